@@ -1,0 +1,1 @@
+"""Everything a deployed controller needs, and nothing that training needs."""

@@ -1,0 +1,60 @@
+"""The building blocks of the networks."""
+
+import itertools
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from neuraldensity.sets import InputSet
+
+FUSED_BATCH = 512
+_fused_layer = getattr(torch.ops.mkldnn, "_linear_pointwise", None) if torch.backends.mkldnn.is_available() else None
+
+
+class MLP(nn.Module):
+    """A SiLU network that starts as a constant."""
+
+    def __init__(self, inputs: int, outputs: int, width: int, depth: int, start: float = 0.0) -> None:
+        super().__init__()
+        sizes = [inputs, *[width] * depth, outputs]
+        self.layers = nn.ModuleList(layers := [nn.Linear(*pair) for pair in itertools.pairwise(sizes)])
+        for layer in layers[:-1]:
+            nn.init.normal_(layer.weight, std=(2 / layer.in_features) ** 0.5)
+        nn.init.zeros_(layers[-1].weight)
+        nn.init.constant_(layers[-1].bias, start)
+        self._layers = tuple(layers)
+
+    def forward(self, features: Tensor) -> Tensor:
+        *hidden, last = [layer._parameters for layer in self._layers]  # attribute lookups would double a single call
+        if _fused_layer is not None and _suits_fusion(features):
+            for layer in hidden:
+                features = _fused_layer(features, layer["weight"], layer["bias"], "swish", [], "")
+        else:
+            for layer in hidden:
+                features = nn.functional.silu(nn.functional.linear(features, **layer))  # type: ignore[arg-type]
+        return nn.functional.linear(features, **last)  # type: ignore[arg-type]
+
+
+def _suits_fusion(features: Tensor) -> bool:
+    """oneDNN's fused layer is twice as fast on large batches, but has no gradient and cannot be exported."""
+    if torch.is_grad_enabled() or torch.compiler.is_compiling():
+        return False
+    return features.shape[0] >= FUSED_BATCH and features.is_cpu and features.dtype == torch.float32
+
+
+class _Clip(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, raw: Tensor, inputs: InputSet) -> Tensor:
+        clipped = inputs.project(raw)
+        context.excess, context.inputs = raw - clipped, inputs
+        return clipped
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return context.inputs.inward(gradient, context.excess), None
+
+
+def clip(raw: Tensor, inputs: InputSet, recoverable: bool) -> Tensor:
+    """Project onto `inputs`. If `recoverable`, gradients that point back inside pass, so saturation is not for ever."""
+    return _Clip.apply(raw, inputs) if recoverable and raw.requires_grad else inputs.project(raw)

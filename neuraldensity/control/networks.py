@@ -1,0 +1,191 @@
+"""The neural solver's model: every learned function, in the problem's own units."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from neuraldensity.control.layers import MLP, clip
+from neuraldensity.control.model import Model
+from neuraldensity.sets import Constant, InputSet
+from neuraldensity.system import System
+
+# Stored weights mean nothing without these numbers: changing one needs a new format version.
+INPUT_RANGE = 2.0
+ERRORS_OF_STANDOFF = 3.0
+LEAST_ERROR = 1e-4
+SPARE_RESOLUTION = 0.005
+FACE_RESOLUTION = 1e-4
+LARGEST_VALUE = 12.0
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The sizes and units that fix what the weights mean."""
+
+    width: int
+    depth: int
+    clearance_scale: list[float]
+    cost_scale: float
+    value_scale: float
+
+
+class View(NamedTuple):
+    """What the networks see of a batch of states. Several of them share one, since it costs a margin evaluation."""
+
+    state: Tensor
+    encoded: Tensor
+    spare: Tensor
+    features: Tensor
+
+
+class NeuralModel(Model):
+    solver = "neural"
+
+    def __init__(self, system: System, shape: Shape) -> None:
+        self.system, self.shape = system, shape
+        self.clearance_scale = Constant(shape.clearance_scale)
+        constraints, controls, disturbances = system.constraint_count, system.controls.size, system.disturbances.size
+        encoded = system.size + 2 * len(system.periodic)
+        seen, width, depth = encoded + constraints, shape.width, shape.depth
+        shallow = max(1, depth - 1)
+        self.networks = {
+            "margin": MLP(encoded, 2 * max(constraints, 1), width, depth),
+            "backup": MLP(encoded, controls, width, depth),
+            "adversary": MLP(encoded, max(disturbances, 1), width, shallow),
+            "policy": MLP(seen, controls, width, depth),
+            "value": MLP(seen, 1, width, depth),
+            "disturbance": MLP(encoded, max(disturbances, 1), width, shallow),
+            "danger": MLP(seen, 1, width, shallow),
+            "density": MLP(seen + 2 * len(system.saturating), 1, width, depth),
+            "multiplier": MLP(seen, 1, max(2, width // 2), shallow),
+        }
+        self.module = nn.ModuleDict(self.networks).requires_grad_(False)
+        self.standoff = torch.zeros(constraints)
+        self.multiplier_floor = 0.0
+
+        gain = INPUT_RANGE / system.domain.radius.exact
+        self._angle_rate = Constant(torch.pi / system.domain.radius.exact[system.periodic])
+        gain[system.periodic] = 0
+        self._gain, self._offset = Constant(gain), Constant(-gain * system.domain.center.exact)
+        self._spare_gain = Constant(1 / (SPARE_RESOLUTION * self.clearance_scale.exact))
+        self._log_volume = float(system.width.exact.log().sum())
+
+    def to(self, device: torch.device) -> None:
+        self.module.to(device)
+        self.standoff = self.standoff.to(device)
+
+    def encode(self, state: Tensor) -> Tensor:
+        """Beyond an open axis the networks see the nearest state of the domain; they never extrapolate."""
+        scaled = torch.addcmul(self._offset.like(state), state, self._gain.like(state)).clamp(-INPUT_RANGE, INPUT_RANGE)
+        if not self.system.periodic:
+            return scaled
+        angles = torch.stack([state[:, axis] for axis in self.system.periodic], -1) * self._angle_rate.like(state)
+        return torch.cat([scaled, INPUT_RANGE * angles.sin(), INPUT_RANGE * angles.cos()], -1)
+
+    def margin_outputs(self, encoded: Tensor) -> tuple[Tensor, Tensor]:
+        """Clearance less margin (before its floor at 0), and the log of that estimate's error, in clearance scales."""
+        deficit, log_error = self.networks["margin"].forward(encoded).chunk(2, -1)
+        return deficit, log_error
+
+    def view(self, state: Tensor) -> View:
+        encoded = self.encode(state)
+        if not self.system.has_constraints:
+            return View(state, encoded, state[:, :0], encoded)
+        deficit, log_error = self.margin_outputs(encoded)
+        lost = torch.add(deficit.relu(), log_error.clamp(max=8).exp(), alpha=ERRORS_OF_STANDOFF * LEAST_ERROR)
+        spare = torch.addcmul(self.system.clearance(state) - self.standoff, lost, self.clearance_scale.like(state), value=-1)
+        # The policy turns sharply near the edge of the safe set; this feature resolves that layer.
+        nearness = (spare * self._spare_gain.like(state)).asinh() * 0.4
+        return View(state, encoded, spare, torch.cat([encoded, nearness], -1))
+
+    def margins(self, state: Tensor) -> Tensor:
+        if not self.system.has_constraints:
+            return state[:, :0]
+        deficit, _ = self.margin_outputs(self.encode(state))
+        return self.system.clearance(state) - deficit.relu() * self.clearance_scale.like(state)
+
+    def spare(self, state: Tensor) -> Tensor:
+        return self.view(state).spare
+
+    def policy(self, state: Tensor) -> Tensor:
+        return self.policy_of(self.view(state))
+
+    def policy_of(self, view: View) -> Tensor:
+        return self._input("policy", view.features, self.system.legacy(view.state), self.system.controls)
+
+    def backup(self, state: Tensor) -> Tensor:
+        return self._input("backup", self.encode(state), self.system.legacy(state), self.system.controls)
+
+    def adversary(self, state: Tensor) -> Tensor:
+        return self.disturbance_of("adversary", self.encode(state))
+
+    def disturbance(self, state: Tensor) -> Tensor:
+        return self.disturbance_of("disturbance", self.encode(state))
+
+    def disturbance_of(self, network: str, encoded: Tensor) -> Tensor:
+        inputs = self.system.disturbances
+        center = inputs.center.like(encoded).expand(encoded.shape[0], -1)
+        return self._input(network, encoded, center, inputs) if self.system.is_game else center
+
+    def _input(self, name: str, features: Tensor, base: Tensor, inputs: InputSet) -> Tensor:
+        network = self.networks[name]
+        raw = torch.addcmul(base, network.forward(features), inputs.radius.like(features))
+        return clip(raw, inputs, recoverable=raw.requires_grad and network.layers[-1].bias.requires_grad)
+
+    def squashed_value_of(self, view: View) -> Tensor:
+        """asinh(V / scale): linear where cost is ordinary, logarithmic where states are doomed."""
+        return self.networks["value"].forward(view.features)[:, 0]
+
+    def value_of(self, view: View) -> Tensor:
+        return self.shape.value_scale * self.squashed_value_of(view).clamp(-LARGEST_VALUE, LARGEST_VALUE).sinh()
+
+    def value(self, state: Tensor) -> Tensor:
+        return self.value_of(self.view(state))
+
+    def danger_of(self, view: View) -> Tensor:
+        """κVᵈ, the discounted share of time spent near danger."""
+        return self.networks["danger"].forward(view.features)[:, 0]
+
+    def multiplier_rise_of(self, view: View) -> Tensor:
+        """σ above its floor, in cost scales, before the cut at 0."""
+        return self.networks["multiplier"].forward(view.features)[:, 0]
+
+    def multiplier_of(self, view: View) -> Tensor:
+        return self.multiplier_floor + self.shape.cost_scale * self.multiplier_rise_of(view).relu()
+
+    def multiplier(self, state: Tensor) -> Tensor:
+        return self.multiplier_of(self.view(state))
+
+    def density_features(self, state: Tensor) -> Tensor:
+        """Mass piles up on the faces of saturating axes, so the density also sees its log distance from each."""
+        system = self.system
+        share = ((state - system.domain.low.like(state)) / system.width.like(state))[:, system.saturating].clamp(0, 1)
+        faces = (torch.cat([share, 1 - share], -1) + FACE_RESOLUTION).log() / 3
+        return torch.cat([self.view(state).features, faces], -1)
+
+    def log_relative_density(self, features: Tensor) -> Tensor:
+        """log of ρ over the density that would spread its mass evenly across the domain."""
+        return 4 * self.networks["density"].forward(features)[:, 0]
+
+    def density(self, state: Tensor) -> Tensor:
+        log_density = self.log_relative_density(self.density_features(state)).double() - self._log_volume
+        return (self.system.mass * log_density.exp()).masked_fill(self.system.outside(state), 0)
+
+    def contents(self) -> dict[str, Any]:
+        weights = {name: tensor.detach().cpu().clone() for name, tensor in self.module.state_dict().items()}
+        return {
+            "shape": asdict(self.shape),
+            "weights": weights,
+            "standoff": self.standoff.cpu(),
+            "multiplier_floor": self.multiplier_floor,
+        }
+
+    @classmethod
+    def restore(cls, system: System, contents: dict[str, Any]) -> "NeuralModel":
+        with torch.random.fork_rng(devices=[]):
+            model = cls(system, Shape(**contents["shape"]))
+        model.module.load_state_dict(contents["weights"])
+        model.standoff, model.multiplier_floor = contents["standoff"], contents["multiplier_floor"]
+        return model

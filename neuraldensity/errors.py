@@ -1,0 +1,21 @@
+"""The errors that users are meant to read."""
+
+
+class InputError(ValueError):
+    """A problem, setting, state or file that cannot be used. The message names the cause and the cure."""
+
+
+class Infeasible(Exception):
+    """Part of the supply cannot be kept safe by any controller."""
+
+    def __init__(self, state: list[float], margin: float) -> None:
+        super().__init__(state, margin)
+        self.state, self.margin = state, margin
+
+
+class Diverged(Exception):
+    """A stage produced NaN or infinity."""
+
+    def __init__(self, stage: str) -> None:
+        super().__init__(stage)
+        self.stage = stage

@@ -1,0 +1,18 @@
+"""What a solver tells the outside while it runs. This base class keeps silent."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+class Monitor:
+    def stage(self, title: str, steps: int = 0) -> None:
+        """A stage of `steps` steps begins."""
+
+    def advance(self) -> None:
+        """One step of the current stage is done."""
+
+    def scalars(self, values: Mapping[str, float], step: int) -> None:
+        """Measurements at `step`, which rises through the whole run."""
+
+    def round_done(self, figures: Mapping[str, float], model: Any, step: int) -> None:
+        """A primal-dual round has ended with `model`."""

@@ -1,0 +1,1 @@
+"""The neural primal-dual solver."""

@@ -1,0 +1,74 @@
+"""Where the residuals are taken: along the supply's flow, and along the edge of the safe set."""
+
+import torch
+from torch import Tensor
+
+from neuraldensity.control.networks import NeuralModel
+from neuraldensity.system import System, least
+
+CHUNK = 16_384
+
+
+def resample(points: Tensor, count: int) -> Tensor:
+    return points[torch.randint(len(points), (count,), device=points.device)]
+
+
+def jitter(system: System, points: Tensor, widest: float) -> Tensor:
+    """Move each point by up to `widest` of the domain, most of them by far less."""
+    spread = widest * 0.01 ** torch.rand_like(points[:, :1])
+    return system.into_domain(points + spread * system.width.like(points) * torch.randn_like(points))
+
+
+def onto_edge(model: NeuralModel, points: Tensor, inside: float, outside: float) -> Tensor:
+    """Slide points along the margin's gradient until their least spare is between -`outside` and `inside` scales."""
+    return torch.cat([_onto_edge(model, chunk, inside, outside) for chunk in points.split(CHUNK)])
+
+
+def _onto_edge(model: NeuralModel, points: Tensor, inside: float, outside: float) -> Tensor:
+    system, scale = model.system, model.clearance_scale.like(points)
+    width = system.width.like(points)
+    level = torch.empty_like(points[:, 0]).uniform_(-outside, inside) * torch.rand_like(points[:, 0])
+    for _ in range(4):
+        with torch.enable_grad():
+            points = points.detach().requires_grad_()
+            miss = least(model.spare(points) / scale) - level
+            slope = torch.autograd.grad(miss.sum(), points)[0].nan_to_num(0, 0, 0) * width
+        move = slope * (miss.detach() / slope.square().sum(-1).clamp(min=1e-12))[:, None]
+        points = system.into_domain(points.detach() - move.clamp(-0.2, 0.2) * width)
+    return points
+
+
+def viable(model: NeuralModel, points: Tensor, depth: float) -> Tensor:
+    """The points at most `depth` scales beyond the edge. All of them, should there be none."""
+    scale = model.clearance_scale.like(points)
+    keep = torch.cat([least(model.spare(chunk) / scale) > -depth for chunk in points.split(CHUNK)])
+    return points[keep] if keep.any() else points
+
+
+def edge_pool(model: NeuralModel, reached: Tensor, count: int, inside: float, outside: float) -> Tensor:
+    """Points near the edge of the safe set: mostly by the states reached, since a real disturbance goes anywhere."""
+    system = model.system
+    near = jitter(system, resample(reached, count - count // 4), 0.1)
+    anywhere = system.domain.sample(count // 4, reached.device)
+    return viable(model, onto_edge(model, torch.cat([near, anywhere]), inside, outside), 2 * outside)
+
+
+def control_pool(model: NeuralModel, points: dict[str, Tensor], count: int, band: float) -> Tensor:
+    """The collocation points of a round. `band` is the width of the layer at the edge, in clearance scales."""
+    system = model.system
+    device, share = model.standoff.device, count // 16
+    reached = points["reached"].to(device)
+    if not system.has_constraints:
+        flow = jitter(system, resample(points["population"].to(device), 4 * share), 0.05)
+        return torch.cat([flow, system.supply.sample(4 * share, device), system.domain.sample(8 * share, device)])
+    reached = viable(model, reached, band)
+    parts = [
+        system.supply.sample(3 * share, device),
+        jitter(system, resample(points["population"].to(device), 5 * share), 0.02),
+        jitter(system, resample(reached, 3 * share), 0.05),
+        system.domain.sample(share, device),
+        edge_pool(model, reached, 4 * share, 10 * band, band),
+    ]
+    if len(points["counterexamples"]):
+        parts.append(jitter(system, resample(points["counterexamples"].to(device), 2 * share), 0.01))
+    return viable(model, torch.cat(parts), 2 * band)

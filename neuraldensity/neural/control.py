@@ -1,0 +1,84 @@
+"""The primal step: the value and the policy, under the current multiplier and disturbance."""
+
+import torch
+from torch import Tensor
+
+from neuraldensity import flow
+from neuraldensity.control.networks import View
+from neuraldensity.neural import hjb
+from neuraldensity.neural.collocation import control_pool
+from neuraldensity.neural.stage import Stage
+from neuraldensity.neural.workspace import Workspace
+
+VALUE_TARGETS = 3
+"""How many states of each rollout the value is fitted at."""
+
+
+def round_pool(work: Workspace) -> Tensor:
+    model = work.model
+    band = 2 * max((model.standoff / model.clearance_scale.like(model.standoff)).tolist(), default=0)
+    with torch.no_grad():
+        return control_pool(model, work.progress.points, work.plan.scaled(16 * work.settings.population), band)
+
+
+class ControlStage(Stage):
+    title = "control"
+    trains = ("policy", "value")
+
+    def __init__(self, work: Workspace) -> None:
+        rate = 0.2**work.maturity
+        super().__init__(work, work.plan.scaled(work.settings.control_steps), rate, rate * 0.3 * 0.1**work.maturity)
+        self.pool = round_pool(work)
+
+    def losses(self) -> dict[str, Tensor]:
+        if self.work.settings.hjb_residual == "pointwise":
+            residual, objective = self._pointwise(self.pool[self.draw(self.pool, 2)])
+            return {"hjb_pointwise": residual, "objective": objective}
+        residual, objective = self._integrated(self.pool[self.draw(self.pool)])
+        return {"hjb_integrated": residual, "objective": objective}
+
+    def diagnostics(self) -> dict[str, Tensor]:
+        return {"hjb_pointwise": self._pointwise(self.pool[self.draw(self.pool)])[0]}
+
+    def _integrated(self, starts: Tensor) -> tuple[Tensor, Tensor]:
+        model, system, scale = self.model, self.system, self.model.shape.value_scale
+        steps, step = self.work.settings.rollout_steps, self.work.plan.rollout_step
+        ordinary = system.ordinary and system.disturbances.project(system.ordinary.sample(len(starts), steps, step).to(starts))
+
+        def disturb(view: View, index: int) -> Tensor:
+            return model.disturbance_of("disturbance", view.encoded.detach()) if ordinary is None else ordinary[index]
+
+        rollout = hjb.roll(model, starts, disturb, steps, step)
+        running = system.cost(rollout.middles.state, rollout.controls) + self._penalty(rollout.middles, rollout.controls)
+        # The policy descends through V(x_h), which must not itself move to flatter the policy.
+        model.networks["value"].requires_grad_(False)
+        final = model.value(rollout.states[-1])
+        model.networks["value"].requires_grad_(True)
+        squashed = (hjb.returns(system, running, final if system.has_cost else final.relu(), step) / scale).asinh()
+
+        taken = [index * steps // (2 * VALUE_TARGETS) for index in range(VALUE_TARGETS)]
+        states = rollout.states[taken].detach().flatten(0, 1)
+        with torch.no_grad():
+            view = model.view(states)
+        miss = (model.squashed_value_of(view) - squashed[taken].detach().flatten()) * ~system.outside(states)
+        return miss.square().mean(), squashed[0].mean()
+
+    def _penalty(self, view: View, controls: Tensor) -> Tensor:
+        """Under an ordinary disturbance, safety is still priced on where the worst one would take the state next."""
+        model, system = self.model, self.system
+        if system.ordinary is None or not system.has_constraints:
+            return hjb.penalty(model, view)
+        worst = model.disturbance_of("adversary", view.encoded.detach())
+        return hjb.penalty(model, model.view(flow.step(system, view.state, controls, worst, system.period, order=2)))
+
+    def _pointwise(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        model, system = self.model, self.system
+        with torch.no_grad():
+            view, disturbance = model.view(states), model.disturbance(states)
+        value, slope = hjb.value_and_slope(model.value, states)
+        control = model.policy_of(view)
+        running = system.cost(states, control) + hjb.penalty(model, view)
+        unit = system.discount * (value.detach().square() + model.shape.value_scale**2).sqrt()
+        residual = hjb.hamiltonian(system, running.detach(), slope, states, control.detach(), disturbance) - system.discount * value
+        objective = hjb.hamiltonian(system, running, slope.detach(), states, control, disturbance)
+        return (residual / unit).square().mean(), (objective / unit).mean()

@@ -1,0 +1,67 @@
+"""What all stages share: which networks learn, at what rate, and what a NaN does."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+
+from neuraldensity.errors import Diverged
+from neuraldensity.monitor import Monitor
+from neuraldensity.neural.workspace import Workspace
+
+LOG_EVERY = 50
+WARM_UP = 10
+
+
+class Stage(LightningModule):
+    """One Lightning fit. The constructor draws the collocation pool, and each step draws a batch from it."""
+
+    title: ClassVar[str]
+    trains: ClassVar[tuple[str, ...]]
+
+    def __init__(self, work: Workspace, steps: int, first_rate: float, last_rate: float) -> None:
+        """The rates are shares of the learning rate, joined by half a cosine."""
+        super().__init__()
+        self.work, self.model, self.system = work, work.model, work.system
+        self.steps, self.first_rate, self.last_rate = steps, first_rate, last_rate
+        self.monitor = Monitor()
+        # Only these are registered, so DDP expects gradients for nothing else.
+        self.trained = nn.ModuleList(work.model.networks[name] for name in self.trains)
+
+    def losses(self) -> dict[str, Tensor]:
+        """The terms to minimise on a fresh batch."""
+        raise NotImplementedError
+
+    def diagnostics(self) -> dict[str, Tensor]:
+        """Figures that are logged and never trained on."""
+        return {}
+
+    def draw(self, pool: Tensor, batches: float = 1) -> Tensor:
+        """Random row numbers of `pool`."""
+        return torch.randint(len(pool), (round(batches * self.work.settings.batch_size),), device=pool.device)
+
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        losses = self.losses()
+        progress = self.work.progress
+        progress.step += 1
+        self.monitor.advance()
+        if index % LOG_EVERY == 0 or index == self.steps - 1:
+            figures = {f"{self.title}/{name}": value.item() for name, value in (losses | self.diagnostics()).items()}
+            self.monitor.scalars(figures, progress.step)
+        total = torch.stack(list(losses.values())).sum()
+        # A NaN loss must reach the gradients: they are what all ranks share, so all of them stop together.
+        return total * (1 + 0 * total.detach())
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        for network in self.trained:
+            if not nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True).isfinite():
+                raise Diverged(self.title)
+        blend = (1 + math.cos(math.pi * self.global_step / self.steps)) / 2
+        rate = (self.last_rate + blend * (self.first_rate - self.last_rate)) * min(1, (self.global_step + 1) / WARM_UP)
+        for group in optimizer.param_groups:
+            group["lr"] = rate * self.work.settings.learning_rate
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.work.optimizer(self.trains)

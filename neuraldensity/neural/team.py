@@ -1,0 +1,80 @@
+"""The processes that train together, and the Lightning Trainer that runs each stage on them."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from lightning import Fabric, Trainer
+
+from neuraldensity.errors import InputError
+from neuraldensity.neural.stage import Stage
+from neuraldensity.settings import TrainerSettings
+
+Result = TypeVar("Result")
+
+
+class Team:
+    def __init__(self, settings: TrainerSettings) -> None:
+        if settings.accelerator == "gpu" and torch.cuda.device_count() < settings.devices:
+            found = torch.cuda.device_count()
+            raise InputError(f"The trainer asks for {settings.devices} GPU(s) and torch finds {found}. Use trainer=cpu.")
+        self._placement: dict[str, Any] = {
+            "accelerator": settings.accelerator,
+            "devices": settings.devices,
+            "strategy": "ddp" if settings.devices > 1 else "auto",
+        }
+        # The ranks start here, not in the first fit, so that all of them run the loop between the stages.
+        with _quiet():
+            self._fabric = Fabric(**self._placement)
+            self._fabric.launch()
+        self.rank, self.device = self._fabric.global_rank, self._fabric.device
+
+    def decide(self, compute: Callable[[], Result]) -> Result:
+        """Run `compute` on the first rank alone. Every rank gets its result, or its exception."""
+        if self._fabric.world_size == 1:
+            return compute()
+        outcome: Any = None
+        if self.rank == 0:
+            try:
+                outcome = compute()
+            except Exception as error:
+                outcome = error
+        outcome = self._fabric.broadcast(outcome)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    def fit(self, stage: Stage) -> None:
+        stage.requires_grad_(True)
+        try:
+            with _quiet():
+                trainer = Trainer(
+                    **self._placement,
+                    max_steps=stage.steps,
+                    barebones=True,
+                    use_distributed_sampler=False,
+                )
+                trainer.fit(stage, train_dataloaders=range(stage.steps))
+        except SystemExit as stop:  # Lightning's answer to Ctrl-C, and with status 0 to SIGTERM
+            raise KeyboardInterrupt from stop
+        finally:
+            stage.requires_grad_(False).zero_grad()
+            stage.work.model.to(self.device)  # a fit ends by moving its module to the CPU
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("lightning", "lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

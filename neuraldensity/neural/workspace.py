@@ -1,0 +1,63 @@
+"""Everything that training carries from one stage to the next. A checkpoint is exactly this."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from pytorch_optimizer import SOAP
+from torch import Tensor
+
+from neuraldensity.control.networks import NeuralModel
+from neuraldensity.neural.plan import Plan
+from neuraldensity.settings import NeuralSettings
+
+
+@dataclass
+class Progress:
+    pending: list[str]
+    """The stages still to run, in order. A round's last stage appends the next round."""
+    stages_done: int = 0
+    step: int = 0
+    round: int = 0
+    caution: float = 1.0
+    """What failed stopping tests have multiplied the stand-off by."""
+    stopped: bool = False
+    history: list[dict[str, float]] = field(default_factory=list)
+    points: dict[str, Tensor] = field(default_factory=dict)
+    """The latest survey's states: the `population`, those `reached` under stress, and `counterexamples`."""
+
+
+class Workspace:
+    def __init__(self, model: NeuralModel, settings: NeuralSettings, plan: Plan, progress: Progress) -> None:
+        self.model, self.system = model, model.system
+        self.settings, self.plan, self.progress = settings, plan, progress
+        self._optimizers: dict[str, torch.optim.Optimizer] = {}
+        self._stored_optimizers: dict[str, Any] = {}
+
+    @property
+    def device(self) -> torch.device:
+        return self.model.standoff.device
+
+    @property
+    def maturity(self) -> float:
+        """0 in the first round that trains, 1 from the last planned round on."""
+        rounds = self.settings.rounds
+        return 1.0 if rounds == 1 else min(1.0, max(0.0, (self.progress.round - 1) / (rounds - 1)))
+
+    def optimizer(self, names: tuple[str, ...]) -> torch.optim.Optimizer:
+        """One optimiser for each group of networks, kept across rounds."""
+        key = "+".join(names)
+        if key not in self._optimizers:
+            parameters = [parameter for name in names for parameter in self.model.networks[name].parameters()]
+            self._optimizers[key] = SOAP(parameters, betas=(0.9, 0.99), weight_decay=0, precondition_frequency=20)
+            if key in self._stored_optimizers:
+                self._optimizers[key].load_state_dict(self._stored_optimizers.pop(key))
+        return self._optimizers[key]
+
+    def contents(self) -> dict[str, Any]:
+        live = {key: optimizer.state_dict() for key, optimizer in self._optimizers.items()}
+        return {"progress": vars(self.progress), "optimizers": self._stored_optimizers | live}
+
+    def restore(self, contents: dict[str, Any]) -> None:
+        self.progress = Progress(**contents["progress"])
+        self._stored_optimizers = contents["optimizers"]

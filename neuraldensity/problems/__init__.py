@@ -1,0 +1,20 @@
+"""The built-in problems. A stored file can name one of these, and no other code."""
+
+from neuraldensity.problem import Problem
+from neuraldensity.problems.acc import CruiseControl
+from neuraldensity.problems.air3d import Air3d
+from neuraldensity.problems.double_integrator import DoubleIntegrator
+from neuraldensity.problems.obstacle import Obstacle
+from neuraldensity.problems.pendulum import Pendulum
+from neuraldensity.problems.platoon import Platoon
+from neuraldensity.problems.quadrotor import Quadrotor
+
+BUILT_IN: dict[str, type[Problem]] = {
+    "acc": CruiseControl,
+    "air3d": Air3d,
+    "double_integrator": DoubleIntegrator,
+    "obstacle": Obstacle,
+    "pendulum": Pendulum,
+    "platoon": Platoon,
+    "quadrotor": Quadrotor,
+}

@@ -1,0 +1,135 @@
+"""A `Problem` with its optional parts filled in, so that no solver has to ask what was left out."""
+
+import math
+from functools import cached_property
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from neuraldensity.errors import InputError
+from neuraldensity.problem import Problem, State, defines
+from neuraldensity.sets import Box, Constant, InputSet
+from neuraldensity.supply import as_supply
+
+
+class System:
+    def __init__(self, problem: Problem) -> None:
+        _check_declarations(problem)
+        self.problem = problem
+        self.states = tuple(problem.states)
+        self.size = len(self.states)
+        self.discount, self.period = float(problem.discount), float(problem.period)
+        self.supply = as_supply(problem.supply)
+        self.mass = problem.supply_rate / self.discount
+        self.has_legacy, self.has_cost = defines(problem, "legacy"), defines(problem, "cost")
+        self.has_constraints = defines(problem, "clearance")
+        self.has_fixed_disturbance = defines(problem, "fixed_disturbance")
+
+        self.controls: InputSet = problem.controls
+        # A fixed disturbance is part of the dynamics, and leaves nothing for an adversary to choose.
+        free = None if self.has_fixed_disturbance else problem.disturbances
+        self.disturbances: InputSet = free or Box([], [])
+        self.is_game = not self.disturbances.is_point
+        self.ordinary = problem.ordinary if self.is_game else None
+
+        self.domain = Box([axis.low for axis in self.states], [axis.high for axis in self.states])
+        self.width = Constant(2 * self.domain.radius.exact)
+        self.periodic = [index for index, axis in enumerate(self.states) if axis.kind == "periodic"]
+        self.saturating = [index for index, axis in enumerate(self.states) if axis.kind == "saturating"]
+        self._wraps = Constant([axis.kind == "periodic" for axis in self.states])
+        self._stop_low = Constant([axis.low if axis.kind == "saturating" else -math.inf for axis in self.states])
+        self._stop_high = Constant([axis.high if axis.kind == "saturating" else math.inf for axis in self.states])
+
+    @cached_property
+    def constraint_count(self) -> int:
+        return self.clearance(self.domain.center.exact.float()[None]).shape[1]
+
+    def dynamics(self, state: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
+        if self.has_fixed_disturbance:
+            disturbance = self.fixed_disturbance(state)
+        return self.problem.dynamics(state, control, disturbance)
+
+    def fixed_disturbance(self, state: Tensor) -> Tensor:
+        return columns(self.problem.fixed_disturbance(state))
+
+    def clearance(self, state: Tensor) -> Tensor:
+        """(batch, constraints)."""
+        return columns(self.problem.clearance(state)) if self.has_constraints else state[:, :0]
+
+    def legacy(self, state: Tensor) -> Tensor:
+        """The legacy control, or the middle of the control set where there is no legacy controller."""
+        if self.has_legacy:
+            return self.controls.project(columns(self.problem.legacy(state)))
+        return self.controls.center.like(state).expand(state.shape[0], -1)
+
+    def cost(self, state: Tensor, control: Tensor) -> Tensor:
+        if self.has_cost:
+            return self.problem.cost(state, control)
+        return (control - self.legacy(state)).square().sum(-1)
+
+    def confine(self, state: Tensor) -> Tensor:
+        """Stop at the ends of saturating axes and wrap periodic ones."""
+        if self.saturating:
+            state = torch.clamp(state, self._stop_low.like(state), self._stop_high.like(state))
+        if self.periodic:
+            width = self.width.like(state)
+            turns = torch.floor((state.detach() - self.domain.low.like(state)) / width)
+            state = state - turns * (width * self._wraps.like(state))
+        return state
+
+    def into_domain(self, state: Tensor) -> Tensor:
+        return self.domain.project(self.confine(state))
+
+    def outside(self, state: Tensor) -> Tensor:
+        """Which states lie beyond the domain, (batch,)."""
+        return ((self.domain.project(state) != state) & (self._wraps.like(state) == 0)).any(-1)
+
+    def stopped(self, state: Tensor, rate: Tensor) -> Tensor:
+        """`rate` without the parts that push against the end of a saturating axis."""
+        at_low, at_high = state <= self._stop_low.like(state), state >= self._stop_high.like(state)
+        return rate.masked_fill((at_low & (rate < 0)) | (at_high & (rate > 0)), 0)
+
+    def describe(self, state: Tensor | list[float]) -> str:
+        pairs = zip(self.states, state, strict=True)
+        return ", ".join(f"{axis.name} = {float(value):.4g} {axis.unit}".rstrip() for axis, value in pairs)
+
+
+def columns(values: Tensor) -> Tensor:
+    return values[:, None] if values.ndim == 1 else values
+
+
+def least(values: Tensor) -> Tensor:
+    """The least over constraints; infinite where there are none."""
+    return values.amin(-1) if values.shape[-1] else values.new_full(values.shape[:-1], math.inf)
+
+
+def axis_labels(inputs: InputSet, fallback: str) -> list[str]:
+    names = inputs.names or [f"{fallback} {index + 1}" if inputs.size > 1 else fallback for index in range(inputs.size)]
+    return [f"{name} [{inputs.unit}]" if inputs.unit else name for name in names]
+
+
+def _check_declarations(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"Expected an instance of a Problem subclass, such as MyProblem(), not {problem!r}.")
+    name = type(problem).__name__
+    for attribute in ("states", "controls", "supply", "discount", "period"):
+        if getattr(problem, attribute, None) is None:
+            raise InputError(f"{name} has no `{attribute}`. Set it in the class or its constructor.")
+    states = problem.states
+    if not isinstance(states, list | tuple) or not states or not all(isinstance(axis, State) for axis in states):
+        raise InputError(f"{name}.states must be a list of State(name, unit, low, high).")
+    if len({axis.name for axis in states}) < len(states):
+        raise InputError(f"{name}.states repeats a name. Give each state its own.")
+    for attribute in ("discount", "period", "supply_rate"):
+        number = getattr(problem, attribute)
+        if not isinstance(number, Real) or not 0 < float(number) < math.inf:
+            raise InputError(f"{name}.{attribute} is {number!r}. Make it a positive number.")
+    if not isinstance(problem.controls, InputSet) or not isinstance(problem.disturbances, InputSet | None):
+        raise InputError(f"{name}.controls and .disturbances must each be a Box or a Ball.")
+    if problem.controls.is_point:
+        raise InputError(f"{name}.controls leaves the controller no choice. Widen the set.")
+    if not defines(problem, "dynamics"):
+        raise InputError(f"{name} has no dynamics. Define dynamics(self, state, control, disturbance).")
+    if not (defines(problem, "legacy") or defines(problem, "cost")):
+        raise InputError(f"{name} has nothing to minimise. Define legacy(self, state) or cost(self, state, control).")
