@@ -1,6 +1,7 @@
 """The one integrator, and closed-loop runs built on it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -10,19 +11,24 @@ from neuraldensity.signals import Feedback, Signal
 from neuraldensity.system import System, least
 
 
-def step(system: System, state: Tensor, control: Tensor, disturbance: Tensor, duration: float, order: int = 4) -> Tensor:
-    """Advance with the inputs held, by Runge-Kutta of order 4 or 2. Every stage respects saturating axes."""
-
-    def rate_after(rate: Tensor, time: float) -> Tensor:
-        return system.dynamics(system.confine(torch.add(state, rate, alpha=time)), control, disturbance)
-
-    first = system.dynamics(state, control, disturbance)
-    second = rate_after(first, duration / 2)
+def runge_kutta(rate: Callable[[Tensor], Tensor], state: Tensor, duration: float, order: int = 4) -> Tensor:
+    """One step of the classical method (order 4) or the midpoint method (order 2)."""
+    first = rate(state)
+    second = rate(torch.add(state, first, alpha=duration / 2))
     if order == 2:
-        return system.confine(torch.add(state, second, alpha=duration))
-    third = rate_after(second, duration / 2)
-    fourth = rate_after(third, duration)
-    return system.confine(torch.add(state, torch.add(first + fourth, second + third, alpha=2), alpha=duration / 6))
+        return torch.add(state, second, alpha=duration)
+    third = rate(torch.add(state, second, alpha=duration / 2))
+    fourth = rate(torch.add(state, third, alpha=duration))
+    return torch.add(state, torch.add(first + fourth, second + third, alpha=2), alpha=duration / 6)
+
+
+def step(system: System, state: Tensor, control: Tensor, disturbance: Tensor, duration: float, order: int = 4) -> Tensor:
+    """Advance with the inputs held. Every stage respects saturating and periodic axes."""
+
+    def rate(stage: Tensor) -> Tensor:
+        return system.dynamics(stage if stage is state else system.confine(stage), control, disturbance)
+
+    return system.confine(runge_kutta(rate, state, duration, order))
 
 
 def displacement(system: System, start: Tensor, end: Tensor) -> Tensor:

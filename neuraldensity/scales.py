@@ -47,6 +47,7 @@ def _sweep_time(system: System) -> float:
     return min(max(float(acted_on.max()), 10 * system.period), 10 / system.discount)
 
 
+@torch.enable_grad()
 def _fastest_mode(system: System, starts: Tensor) -> float:
     states = starts.clone().requires_grad_()
     calm = system.disturbances.center.like(states).expand(len(states), -1)

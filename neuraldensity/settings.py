@@ -50,7 +50,7 @@ class NeuralSettings(_Checked):
     margin_steps: int = _number(3000)
     control_steps: int = _number(400)
     disturbance_steps: int = _number(40)
-    density_steps: int = _number(1500)
+    density_steps: int = _number(1000)
     population: int = _number(4096, 64)
 
     rounds: int = _number(6)

@@ -1,5 +1,6 @@
 """A `Problem` with its optional parts filled in, so that no solver has to ask what was left out."""
 
+import copy
 import math
 from functools import cached_property
 from numbers import Real
@@ -72,14 +73,27 @@ class System:
         """Stop at the ends of saturating axes and wrap periodic ones."""
         if self.saturating:
             state = torch.clamp(state, self._stop_low.like(state), self._stop_high.like(state))
-        if self.periodic:
-            width = self.width.like(state)
-            turns = torch.floor((state.detach() - self.domain.low.like(state)) / width)
-            state = state - turns * (width * self._wraps.like(state))
-        return state
+        return self.wrap(state)
+
+    def wrap(self, state: Tensor) -> Tensor:
+        if not self.periodic:
+            return state
+        turns = torch.floor(self.to_cube(state.detach()))
+        return torch.addcmul(state, turns, self.width.like(state) * self._wraps.like(state), value=-1)
+
+    def without_stops(self, axis: int) -> "System":
+        """The same system with one axis free to leave its limits."""
+        freed, free = copy.copy(self), torch.arange(self.size) == axis
+        freed._stop_low = Constant(self._stop_low.exact.masked_fill(free, -math.inf))
+        freed._stop_high = Constant(self._stop_high.exact.masked_fill(free, math.inf))
+        return freed
 
     def into_domain(self, state: Tensor) -> Tensor:
         return self.domain.project(self.confine(state))
+
+    def to_cube(self, state: Tensor) -> Tensor:
+        """Coordinates in which the domain is [0, 1] on every axis."""
+        return (state - self.domain.low.like(state)) / self.width.like(state)
 
     def outside(self, state: Tensor) -> Tensor:
         """Which states lie beyond the domain, (batch,)."""

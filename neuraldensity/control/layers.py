@@ -13,17 +13,28 @@ _fused_layer = getattr(torch.ops.mkldnn, "_linear_pointwise", None) if torch.bac
 
 
 class MLP(nn.Module):
-    """A SiLU network that starts as a constant."""
+    """A SiLU network that starts as the zero function."""
 
-    def __init__(self, inputs: int, outputs: int, width: int, depth: int, start: float = 0.0) -> None:
+    def __init__(self, inputs: int, outputs: int, width: int, depth: int) -> None:
         super().__init__()
         sizes = [inputs, *[width] * depth, outputs]
         self.layers = nn.ModuleList(layers := [nn.Linear(*pair) for pair in itertools.pairwise(sizes)])
         for layer in layers[:-1]:
             nn.init.normal_(layer.weight, std=(2 / layer.in_features) ** 0.5)
-        nn.init.zeros_(layers[-1].weight)
-        nn.init.constant_(layers[-1].bias, start)
         self._layers = tuple(layers)
+        self.reset_output()
+
+    def reset_output(self) -> None:
+        for parameter in self._layers[-1].parameters():
+            nn.init.zeros_(parameter)
+
+    @property
+    def is_zero(self) -> bool:
+        return not any(parameter.any() for parameter in self._layers[-1].parameters())
+
+    @property
+    def is_learning(self) -> bool:
+        return self._layers[-1].weight.requires_grad
 
     def forward(self, features: Tensor) -> Tensor:
         *hidden, last = [layer._parameters for layer in self._layers]  # attribute lookups would double a single call

@@ -24,6 +24,10 @@ class Model(ABC):
     def density(self, state: Tensor) -> Tensor: ...
 
     @abstractmethod
+    def sample_density(self, count: int) -> Tensor:
+        """States drawn from `density`."""
+
+    @abstractmethod
     def multiplier(self, state: Tensor) -> Tensor: ...
 
     @abstractmethod

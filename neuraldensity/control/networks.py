@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from neuraldensity.control.layers import MLP, clip
+from neuraldensity.control.mixture import Mixture
 from neuraldensity.control.model import Model
 from neuraldensity.sets import Constant, InputSet
 from neuraldensity.system import System
@@ -64,6 +65,7 @@ class NeuralModel(Model):
         self.module = nn.ModuleDict(self.networks).requires_grad_(False)
         self.standoff = torch.zeros(constraints)
         self.multiplier_floor = 0.0
+        self.mixture = Mixture.uniform(system.size)
 
         gain = INPUT_RANGE / system.domain.radius.exact
         self._angle_rate = Constant(torch.pi / system.domain.radius.exact[system.periodic])
@@ -132,7 +134,7 @@ class NeuralModel(Model):
     def _input(self, name: str, features: Tensor, base: Tensor, inputs: InputSet) -> Tensor:
         network = self.networks[name]
         raw = torch.addcmul(base, network.forward(features), inputs.radius.like(features))
-        return clip(raw, inputs, recoverable=raw.requires_grad and network.layers[-1].bias.requires_grad)
+        return clip(raw, inputs, recoverable=raw.requires_grad and network.is_learning)
 
     def squashed_value_of(self, view: View) -> Tensor:
         """asinh(V / scale): linear where cost is ordinary, logarithmic where states are doomed."""
@@ -160,18 +162,27 @@ class NeuralModel(Model):
 
     def density_features(self, state: Tensor) -> Tensor:
         """Mass piles up on the faces of saturating axes, so the density also sees its log distance from each."""
-        system = self.system
-        share = ((state - system.domain.low.like(state)) / system.width.like(state))[:, system.saturating].clamp(0, 1)
+        share = self.system.to_cube(state)[:, self.system.saturating].clamp(0, 1)
         faces = (torch.cat([share, 1 - share], -1) + FACE_RESOLUTION).log() / 3
         return torch.cat([self.view(state).features, faces], -1)
 
-    def log_relative_density(self, features: Tensor) -> Tensor:
+    def log_density_ratio(self, features: Tensor) -> Tensor:
+        """log of the normalised ρ over the mixture."""
+        return 2 * self.networks["density"].forward(features)[:, 0]
+
+    def log_relative_density(self, state: Tensor) -> Tensor:
         """log of ρ over the density that would spread its mass evenly across the domain."""
-        return 4 * self.networks["density"].forward(features)[:, 0]
+        return self.log_density_ratio(self.density_features(state)) + self.mixture.log_density(self.system.to_cube(state))
 
     def density(self, state: Tensor) -> Tensor:
-        log_density = self.log_relative_density(self.density_features(state)).double() - self._log_volume
+        log_density = self.log_relative_density(state).double() - self._log_volume
         return (self.system.mass * log_density.exp()).masked_fill(self.system.outside(state), 0)
+
+    @torch.no_grad()
+    def sample_density(self, count: int) -> Tensor:
+        states = self.system.domain.from_unit(2 * self.mixture.sample(2 * count) - 1)
+        log_weight = torch.cat([self.log_density_ratio(self.density_features(chunk)) for chunk in states.split(8192)])
+        return states[torch.multinomial(log_weight.softmax(0), count, replacement=True)]
 
     def contents(self) -> dict[str, Any]:
         weights = {name: tensor.detach().cpu().clone() for name, tensor in self.module.state_dict().items()}
@@ -180,6 +191,7 @@ class NeuralModel(Model):
             "weights": weights,
             "standoff": self.standoff.cpu(),
             "multiplier_floor": self.multiplier_floor,
+            "mixture": asdict(self.mixture),
         }
 
     @classmethod
@@ -188,4 +200,5 @@ class NeuralModel(Model):
             model = cls(system, Shape(**contents["shape"]))
         model.module.load_state_dict(contents["weights"])
         model.standoff, model.multiplier_floor = contents["standoff"], contents["multiplier_floor"]
+        if "mixture" in contents: model.mixture = Mixture(**contents["mixture"])
         return model

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from neuraldensity.control.mixture import Mixture
 from neuraldensity.control.networks import FACE_RESOLUTION
 from neuraldensity.neural import hjb, liouville
 from neuraldensity.neural.collocation import CHUNK
-from neuraldensity.neural.proposal import Proposal
 from neuraldensity.neural.stage import Stage
 from neuraldensity.neural.workspace import Workspace
 
@@ -18,7 +18,7 @@ INTERIM_SHARE = 0.1
 
 
 class DensityStage(Stage):
-    """The weak form fits log ρ by telling the population from a proposal; their ratio is the classifier's odds."""
+    """The weak form learns to tell the population from a mixture fitted to it: the odds are their ratio of densities."""
 
     title = "density"
     trains = ("density",)
@@ -27,29 +27,25 @@ class DensityStage(Stage):
         steps = work.plan.scaled(work.settings.density_steps * (1 if final else INTERIM_SHARE))
         super().__init__(work, steps, 1.0, 0.003 if final else 0.1)
         population = work.progress.points["population"].to(work.device)
-        if not final:
-            population = population[: len(population) // 4]
-        cube = (population - self.system.domain.low.like(population)) / self.system.width.like(population)
+        cube = self.system.to_cube(population if final else population[: len(population) // 4])
+        self.draws = 4 * len(cube)
+        if work.settings.liouville_residual == "pointwise":
+            self.model.mixture = Mixture.uniform(self.system.size)
+            return
         # A point mass has no density, so members are blurred a little, and reflected back at the faces.
         cube = 1 - (1 - (cube + FACE_RESOLUTION * torch.randn_like(cube)).abs()).abs()
-        self.proposal = Proposal(cube, 32 if final else 12, FACE_RESOLUTION)
-        self.draws = 4 * len(cube)
-        noise = self.proposal.sample(self.draws)
+        self.model.mixture = Mixture.fit(cube, min(8 * self.system.size, 32 if final else 12), FACE_RESOLUTION)
+        self.model.networks["density"].reset_output()  # the old correction belongs to the old mixture
+        noise = self.model.mixture.sample(self.draws).to(cube)
         self.log_kept = math.log(len(noise) / self.draws)
         with torch.no_grad():
-            self.members, self.noise = (
-                (self._features(points), self.proposal.log_density(points) - self.log_kept) for points in (cube, noise)
-            )
+            self.members, self.noise = self._features(cube), self._features(noise)
 
     def _states(self, cube: Tensor) -> Tensor:
         return self.system.domain.from_unit(2 * cube - 1)
 
     def _features(self, cube: Tensor) -> Tensor:
         return torch.cat([self.model.density_features(self._states(chunk)) for chunk in cube.split(CHUNK)])
-
-    def _log_odds(self, features: Tensor, log_proposal: Tensor) -> Tensor:
-        rows = self.draw(features, 2)
-        return self.model.log_relative_density(features[rows]) - log_proposal[rows]
 
     def losses(self) -> dict[str, Tensor]:
         if self.work.settings.liouville_residual == "pointwise":
@@ -58,7 +54,8 @@ class DensityStage(Stage):
                 "liouville_pointwise": liouville.pointwise_residual(self.model, states).square().mean(),
                 "inflow": liouville.inflow(self.model, states).square().mean(),
             }
-        members, noise = self._log_odds(*self.members), self._log_odds(*self.noise)
+        batch = torch.cat([pool[self.draw(pool, 2)] for pool in (self.members, self.noise)])
+        members, noise = (self.model.log_density_ratio(batch) + self.log_kept).chunk(2)
         return {"ratio_loss": softplus(-members).mean() + softplus(noise).mean()}
 
     def diagnostics(self) -> dict[str, Tensor]:
@@ -71,9 +68,9 @@ class DensityStage(Stage):
     def figures(self) -> dict[str, float]:
         """Integrals of the networks, by importance sampling on fresh points."""
         model, system = self.model, self.system
-        cube = self.proposal.sample(self.draws)
+        cube = model.mixture.sample(self.draws).to(self.work.device)
         states = self._states(cube)
-        mass = (model.log_relative_density(self._features(cube)) - self.proposal.log_density(cube)).exp() / self.draws
+        mass = model.log_density_ratio(self._features(cube)).exp() / self.draws
 
         def running(chunk: Tensor) -> Tensor:
             view = model.view(chunk)

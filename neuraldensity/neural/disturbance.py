@@ -6,6 +6,7 @@ from torch import Tensor
 from neuraldensity.control.networks import View
 from neuraldensity.neural import hjb
 from neuraldensity.neural.control import round_pool
+from neuraldensity.neural.margin import soft_least
 from neuraldensity.neural.stage import Stage
 from neuraldensity.neural.workspace import Workspace
 
@@ -32,7 +33,7 @@ class DisturbanceStage(Stage):
         return {"hjb_pointwise": self._pointwise(self.pool[self.draw(self.pool)])[0]}
 
     def _indicator(self, view: View) -> Tensor:
-        return (0.5 - torch.atan(view.spare / (REACH * self.model.clearance_scale.like(view.spare))) / torch.pi).mean(-1)
+        return 0.5 - torch.atan(soft_least(view.spare / self.model.clearance_scale.like(view.spare)) / REACH) / torch.pi
 
     def _integrated(self, starts: Tensor) -> tuple[Tensor, Tensor]:
         model, system = self.model, self.system

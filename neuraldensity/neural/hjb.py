@@ -8,15 +8,23 @@ from torch import Tensor
 
 from neuraldensity import flow
 from neuraldensity.control.networks import NeuralModel, View
+from neuraldensity.neural.margin import tamed
 from neuraldensity.system import System
 
-HINGE_IN_STANDOFFS = 1.0
+HINGE_UNIT = 0.016
+"""The depth at which the hinge reaches about 1, in clearance scales."""
+ROUNDING = 1.0
+TAME = 0
 
 
 def hinge(model: NeuralModel, spare: Tensor) -> Tensor:
-    """The smooth stand-in for 1_Xd: 0 outside the stand-off, then quadratic, then linear in the depth."""
-    depth = (-spare / (HINGE_IN_STANDOFFS * model.standoff)).relu()
-    return 30 * (((1 + depth.square()).sqrt() - 1) / 30).asinh().sum(-1)
+    """The smooth stand-in for 1_Xd: 0 outside the stand-off, rounded over one stand-off, then linear in the depth.
+
+    Its slope stays the same as the stand-off shrinks. A steeper one than σ needs only drowns the cost's gradient.
+    """
+    rounding = ROUNDING * model.standoff
+    depth = (spare.clamp(max=0).square() + rounding**2).sqrt() - rounding
+    return 10 * (depth / (10 * HINGE_UNIT * model.clearance_scale.like(spare))).asinh().sum(-1)
 
 
 def penalty(model: NeuralModel, view: View) -> Tensor:
@@ -51,6 +59,8 @@ def roll(model: NeuralModel, starts: Tensor, disturb: Callable[[View, int], Tens
     for index in range(steps):
         views.append(view := model.view(system.confine(torch.add(states[-1], rate, alpha=lead))))
         controls.append(model.policy_of(view))
+        if TAME and controls[-1].requires_grad:
+            controls[-1].register_hook(tamed)
         states.append(flow.step(system, states[-1], controls[-1], disturb(view, index), step, order=2))
         rate = flow.displacement(system, states[-2], states[-1]) / step
     return Rollout(View(*map(torch.cat, zip(*views, strict=True))), torch.cat(controls), torch.stack(states))

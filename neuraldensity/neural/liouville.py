@@ -36,7 +36,7 @@ def inflow(model: NeuralModel, states: Tensor) -> Tensor:
     outward[:, system.periodic] = 0
     on_face = torch.where(outward != 0, system.domain.extreme(outward), states)
     speed = (-outward * closed_loop(model, on_face) / system.width.like(states)).sum(-1).relu()
-    return model.log_relative_density(model.density_features(on_face)).exp() * speed / system.discount
+    return model.log_relative_density(on_face).exp() * speed / system.discount
 
 
 @torch.no_grad()

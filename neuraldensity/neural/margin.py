@@ -26,14 +26,14 @@ def play(model: NeuralModel, starts: Tensor, steps: int, step: float, order: int
     for _ in range(steps):
         control, disturbance = model.backup(path[-1]), model.adversary(path[-1].detach())
         if control.requires_grad:
-            control.register_hook(_tamed)
+            control.register_hook(tamed)
         if disturbance.requires_grad:
-            disturbance.register_hook(lambda gradient: -_tamed(gradient))  # the adversary ascends
+            disturbance.register_hook(lambda gradient: -tamed(gradient))  # the adversary ascends
         path.append(flow.step(model.system, path[-1], control, disturbance, step, order))
     return torch.stack(path)
 
 
-def _tamed(gradient: Tensor) -> Tensor:
+def tamed(gradient: Tensor) -> Tensor:
     """Cap each run's gradient near the batch's mean. Runs that graze a switching surface would drown the rest."""
     size = gradient.norm(dim=-1, keepdim=True)
     return gradient * (5 * size.mean() / (size + 1e-30)).clamp(max=1)
@@ -104,7 +104,7 @@ class GameStage(Stage):
         step = plan.margin_horizon / plan.margin_steps * (0.9 + 0.3 * torch.rand(()).item())
         path = play(model, self.pool[self.draw(self.pool)], plan.margin_steps, step, order=2)
         clearance = scaled_clearance(model, path)
-        outcome = _soft_least(clearance[1:].amin(0)) + LINGERING * _soft_least(clearance).asinh().mean(0)
+        outcome = soft_least(clearance[1:].amin(0)) + LINGERING * soft_least(clearance).asinh().mean(0)
         weight = 0.1 + torch.sigmoid(8 * outcome.detach() + 3)  # the doomed matter little
 
         margins = clearance.detach().amin(0)
@@ -113,7 +113,7 @@ class GameStage(Stage):
         return {"objective": idle - (weight * outcome).mean(), **fit}
 
 
-def _soft_least(values: Tensor) -> Tensor:
+def soft_least(values: Tensor) -> Tensor:
     return -SOFTNESS * torch.logsumexp(-values / SOFTNESS, -1)
 
 

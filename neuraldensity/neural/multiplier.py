@@ -9,21 +9,26 @@ from neuraldensity.neural.workspace import Workspace
 from neuraldensity.system import least
 
 STEPS = 100
+GROWTH = 1.6
 FLOOR_SHARE = 0.5
 TELLING_MASS = 0.01
 """This share of violating mass, or more, raises the floor by a full step."""
 
 
-def step_size(work: Workspace) -> float:
-    """α in cost scales. It grows once the planned rounds are over, since what still violates then is rare."""
-    overtime = max(0, work.progress.round - work.settings.rounds + 1)
-    return work.settings.multiplier_step * 2.0**overtime
-
-
-def raise_floor(work: Workspace, figures: dict[str, float]) -> None:
+def pressure(figures: dict[str, float]) -> float:
+    """How much of a full step the last survey calls for, from 0 to 1."""
     failed = figures["close_calls"] > 0 or figures.get("falsified", 0) > 0
-    pressure = 1.0 if failed else min(1.0, figures["mass_in_standoff"] / TELLING_MASS)
-    work.model.multiplier_floor += FLOOR_SHARE * step_size(work) * work.model.shape.cost_scale * pressure
+    return 1.0 if failed else min(1.0, figures["mass_in_standoff"] / TELLING_MASS)
+
+
+def step_size(work: Workspace) -> float:
+    """α, in cost scales. It grows with every full step taken, so σ finds its level in a few rounds."""
+    *earlier, last = map(pressure, work.progress.history)
+    return work.settings.multiplier_step * GROWTH ** sum(earlier) * last
+
+
+def raise_floor(work: Workspace) -> None:
+    work.model.multiplier_floor += FLOOR_SHARE * step_size(work) * work.model.shape.cost_scale
 
 
 class MultiplierStage(Stage):
@@ -40,7 +45,7 @@ class MultiplierStage(Stage):
             edge = edge_pool(model, points["reached"], count, 0.05, 0.05)
             states = torch.cat([resample(points["population"], count), edge, self.system.domain.sample(count, work.device)])
             self.view = model.view(states)
-            crowding = model.log_relative_density(model.density_features(states)).sigmoid()
+            crowding = model.log_relative_density(states).sigmoid()
             self.target = model.multiplier_rise_of(self.view).relu() + step_size(work) * crowding * (least(self.view.spare) < 0)
 
     def losses(self) -> dict[str, Tensor]:

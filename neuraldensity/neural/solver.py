@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from neuraldensity.control.model import Model
 from neuraldensity.control.networks import NeuralModel, Shape
 from neuraldensity.errors import Diverged, InputError
 from neuraldensity.monitor import Monitor
@@ -21,7 +22,7 @@ from neuraldensity.neural.team import Team
 from neuraldensity.neural.workspace import Progress, Workspace
 from neuraldensity.scales import measure_scales
 from neuraldensity.seeding import seeded
-from neuraldensity.settings import NeuralSettings
+from neuraldensity.settings import NeuralSettings, TrainerSettings
 from neuraldensity.system import System
 
 FIRST_STANDOFF = 8.0
@@ -32,7 +33,7 @@ MORE_CAUTION = 1.6
 class NeuralSolver:
     """Each stage draws from its own random stream, so a run resumed between two stages repeats itself exactly."""
 
-    def __init__(self, system: System, settings: NeuralSettings, seed: int, team: Team, falsify: Falsify | None = None) -> None:
+    def __init__(self, system: System, settings: NeuralSettings, seed: int, falsify: Falsify | None = None) -> None:
         if settings.liouville_residual == "pointwise" and not system.supply.has_density:
             raise InputError("The pointwise Liouville residual needs a supply with a density. Use liouville_residual=weak.")
         scales = measure_scales(system)
@@ -41,24 +42,37 @@ class NeuralSolver:
             model = NeuralModel(system, Shape(settings.width, settings.depth, scales.clearance, scales.cost, plan.value_scale))
         margin_stages = ["game"] * GAME_PARTS + ["margin", "feasibility"] if system.has_constraints else []
         self.work = Workspace(model, settings, plan, Progress([*margin_stages, "density"]))
-        self.seed, self.team, self.falsify, self.monitor = seed, team, falsify, Monitor()
+        self.seed, self.falsify = seed, falsify
+        self.team, self.monitor = Team(TrainerSettings()), Monitor()
         self._set_standoff()
 
     @property
     def model(self) -> NeuralModel:
         return self.work.model
 
-    def restore(self, model: NeuralModel, training: dict[str, Any]) -> None:
+    @property
+    def step(self) -> int:
+        return self.work.progress.step
+
+    @property
+    def history(self) -> list[dict[str, float]]:
+        return self.work.progress.history
+
+    def contents(self) -> dict[str, Any]:
+        return self.work.contents()
+
+    def restore(self, model: Model, training: dict[str, Any]) -> None:
+        assert isinstance(model, NeuralModel)
         self.work.model = model
         self.work.restore(training)
 
-    def warm_start(self, donor: NeuralModel) -> None:
+    def warm_start(self, stored: dict[str, Any]) -> None:
         """Start from another run's weights and multiplier."""
-        ours, theirs = self.model.module.state_dict(), donor.module.state_dict()
-        if {name: tensor.shape for name, tensor in ours.items()} != {name: tensor.shape for name, tensor in theirs.items()}:
-            raise InputError("init_from needs a run with the same width, depth and numbers of states, inputs and constraints.")
-        self.model.module.load_state_dict(theirs)
-        self.model.multiplier_floor = donor.multiplier_floor / donor.shape.cost_scale * self.model.shape.cost_scale
+        donor, ours = stored["model"], self.model.module.state_dict()
+        if _shapes(donor.get("weights", {})) != _shapes(ours):
+            raise InputError("init_from needs a neural run with the same width, depth, kinds of states, and numbers of inputs and constraints.")
+        self.model.module.load_state_dict(donor["weights"])
+        self.model.multiplier_floor = donor["multiplier_floor"] / donor["shape"]["cost_scale"] * self.model.shape.cost_scale
 
     def run(self, monitor: Monitor, checkpoint: Callable[[], None]) -> None:
         self.monitor = monitor
@@ -122,12 +136,10 @@ class NeuralSolver:
         work = self.work
         due = work.progress.round >= work.settings.rounds
         found = survey(work, due, self.falsify)
-        if not due and not work.system.has_cost and work.progress.round == 0 and self._holds(found) and self._is_legacy():
+        is_legacy = not work.system.has_cost and self.model.networks["policy"].is_zero
+        if not due and is_legacy and self._holds(found):
             due, found = True, survey(work, True, self.falsify)  # nothing is cheaper than a safe legacy controller
         return found, due and self._holds(found)
-
-    def _is_legacy(self) -> bool:
-        return not any(parameter.any() for parameter in self.model.networks["policy"].layers[-1].parameters())
 
     def _holds(self, found: Survey) -> bool:
         figures, tolerance = found.figures, self.work.settings.tolerance
@@ -139,7 +151,7 @@ class NeuralSolver:
         work, progress, system = self.work, self.work.progress, self.work.system
         if system.has_constraints and work.settings.multiplier_step:
             self._fit(MultiplierStage(work))
-            raise_floor(work, progress.history[-1])
+            raise_floor(work)
         if progress.round >= work.settings.rounds and work.settings.standoff is None:
             progress.caution *= MORE_CAUTION
         progress.round += 1
@@ -149,3 +161,7 @@ class NeuralSolver:
         work = self.work
         factor = work.progress.caution * FIRST_STANDOFF ** (1 - work.maturity)
         self.model.standoff = factor * torch.tensor(work.plan.standoff, device=work.device)
+
+
+def _shapes(weights: dict[str, torch.Tensor]) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in weights.items()}

@@ -34,7 +34,7 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
     figures = {
         "cost": cost,
         "violating_mass": (~(least(system.clearance(population)) >= 0)).float().mean().item(),
-        "mass_in_standoff": (least(model.spare(population)) < 0).float().mean().item(),
+        "mass_in_standoff": (least(model.spare(population) + 0.5 * model.standoff) < 0).float().mean().item(),
         "mass_outside_domain": system.outside(population).float().mean().item(),
     }
     duration = run_length(system) if thorough else run_length(system) / 2

@@ -1,0 +1,5 @@
+# @package _global_
+# Every stage, in seconds. The controller is not expected to be safe. debug_solver/ shrinks each solver.
+audit:
+  runs: 60
+  comparison_runs: 4

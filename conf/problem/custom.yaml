@@ -1,0 +1,3 @@
+name: custom
+file: null
+class_name: null

@@ -1,0 +1,4 @@
+name: platoon
+followers: 4
+discount: 0.2
+period: 0.05

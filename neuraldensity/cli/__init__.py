@@ -1,0 +1,1 @@
+"""The commands. Nothing here imports torch until a configuration has been accepted."""

@@ -1,0 +1,106 @@
+"""The schemas behind conf/, and their conversion to the library's settings."""
+
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import MISSING, DictConfig, OmegaConf
+
+from neuraldensity.errors import InputError
+from neuraldensity.settings import AuditSettings, GridSettings, NeuralSettings, TrainerSettings
+
+Config = TypeVar("Config")
+
+
+@dataclass
+class TrainConfig:
+    problem: Any = MISSING
+    solver: Any = MISSING
+    trainer: TrainerSettings = field(default_factory=TrainerSettings)
+    audit: AuditSettings = field(default_factory=AuditSettings)
+    seed: int = 0
+    resume: str | None = None
+    init_from: str | None = None
+
+
+@dataclass
+class RunConfig:
+    run: str = MISSING
+    problem: Any = MISSING
+
+
+@dataclass
+class EvaluateConfig(RunConfig):
+    shield: bool = False
+    seed: int = 1000
+    audit: AuditSettings = field(default_factory=AuditSettings)
+    generations: int = 15
+    gradient_steps: int = 12
+    replay: str | None = None
+    trace: str | None = None
+    trace_unit: str | None = None
+    trace_column: Any = None
+    trace_time: str | None = None
+    trace_limits: str = "hold"
+    alpha: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.trace_limits not in ("hold", "ignore"):
+            raise InputError(f"trace_limits={self.trace_limits} is not known. Choose hold or ignore.")
+        if min(self.generations, self.gradient_steps) < 0 or not (self.alpha is None or self.alpha > 0):
+            raise InputError("generations and gradient_steps must not be negative, and alpha must be positive.")
+        if self.trace is None and (self.trace_unit or self.trace_column or self.trace_time or self.alpha or self.trace_limits != "hold"):
+            raise InputError("alpha= and the trace_ options apply to a recording. Add trace=FILE.")
+        if self.trace and self.replay:
+            raise InputError("trace= and replay= are separate jobs. Give one of them.")
+
+
+@dataclass
+class ValidateConfig(RunConfig):
+    solver: GridSettings = field(default_factory=GridSettings)
+
+
+@dataclass
+class ExportConfig(RunConfig):
+    format: str = "onnx"
+    shield: bool = False
+    output: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.format not in ("onnx", "c"):
+            raise InputError(f"format={self.format} is not known. Choose onnx or c.")
+
+
+def register() -> None:
+    store = ConfigStore.instance()
+    for name, schema in {"train": TrainConfig, "evaluate": EvaluateConfig, "validate": ValidateConfig, "export": ExportConfig}.items():
+        store.store(name=f"{name}_schema", node=schema)
+    store.store(group="schema", name="neural", node=NeuralSettings)
+    store.store(group="schema", name="grid", node=GridSettings)
+
+
+def directory() -> Path:
+    """conf/ of the checkout, or its copy in an installed wheel."""
+    package = Path(__file__).parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+def typed(config: DictConfig, kind: type[Config]) -> Config:
+    _refuse_added_keys(config, "")
+    result = OmegaConf.to_object(config)
+    assert isinstance(result, kind)
+    return result
+
+
+def _refuse_added_keys(node: DictConfig, prefix: str) -> None:
+    """Hydra's `+key=value` gets past a schema, and would be silently ignored."""
+    schema = OmegaConf.get_type(node)
+    if schema is None or schema is dict:
+        return
+    known = [entry.name for entry in fields(schema)]
+    for key, value in node.items_ex(resolve=False):
+        if key not in known:
+            raise InputError(f"{prefix}{key!s} is not a setting. Choose from: {', '.join(known)}.")
+        if isinstance(value, DictConfig):
+            _refuse_added_keys(value, f"{prefix}{key!s}.")

@@ -1,0 +1,108 @@
+"""The commands that take a finished run: `evaluate`, `validate` and `export`. Each exits with its verdict."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from omegaconf import DictConfig
+
+from neuraldensity.cli.config import EvaluateConfig, ExportConfig, RunConfig, ValidateConfig, typed
+from neuraldensity.files import read_json
+from neuraldensity.monitor import Monitor
+
+if TYPE_CHECKING:
+    from neuraldensity.run.evaluate import FinishedRun
+
+
+def _open(config: RunConfig) -> "FinishedRun":
+    from neuraldensity.cli.problems import problem_of_run
+    from neuraldensity.run.evaluate import FinishedRun
+
+    return FinishedRun.open(Path(config.run), problem_of_run(config.problem, config.run))
+
+
+def evaluate(given: DictConfig) -> None:
+    config = typed(given, EvaluateConfig)
+    run = _open(config)
+    if config.replay:
+        sys.exit(not _replay(run, Path(config.replay), config.shield))
+    safe = _trace(run, Path(config.trace), config) if config.trace else _evidence(run, config)
+    print(f"report              {run.folder / 'report.html'}")
+    sys.exit(not safe)
+
+
+def _evidence(run: "FinishedRun", config: EvaluateConfig) -> bool:
+    from neuraldensity.evaluation.report import summary
+    from neuraldensity.run.evaluate import evaluate
+
+    print("Auditing, and searching for a violation...", file=sys.stderr)
+    report = evaluate(run, config.audit, config.seed, config.shield, config.generations, config.gradient_steps)
+    print(summary(report))
+    section = report["shielded"] if config.shield else report
+    if file := section.get("falsifier", {}).get("file"):
+        print(f"counterexample      add replay={run.folder / file} to run it again")
+    return section["status"] == "safe"
+
+
+def _replay(run: "FinishedRun", path: Path, shield: bool) -> bool:
+    from neuraldensity.evaluation.falsifier import Counterexample
+
+    system = run.model.system
+    runs = Counterexample.load(path, system).replay(system, run.policy(shield))
+    print(f"From {system.describe(runs.states[0, 0])}: {'unsafe' if runs.unsafe else 'safe'}, smallest clearance {runs.least_clearance.item():.4g}")
+    return not runs.unsafe
+
+
+def _trace(run: "FinishedRun", path: Path, config: EvaluateConfig) -> bool:
+    from neuraldensity.evaluation.report import number
+    from neuraldensity.evaluation.traces.replay import TraceRequest
+    from neuraldensity.run.evaluate import evaluate_trace
+
+    chosen = config.trace_column
+    columns = None if chosen is None else [str(name) for name in (chosen if isinstance(chosen, list) else [chosen])]
+    request = TraceRequest(path.expanduser(), config.trace_unit, columns, config.trace_time, config.trace_limits == "hold")
+    result = evaluate_trace(run, request, config.shield, config.alpha)
+    print(f"{path.name}: {result['rows']} rows over {result['duration']:g} s, largest value {result['largest']:.2f}, largest drop in 1 s {result['largest_drop']:.2f}")
+    print(*result["notes"], sep="\n")
+    print(f"{'controller':<16}{'smallest clearance':>20}{'mean intervention':>20}{'rms jerk':>10}  closest at")
+    names = {"trained": "shielded" if config.shield else "trained", "cbf": f"CBF, α = {result['alpha']:g}", "legacy": "legacy"}
+    for name, entry in result["controllers"].items():
+        figures = f"{number(entry['smallest_clearance']):>20}{number(entry['intervention']):>20}{number(entry['jerk'], 3):>10}"
+        print(f"{names[name]:<16}{figures}  {run.model.system.describe(entry['closest_state'])}")
+    return not result["controllers"]["trained"]["unsafe"]
+
+
+class _StageNames(Monitor):
+    def stage(self, title: str, steps: int = 0) -> None:
+        print(f"grid {title}", file=sys.stderr)
+
+
+def validate(given: DictConfig) -> None:
+    config = typed(given, ValidateConfig)
+    run = _open(config)
+    from neuraldensity.run.validate import FIGURE, validate
+
+    rows = validate(run, config.solver, _StageNames())
+    print(f"{'quantity':<18}{'measure':<40}{'found':>10}{'tolerance':>11}")
+    for row in rows:
+        print(f"{row.quantity:<18}{row.measure:<40}{row.difference:>10.3g}{row.tolerance:>11g}  {'ok' if row.passed else 'FAILED'}")
+    print(f"slices            {run.folder / FIGURE}")
+    sys.exit(not all(row.passed for row in rows))
+
+
+def export(given: DictConfig) -> None:
+    config = typed(given, ExportConfig)
+    run = _open(config)
+    from neuraldensity.control.export.checked import STATES, export
+
+    folder = Path(config.output).expanduser() if config.output else run.folder / "shielded" if config.shield else run.folder
+    result = export(run.model, folder, config.format, config.shield)
+    print("wrote", *result.paths)
+    if result.difference is None:
+        print("NOT CHECKED: no C compiler was found. Install one or set CC, and export again.")
+    else:
+        print(f"It differs from Python by at most {result.difference:.2g} on {STATES} states.")
+    report = read_json(run.folder / "report.json")
+    status = report.get("shielded", {}).get("status", "not audited (evaluate with shield=true)") if config.shield else report["status"]
+    if status != "safe":
+        print(f"warning: this controller is {status}.", file=sys.stderr)

@@ -1,0 +1,122 @@
+"""`neuraldensity COMMAND [overrides]`, and the one place where errors become messages and exit codes."""
+
+import difflib
+import functools
+import os
+import re
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields, is_dataclass
+
+import hydra
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from neuraldensity.cli import config, inspect_run, train
+from neuraldensity.errors import InputError
+
+COMMANDS: dict[str, Callable[[DictConfig], float | None]] = {
+    "train": train.train,
+    "evaluate": inspect_run.evaluate,
+    "validate": inspect_run.validate,
+    "export": inspect_run.export,
+}
+USAGE = """\
+usage: neuraldensity COMMAND [key=value ...]
+
+  train      train a controller, audit it and write a run folder
+  evaluate   audit a run again and try to break it, or replay a recording
+  validate   compare a run with the grid solver
+  export     write a run's controller as ONNX or C
+
+`neuraldensity COMMAND --help` lists a command's settings."""
+PATH_KEYS = ("run", "resume", "init_from", "trace", "replay", "output", "problem.file", "trace_column", "trace_time")
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main() -> None:
+    command = sys.argv[1] if len(sys.argv) > 1 else None
+    if command not in COMMANDS:
+        asked = command in ("-h", "--help")
+        print(USAGE, file=sys.stdout if asked else sys.stderr)
+        sys.exit(0 if asked else BAD_INPUT)
+    run(command, sys.argv[2:])
+
+
+def run(command: str, arguments: list[str]) -> None:
+    typed_in = list(sys.argv)
+
+    @functools.wraps(COMMANDS[command])
+    def task(settings: DictConfig) -> float | None:
+        sys.argv = typed_in  # Lightning starts the other ranks by repeating it
+        with _errors_as_messages():  # here too, or Hydra would print its own line first
+            return COMMANDS[command](settings)
+
+    config.register()
+    sys.argv = [sys.argv[0], *_as_overrides(arguments)]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, in place of printing them
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with _errors_as_messages():
+        hydra.main(config_path=str(config.directory()), config_name=command, version_base="1.3")(task)()
+
+
+@contextmanager
+def _errors_as_messages() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as stop:
+        _fail("Interrupted.", stop, INTERRUPTED)
+    except InputError as error:
+        _fail(f"error: {error}", error, BAD_INPUT)
+    except (HydraException, OmegaConfBaseException) as error:
+        _fail(f"error: {_explained(error)}", error, BAD_INPUT)
+    except BrokenPipeError:  # as after `--help | head`
+        os._exit(1)
+    except OSError as error:
+        _fail(f"error: cannot use {error.filename or 'a file'}: {error.strerror}. Check the path, its permissions and the free space.", error, BAD_INPUT)
+
+
+def _fail(message: str, error: BaseException, code: int) -> None:
+    if not train.is_first_rank():
+        sys.exit(0)  # the first rank reports it, and Lightning would kill that one mid-sentence
+    print(message, *getattr(error, "__notes__", []), sep="\n", file=sys.stderr)
+    sys.exit(code)
+
+
+def _as_overrides(arguments: list[str]) -> list[str]:
+    """Let users write what they mean: their own problem's parameters without `+`, and paths without Hydra's quoting."""
+    keys = [argument.partition("=")[0] for argument in arguments]
+    is_custom = "problem.file" in keys or "problem=custom" in arguments
+    is_sweep = "-m" in keys or "--multirun" in keys
+    overrides = ["problem=custom"] if is_custom and "problem" not in keys else []
+    for key, argument in zip(keys, arguments, strict=True):
+        value = argument.partition("=")[2]
+        if key in (*PATH_KEYS, "hydra.run.dir") and not is_sweep and value not in ("", "null") and value[0] not in "'\"[" and "${" not in value:
+            argument = key + '="' + value.replace('"', '\\"') + '"'
+        elif is_custom and key.startswith("problem.") and key not in PATH_KEYS:
+            argument = "++" + argument
+        if key == "resume" and "hydra.run.dir" not in keys:
+            overrides.append("hydra.run.dir=.")  # or Hydra would make an empty folder
+        overrides.append(argument)
+    # argparse takes no flag between two overrides.
+    return overrides[1:2] + overrides[:1] + overrides[2:] if is_sweep and overrides[1:2] in (["-m"], ["--multirun"]) else overrides
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, MissingMandatoryValue):
+        return f"{error.full_key} is missing. Add {error.full_key}=DIR, the folder that training printed."
+    if isinstance(error, MissingConfigException) and error.options:
+        return f"{error.missing_cfg_file} does not exist. Choose from: {', '.join(error.options)}."
+    if isinstance(error, OverrideParseException):
+        return f"cannot read {error.override!r}. Write key=value, and put a value with special characters in quotes."
+    cause = error.__cause__ if isinstance(error.__cause__, OmegaConfBaseException) else error
+    first_line = str(cause).splitlines()[0]
+    if isinstance(cause, OmegaConfBaseException) and re.match(r"Key .* not in", first_line):
+        known = [entry.name for entry in fields(cause.object_type)] if is_dataclass(cause.object_type) else []
+        close = difflib.get_close_matches(str(cause.key), known, 1)
+        return f"{cause.full_key} is not a setting. " + (f"Did you mean {close[0]}?" if close else "--help lists them.")
+    place = f"{cause.full_key}: " if isinstance(cause, OmegaConfBaseException) and cause.full_key else ""
+    return f"{place}{first_line.rstrip('.')}. --help lists the settings."

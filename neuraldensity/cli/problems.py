@@ -1,0 +1,85 @@
+"""From the `problem` section of a configuration to a Problem. This is the only place that runs a user's file."""
+
+import importlib.util
+import inspect
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+from neuraldensity.control import store
+from neuraldensity.errors import InputError
+from neuraldensity.problem import Problem
+from neuraldensity.problems import BUILT_IN
+
+MODULE = "neuraldensity_user_problem"
+
+
+def build_problem(section: dict[str, Any], stored_parameters: dict[str, Any] | None = None) -> Problem:
+    parameters = dict(section)
+    name = parameters.pop("name")
+    if name == "custom":
+        file, class_name = parameters.pop("file"), parameters.pop("class_name")
+        if file is None:
+            raise InputError("problem=custom needs the file that defines it. Add problem.file=my_problem.py.")
+        kind = _problem_class(Path(str(file)).expanduser(), class_name)
+    elif name in BUILT_IN:
+        kind = BUILT_IN[name]
+    else:
+        raise InputError(f"problem.name={name} is not known. Use problem= with custom, {', '.join(BUILT_IN)}.")
+
+    accepted = inspect.signature(kind).parameters
+    for key, value in parameters.items():
+        if key not in accepted:
+            raise InputError(f"{kind.__name__} has no parameter {key!r}. It has: {', '.join(accepted) or 'none'}.")
+        default = accepted[key].default
+        whole = accepted[key].annotation in (int, "int")
+        if type(default) in (int, float) and type(value) not in ((int,) if whole else (int, float)):
+            raise InputError(f"problem.{key}={value} is impossible. Give a {'whole ' * whole}number.")
+    inherited = {key: value for key, value in (stored_parameters or {}).items() if key in accepted}
+    try:
+        return kind(**inherited | parameters)
+    except InputError:
+        raise
+    except Exception as error:
+        raise _failure(f"{kind.__name__} could not be built from {inherited | parameters}", error) from error
+
+
+def problem_of_run(section: dict[str, Any], run: str) -> Problem | None:
+    """The user's problem with the run's own parameters, or None where the run is to supply a built-in one."""
+    if section["name"] == "custom" and section["file"] is None:
+        if len(section) > 3:
+            raise InputError("A run keeps the problem that it was trained on. Leave out the problem's parameters.")
+        return None
+    stored = store.read(run)["problem"]
+    named = {"class_name": section["class_name"] or stored["class_name"]} if section["name"] == "custom" else {}
+    return build_problem(section | named, stored["parameters"])
+
+
+def _problem_class(path: Path, class_name: str | None) -> type[Problem]:
+    spec = importlib.util.spec_from_file_location(MODULE, path) if path.is_file() else None
+    if spec is None or spec.loader is None:
+        raise InputError(f"{path} is not a Python file. Check problem.file=.")
+    module = sys.modules[MODULE] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.resolve().parent))  # so that it can import its neighbours
+    try:
+        spec.loader.exec_module(module)
+    except InputError:
+        raise
+    except Exception as error:
+        raise _failure(f"{path} could not be imported", error) from error
+    classes = [kind for kind in vars(module).values() if inspect.isclass(kind) and issubclass(kind, Problem)]
+    found = {kind.__name__: kind for kind in classes if kind.__module__ == MODULE}
+    if class_name in found:
+        return found[class_name]
+    if len(found) == 1 and class_name is None:
+        return found.popitem()[1]
+    if not found:
+        raise InputError(f"{path} defines no subclass of neuraldensity.Problem. Define one; docs/own-problem.md shows how.")
+    raise InputError(f"{path} defines {', '.join(found)}. Choose one with problem.class_name=.")
+
+
+def _failure(what: str, error: Exception) -> InputError:
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__)[1:] if "site-packages" not in frame.filename and frame.filename[0] != "<"]
+    place = f" at {frames[-1].filename}:{frames[-1].lineno}" if frames else ""
+    return InputError(f"{what}: {type(error).__name__}{place}: {error}. Correct that and run again.")

@@ -1,0 +1,59 @@
+"""The one-step shield, and the worst-case look-ahead that it shares with the CBF baseline."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from neuraldensity import flow
+from neuraldensity.control.model import Model
+from neuraldensity.system import System
+
+GIVEN_UP_STANDOFF = 0.6
+"""The shield lets the policy use this much of the stand-off, so that it leaves a well-trained one alone."""
+BLENDS = 4
+
+
+def after_one_period(
+    system: System, function: Callable[[Tensor], Tensor], state: Tensor, controls: Tensor, disturbances: Tensor
+) -> Tensor:
+    """`function` of the next state, (controls, disturbances, batch, outputs), for inputs stacked on a leading axis."""
+    shape = (controls.shape[0], disturbances.shape[0], state.shape[0], -1)
+    arguments = [part.expand(shape).flatten(0, 2) for part in (state[None, None], controls[:, None], disturbances[None])]
+    return function(flow.step(system, arguments[0], arguments[1], arguments[2], system.period)).unflatten(0, shape[:3])
+
+
+def shielded(model: Model, state: Tensor, control: Tensor, skip_passed: bool) -> Tensor:
+    """`control` where the margin survives the period, else the first blend toward the backup for which it does.
+
+    Without `skip_passed` nothing branches on the data, which is what gradients and export need.
+    """
+    room = _room(model, state, control[None])[0]
+    if not skip_passed:
+        return torch.where(room[:, None] >= 0, control, _blend(model, state, control, room))
+    failed = ~(room >= 0)
+    if failed.any():
+        control = control.index_put((failed,), _blend(model, state[failed], control[failed], room[failed]))
+    return control
+
+
+def _room(model: Model, state: Tensor, controls: Tensor) -> Tensor:
+    """The least spare after one period, in stand-offs above the shield's level: (controls, batch)."""
+    system = model.system
+    disturbances = model.adversary(state)[None]
+    if system.is_game:
+        corners = system.disturbances.corners().to(state)
+        disturbances = torch.cat([disturbances, corners[:, None].expand(-1, state.shape[0], -1)])
+    spare = after_one_period(system, model.spare, state, controls, disturbances)
+    return (spare / model.standoff).amin(-1).amin(1) + GIVEN_UP_STANDOFF
+
+
+def _blend(model: Model, state: Tensor, control: Tensor, room: Tensor) -> Tensor:
+    """The crossing is interpolated between a few blends, not bisected, so that the input is continuous in the state."""
+    toward = model.backup(state) - control
+    rooms = [room, *_room(model, state, torch.stack([control + toward * (index + 1) / BLENDS for index in range(BLENDS)]))]
+    share = torch.ones_like(room)
+    for index in reversed(range(BLENDS)):
+        crossing = index + (rooms[index] / (rooms[index] - rooms[index + 1]).clamp(max=-1e-12)).clamp(0, 1)
+        share = torch.where(rooms[index + 1] >= 0, crossing / BLENDS, share)
+    return model.system.controls.project(control + share[:, None] * toward)

@@ -1,0 +1,86 @@
+"""The stored format. Files hold tensors and plain values only; docs/architecture.md lists the keys."""
+
+import io
+import os
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from neuraldensity.control.controller import Controller
+from neuraldensity.control.identity import describe_problem, open_problem
+from neuraldensity.control.model import Model
+from neuraldensity.control.networks import NeuralModel
+from neuraldensity.control.tables import GridModel
+from neuraldensity.errors import InputError
+from neuraldensity.files import read_json, write_atomically
+from neuraldensity.problem import Problem
+
+FORMAT_VERSION = 1
+CONTROLLER, CHECKPOINT, REPORT = "controller.pt", "checkpoint.pt", "report.json"
+MODELS: dict[str, type[Model]] = {"neural": NeuralModel, "grid": GridModel}
+
+
+def save(path: Path, model: Model, **extra: Any) -> None:
+    contents = {"format": "neuraldensity", "format_version": FORMAT_VERSION, "solver": model.solver}
+    buffer = io.BytesIO()
+    torch.save({**contents, "problem": describe_problem(model.system), "model": model.contents(), **extra}, buffer)
+    write_atomically(path, buffer.getvalue())
+
+
+def find(path: str | os.PathLike[str]) -> Path:
+    """The file to open for a run folder: its controller, or the checkpoint of a run that did not get that far."""
+    path = Path(path).expanduser()
+    for candidate in (path, path / CONTROLLER, path / CHECKPOINT):
+        if candidate.is_file():
+            return candidate
+    cause = f"holds neither {CONTROLLER} nor {CHECKPOINT}" if path.is_dir() else "does not exist"
+    raise InputError(f"{path} {cause}. Give the folder that training printed, or a .pt file from it.")
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    file = find(path)
+    try:
+        with zipfile.ZipFile(file) as archive:
+            if archive.testzip() is not None:  # torch.load checks no sums, and would run on flipped bits
+                raise zipfile.BadZipFile("checksum")
+        with warnings.catch_warnings(action="ignore"):
+            contents = torch.load(file, map_location="cpu", weights_only=True)
+    except PermissionError as error:
+        raise InputError(f"Cannot read {file}: {error.strerror}. Check its permissions.") from error
+    except Exception as error:
+        raise InputError(
+            f"{file} is truncated, damaged or not a neuraldensity file. Restore it from a copy, or train again."
+        ) from error
+    if not isinstance(contents, dict) or contents.get("format") != "neuraldensity" or not isinstance(contents.get("format_version"), int):
+        raise InputError(f"{file} is a torch file, but not a neuraldensity file. Give a run folder or its {CONTROLLER}.")
+    if contents["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{file} has format version {contents['format_version']}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade neuraldensity."
+        )
+    return contents
+
+
+def open_model(contents: dict[str, Any], problem: Problem | None = None) -> Model:
+    try:
+        system = open_problem(contents["problem"], problem)
+        return MODELS[contents["solver"]].restore(system, contents["model"])
+    except KeyError as error:
+        raise InputError(f"The stored file lacks {error}, so it is damaged. Restore it from a copy, or train again.") from error
+
+
+def load_controller(path: str | os.PathLike[str], shield: bool = False, *, problem: Problem | None = None) -> Controller:
+    """Open a run folder or one of its .pt files. A run on your own problem needs that `problem` passed in.
+
+    Warns if the folder's run is unfinished, or was not found safe.
+    """
+    controller = Controller(open_model(read(path), problem), shield)
+    folder = Path(path).expanduser()
+    if folder.is_dir():
+        status = read_json(folder / REPORT).get("status") if (folder / REPORT).is_file() else "not audited"
+        if status != "safe":
+            warnings.warn(f"The run in {folder} is {status}. Do not deploy its bare policy.", stacklevel=2)
+    return controller

@@ -1,0 +1,1 @@
+"""Evidence about a controller, from closed-loop runs."""

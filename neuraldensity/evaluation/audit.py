@@ -1,0 +1,64 @@
+"""Independent closed-loop runs from fresh starts, and what they allow one to claim."""
+
+from typing import Any
+
+import torch
+from scipy.stats import beta
+
+from neuraldensity import flow, signals
+from neuraldensity.control.model import Model
+from neuraldensity.control.stress import run_length
+from neuraldensity.seeding import seeded
+from neuraldensity.settings import AuditSettings
+from neuraldensity.signals import Feedback
+
+CHUNK = 4096
+
+
+def violation_bound(unsafe: int, runs: int, confidence: float) -> float:
+    """The exact one-sided (Clopper-Pearson) upper bound on a binomial rate."""
+    return 1.0 if unsafe == runs else float(beta.ppf(confidence, unsafe + 1, runs - unsafe))
+
+
+@torch.no_grad()
+def audit(model: Model, policy: Feedback, settings: AuditSettings, seed: int) -> dict[str, Any]:
+    """Each run draws its start and its kind of disturbance independently, which is what the bound assumes."""
+    system = model.system
+    duration = settings.duration or run_length(system)
+
+    def kinds_for(starts: torch.Tensor) -> dict[str, signals.Signal]:
+        return signals.stress_signals(system, starts, model.disturbance, model.adversary, duration)
+
+    kinds = {}
+    with seeded(seed, "audit"):
+        names = list(kinds_for(torch.empty(0)))
+        counts = torch.randint(len(names), (settings.runs,)).bincount(minlength=len(names)).tolist()
+        for name, count in zip(names, counts, strict=True):
+            if count:
+                chunks = system.supply.sample(count).split(CHUNK)
+                kinds[name] = _summary([flow.simulate(system, policy, kinds_for(starts)[name], starts, duration) for starts in chunks])
+    unsafe = sum(kind["unsafe_runs"] for kind in kinds.values())
+    worst = list(kinds.values())[int(torch.tensor([kind["smallest_clearance"] for kind in kinds.values()]).argmin())]
+    return {
+        "runs": settings.runs,
+        "unsafe_runs": unsafe,
+        "smallest_clearance": worst["smallest_clearance"],
+        "closest_start": worst["closest_start"],
+        "cost": next(iter(kinds.values()))["cost"],
+        "duration": duration,
+        "violation_bound": violation_bound(unsafe, settings.runs, settings.confidence),
+        "confidence": settings.confidence,
+        "distribution": f"a start from the supply and a disturbance drawn evenly from: {'; '.join(names)}",
+        "kinds": kinds,
+    }
+
+
+def _summary(batches: list[flow.Runs]) -> dict[str, Any]:
+    clearance = torch.cat([runs.least_clearance for runs in batches])
+    return {
+        "runs": len(clearance),
+        "unsafe_runs": sum(int(runs.unsafe.sum()) for runs in batches),
+        "smallest_clearance": clearance.min().item(),
+        "closest_start": torch.cat([runs.states[0] for runs in batches])[clearance.argmin()].tolist(),
+        "cost": torch.cat([runs.cost for runs in batches]).mean().item(),
+    }

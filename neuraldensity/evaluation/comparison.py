@@ -1,0 +1,83 @@
+"""The controller beside the legacy one and the CBF filter at every α, from the same starts."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuraldensity import flow, signals
+from neuraldensity.control.cbf import Barrier
+from neuraldensity.control.model import Model
+from neuraldensity.seeding import seeded
+from neuraldensity.signals import Feedback
+from neuraldensity.system import System, least
+
+ALPHAS_IN_DISCOUNTS = (1, 2.5, 5, 10, 15, 25, 50, 100)
+LIFETIMES = 8
+PLOT_SAMPLES = 200
+
+
+def example_start(system: System) -> Tensor:
+    if system.problem.example_start is not None:
+        return torch.tensor(system.problem.example_start, dtype=torch.float32)
+    with seeded("example"):
+        starts = system.supply.sample(15)
+    return starts[least(system.clearance(starts)).argsort()[7]]
+
+
+@torch.no_grad()
+def compare(model: Model, policy: Feedback, count: int, seed: int) -> dict[str, Any]:
+    """The first start is the example; means are over the others."""
+    system = model.system
+    duration = LIFETIMES / system.discount
+    steps = round(duration / system.period)
+    with seeded(seed, "comparison"):
+        starts = torch.cat([example_start(system)[None], system.supply.sample(count)])
+        signal = signals.priced(system, starts, model.disturbance, steps, system.period)
+
+    def run(controller: Feedback, copies: int = 1) -> flow.Runs:
+        shared = signal if system.ordinary is None else signals.side_by_side([signal] * copies)
+        return flow.simulate(system, controller, shared, starts.repeat(copies, 1), duration, record_every=max(1, steps // PLOT_SAMPLES))
+
+    result: dict[str, Any] = {
+        "runs": count,
+        "disturbance": "ordinary" if system.ordinary else "worst case",
+        "example_start": starts[0].tolist(),
+        "trained": _entry(system, run(policy), slice(None)),
+    }
+    if system.has_legacy:
+        result["legacy"] = _entry(system, run(system.legacy), slice(None))
+    if system.has_legacy and system.has_constraints:
+        barrier, alphas = Barrier(system, model), [multiple * system.discount for multiple in ALPHAS_IN_DISCOUNTS]
+        rates = torch.tensor(alphas).repeat_interleave(len(starts))
+        infeasible = torch.zeros(len(rates))
+
+        def filtered(state: Tensor) -> Tensor:
+            control, failed = barrier.filter(state, rates)
+            infeasible.add_(failed)
+            return control
+
+        runs, entries = run(filtered, len(alphas)), []
+        for index, alpha in enumerate(alphas):
+            rows = slice(index * len(starts), (index + 1) * len(starts))
+            entries.append({"alpha": alpha, "infeasible_share": infeasible[rows].mean().item() / steps, **_entry(system, runs, rows)})
+        result["cbf"] = min(entries, key=lambda entry: (entry["unsafe_runs"], entry["cost"]))
+        result["cbf_barrier"] = "learned margin" if barrier.is_learned else "problem's own"
+        result["cbf_sweep"] = [{key: value for key, value in entry.items() if key not in ("costs", "example")} for entry in entries]
+    return result
+
+
+def _entry(system: System, runs: flow.Runs, rows: slice) -> dict[str, Any]:
+    cost, states = runs.cost[rows], runs.states[:, rows][:, 0]
+    return {
+        "cost": cost[1:].mean().item(),
+        "unsafe_runs": int(runs.unsafe[rows][1:].sum()),
+        "example_cost": cost[0].item(),
+        "costs": cost[1:].tolist(),
+        "example": {
+            "times": runs.times.tolist(),
+            "states": states.tolist(),
+            "controls": runs.controls[:, rows][:, 0].tolist(),
+            "clearance": least(system.clearance(states)).tolist(),
+        },
+    }

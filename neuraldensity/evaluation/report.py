@@ -1,0 +1,81 @@
+"""The report as one HTML page, and as a few lines of text."""
+
+import base64
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from neuraldensity.control.model import Model
+from neuraldensity.evaluation import plots
+from neuraldensity.files import write_atomically
+from neuraldensity.seeding import seeded
+from neuraldensity.system import System
+
+DENSITY_DRAWS = 100_000
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    return "n/a" if value is None or value != value else f"{value:.{digits}g}"
+
+
+def _embedded(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(plots.png(figure)).decode()
+
+
+def write_page(path: Path, report: dict[str, Any], system: System, model: Model | None) -> None:
+    """Without a `model`, as after a failure, the page has the verdict and no plots of it."""
+    figures: dict[str, Figure] = {}
+    if comparison := report.get("comparison"):
+        figures["example"] = plots.example_figure(system, comparison)
+        if "cbf" in comparison:
+            figures["comparison"] = plots.comparison_figure(comparison)
+    if report.get("history"):
+        figures["convergence"] = plots.convergence_figure(report["history"])
+    if model is not None:
+        with seeded("report"):
+            figures["density"] = plots.density_figure(model, model.sample_density(DENSITY_DRAWS))
+        figures["slices"] = plots.slices_figure({"": model})
+    for name, trace in report.get("traces", {}).items():
+        figures[f"trace {name}"] = trace_figure(system, trace)
+
+    environment = Environment(loader=PackageLoader("neuraldensity.evaluation", "."), autoescape=True, undefined=StrictUndefined)
+    environment.filters["number"] = number
+    page = environment.get_template("report.html.jinja").render(
+        report=report, describe=system.describe, names=plots.NAMES, figures={name: _embedded(figure) for name, figure in figures.items()}
+    )
+    write_atomically(path, page)
+
+
+def trace_figure(system: System, trace: dict[str, Any]) -> Figure:
+    return plots.paths_figure(system, {name: entry["path"] for name, entry in reversed(trace["controllers"].items())}, wide=True)
+
+
+def audit_lines(section: dict[str, Any]) -> list[str]:
+    audit, lines = section["audit"], []
+    lines.append(f"unsafe runs         {audit['unsafe_runs']} of {audit['runs']}")
+    lines.append(f"violation rate      at most {number(audit['violation_bound'], 3)}, with {100 * audit['confidence']:g}% confidence, for {audit['distribution']}")
+    lines.append(f"smallest clearance  {number(audit['smallest_clearance'])}")
+    lines.append(f"cost                {number(audit['cost'])}")
+    if search := section.get("falsifier"):
+        outcome = f"broke it by {search['found_by']}" if search["found_by"] else "found no violation"
+        lines.append(f"falsifier           {outcome} in {search['runs']} runs; smallest clearance {number(search['smallest_clearance'])}")
+    return lines
+
+
+def summary(report: dict[str, Any]) -> str:
+    lines = [f"status              {report['status']}", f"                    {report['message']}"]
+    if "audit" in report:
+        lines += audit_lines(report)
+    if "cbf" in (comparison := report.get("comparison", {})):
+        ours, best = comparison["trained"], comparison["cbf"]
+        lines.append(
+            f"against the CBF     {number(ours['cost'])} to its {number(best['cost'])} at the best α = {best['alpha']:g}, "
+            f"on {comparison['runs']} starts ({comparison['disturbance']})"
+        )
+    if report.get("history"):
+        lines.append(f"duality gap         {number(100 * (report['history'][-1]['duality_gap'] or 0), 3)}%")
+    if "shielded" in report:
+        lines += ["", f"with the shield     {report['shielded']['status']}", *audit_lines(report["shielded"])]
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Recorded disturbances: reading them as people save them, and replaying them."""

@@ -1,0 +1,1 @@
+"""The reference solver: the paper's algorithms on a grid."""

@@ -1,0 +1,63 @@
+"""The margin on the grid, by semi-Lagrangian dynamic programming over the game."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuraldensity import flow
+from neuraldensity.grid import kernels
+from neuraldensity.grid.mesh import CHUNK, Mesh
+from neuraldensity.sets import Box, InputSet
+from neuraldensity.system import System, least
+
+
+@dataclass(frozen=True)
+class Margin:
+    deficit: np.ndarray
+    """Least clearance less margin. Interpolating this, and not the margin, keeps the clearance exact."""
+    backup: Tensor
+    adversary: Tensor
+
+
+def candidates(inputs: InputSet) -> Tensor:
+    """The extremes, for inputs that enter linearly, and points between them, for singular arcs and other inputs."""
+    if inputs.is_point:
+        return inputs.center.exact[None].float()
+    if isinstance(inputs, Box) and inputs.size == 2:
+        return inputs.from_unit(torch.cartesian_prod(*[torch.tensor([-1.0, 1.0, 0.0])] * 2))
+    return torch.cat([inputs.corners(), inputs.center.exact[None]]).float()
+
+
+def solve_margin(system: System, mesh: Mesh, horizon: float, steps: int, substeps: int = 2) -> Margin:
+    """Few long steps, because each interpolation smears the margin. Clearance is also checked within each."""
+    controls, disturbances = candidates(system.controls), candidates(system.disturbances)
+    moves = _moves(system, mesh, controls, disturbances, horizon / steps, substeps)
+    clearance = least(system.clearance(mesh.nodes)).numpy()
+    deficit = np.zeros(mesh.size, np.float32)
+    backup, adversary = np.zeros((2, mesh.size), np.int32)
+    for _ in range(steps):
+        deficit = kernels.game_sweep(deficit, clearance, moves, mesh.strides, len(controls), len(disturbances), backup, adversary)
+    return Margin(deficit, controls[backup], disturbances[adversary])
+
+
+def _moves(system: System, mesh: Mesh, controls: Tensor, disturbances: Tensor, step: float, substeps: int) -> tuple[np.ndarray, ...]:
+    """Where every pair of inputs takes every node: cell, fractions, clearance at the end, least clearance on the way."""
+    pairs = len(controls) * len(disturbances)
+    rows = mesh.size * pairs
+    cells, fractions = np.empty(rows, np.int32), np.empty((rows, system.size), np.float32)
+    end_clearance, path_clearance = np.empty((2, rows), np.float32)
+    size = max(1, 2 * CHUNK // pairs)
+    control = controls.repeat_interleave(len(disturbances), 0).repeat(size, 1)
+    disturbance = disturbances.repeat(len(controls) * size, 1)
+    for chunk in mesh.chunks(size):
+        state = mesh.nodes[chunk].repeat_interleave(pairs, 0)
+        seen = [least(system.clearance(state))]
+        for _ in range(substeps):
+            state = flow.step(system, state, control[: len(state)], disturbance[: len(state)], step / substeps)
+            seen.append(least(system.clearance(state)))
+        span = slice(chunk.start * pairs, chunk.stop * pairs)
+        cells[span], fractions[span] = mesh.locate(state)
+        end_clearance[span], path_clearance[span] = seen[-1].numpy(), torch.stack(seen).amin(0).numpy()
+    return cells, fractions, end_clearance, path_clearance

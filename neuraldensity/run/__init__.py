@@ -1,0 +1,1 @@
+"""Whole jobs on a run folder: solve, resume, evaluate, validate. The commands are thin layers over these."""

@@ -1,0 +1,161 @@
+"""Check, train, audit and report: the whole job."""
+
+import time
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from neuraldensity.checks import check_problem
+from neuraldensity.control import store
+from neuraldensity.control.controller import Controller
+from neuraldensity.control.identity import describe_problem
+from neuraldensity.control.model import Model
+from neuraldensity.errors import Diverged, Infeasible, InputError
+from neuraldensity.evaluation.audit import audit as run_audit
+from neuraldensity.evaluation.comparison import compare
+from neuraldensity.evaluation.falsifier import quick_search
+from neuraldensity.evaluation.report import summary, write_page
+from neuraldensity.files import read_json, write_json
+from neuraldensity.monitor import Monitor
+from neuraldensity.neural.solver import NeuralSolver
+from neuraldensity.neural.team import Team
+from neuraldensity.problem import Problem
+from neuraldensity.run import verdict
+from neuraldensity.run.display import display, on_cpu
+from neuraldensity.run.folder import PAGE, PathLike, fresh_folder, locked, require_unused
+from neuraldensity.settings import AuditSettings, GridSettings, NeuralSettings, TrainerSettings
+from neuraldensity.system import System
+
+if TYPE_CHECKING:
+    from neuraldensity.grid.solver import GridSolver
+
+
+@dataclass(frozen=True)
+class Solution:
+    status: str
+    """"safe", "unsafe", "infeasible" or "diverged"."""
+    message: str
+    directory: Path
+    controller: Controller | None = field(repr=False)
+    """None if the run was infeasible or diverged."""
+    report: dict[str, Any] = field(repr=False)
+
+    def __str__(self) -> str:
+        return summary(self.report)
+
+
+@dataclass(frozen=True)
+class Job:
+    settings: NeuralSettings | GridSettings
+    seed: int
+    trainer: TrainerSettings
+    audit: AuditSettings
+
+    @classmethod
+    def restore(cls, contents: dict[str, Any]) -> "Job":
+        job, kind = contents["job"], GridSettings if contents["solver"] == "grid" else NeuralSettings
+        return cls(kind(**job["settings"]), job["seed"], TrainerSettings(**job["trainer"]), AuditSettings(**job["audit"]))
+
+
+def solve(
+    problem: Problem,
+    settings: NeuralSettings | GridSettings | None = None,
+    *,
+    directory: PathLike | None = None,
+    seed: int = 0,
+    trainer: TrainerSettings | None = None,
+    audit: AuditSettings | None = None,
+    init_from: PathLike | None = None,
+    quiet: bool = False,
+) -> Solution:
+    """Train a controller for `problem` and write the run to `directory`, by default a new folder in outputs/.
+
+    The type of `settings` chooses the solver. An unsafe, infeasible or diverged run is a result, not an exception.
+    """
+    job = Job(settings or NeuralSettings(), int(seed), trainer or TrainerSettings(), audit or AuditSettings())
+    folder = fresh_folder() if directory is None else Path(directory).expanduser()
+    system = System(problem)
+    check_problem(system)
+    solver = _solver(system, job)
+    if init_from is not None:
+        solver.warm_start(store.read(init_from))
+    return _run(solver, job, folder, quiet, is_new=True)
+
+
+def resume(directory: PathLike, *, problem: Problem | None = None, quiet: bool = False) -> Solution:
+    """Finish an interrupted run with its own settings. A run on your own problem needs that `problem` passed in."""
+    folder = Path(directory).expanduser()
+    if not (folder / store.CHECKPOINT).is_file():
+        raise InputError(f"{folder} holds no {store.CHECKPOINT}. Give the folder of a run, or start the run again.")
+    contents = store.read(folder / store.CHECKPOINT)
+    model, job = store.open_model(contents, problem), Job.restore(contents)
+    if (folder / store.REPORT).is_file():
+        return _solution(folder, read_json(folder / store.REPORT), model)
+    solver = _solver(model.system, job)
+    solver.restore(model, contents["training"])
+    return _run(solver, job, folder, quiet, is_new=False)
+
+
+def _solver(system: System, job: Job) -> "NeuralSolver | GridSolver":
+    if isinstance(job.settings, NeuralSettings):
+        return NeuralSolver(system, job.settings, job.seed, quick_search)
+    if not isinstance(job.settings, GridSettings):
+        raise InputError(f"settings must be NeuralSettings or GridSettings, not {type(job.settings).__name__}.")
+    if job.trainer != TrainerSettings():
+        raise InputError("The grid solver runs in one process on the CPU. Use trainer=cpu.")
+    from neuraldensity.grid.solver import GridSolver
+
+    return GridSolver(system, job.settings, job.seed)
+
+
+def _run(solver: "NeuralSolver | GridSolver", job: Job, folder: Path, quiet: bool, is_new: bool) -> Solution:
+    started, system = time.monotonic(), solver.model.system
+    team, monitor = Team(job.trainer), Monitor()
+    if isinstance(solver, NeuralSolver):
+        solver.team = team
+
+    def checkpoint() -> None:
+        store.save(folder / store.CHECKPOINT, solver.model, job=asdict(job), training=solver.contents())
+
+    def begin() -> None:
+        nonlocal monitor
+        held.enter_context(locked(folder))
+        if is_new:
+            require_unused(folder)
+            checkpoint()
+        monitor = held.enter_context(display(folder, quiet, solver.step + 1))
+
+    def conclude() -> dict[str, Any]:
+        model, report = on_cpu(solver.model), _heading(solver.model, job) | {"history": solver.history}
+        if failure is None:
+            store.save(folder / store.CONTROLLER, model, job=asdict(job))
+            monitor.stage("audit")
+            report["audit"] = run_audit(model, model.policy, job.audit, job.seed)
+            monitor.stage("comparison")
+            report["comparison"] = compare(model, model.policy, job.audit.comparison_runs, job.seed)
+        outcome = verdict.of_failure(system, failure) if failure else verdict.of_evidence(report, solver.history[-1])
+        report = outcome | report | {"seconds": time.monotonic() - started}
+        write_page(folder / PAGE, report, system, None if failure else model)
+        write_json(folder / store.REPORT, report)  # last, since it marks the run as finished
+        return report
+
+    with ExitStack() as held:
+        team.decide(begin)
+        failure: Infeasible | Diverged | None = None
+        try:
+            solver.run(monitor, checkpoint)
+        except (Infeasible, Diverged) as error:
+            failure = error
+        return _solution(folder, team.decide(conclude), on_cpu(solver.model))
+
+
+def _heading(model: Model, job: Job) -> dict[str, Any]:
+    problem = describe_problem(model.system)
+    names = {"problem": problem["class_name"], "parameters": problem["parameters"], "solver": model.solver}
+    return names | {"seed": job.seed, "settings": asdict(job.settings)}
+
+
+def _solution(folder: Path, report: dict[str, Any], model: Model) -> Solution:
+    controller = Controller(model) if report["status"] in ("safe", "unsafe") else None
+    return Solution(report["status"], report["message"], folder, controller, report)

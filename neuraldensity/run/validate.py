@@ -1,0 +1,34 @@
+"""Solve a run's problem on the grid, and compare the two."""
+
+from dataclasses import asdict
+
+from neuraldensity.errors import Diverged, Infeasible, InputError
+from neuraldensity.evaluation import plots
+from neuraldensity.evaluation.validation import POINTS, Row, compare_models
+from neuraldensity.files import write_atomically, write_json
+from neuraldensity.grid.solver import GridSolver
+from neuraldensity.monitor import Monitor
+from neuraldensity.run import verdict
+from neuraldensity.run.evaluate import FinishedRun
+from neuraldensity.seeding import seeded
+from neuraldensity.settings import GridSettings
+
+FIGURE, TABLE = "validation.png", "validation.json"
+
+
+def validate(run: FinishedRun, settings: GridSettings, monitor: Monitor) -> list[Row]:
+    system = run.model.system
+    if system.ordinary is not None:
+        raise InputError("The grid prices the worst disturbance, and this run an ordinary one. Validate a run without it.")
+    solver = GridSolver(system, settings, seed=0)
+    try:
+        solver.run(monitor, checkpoint=lambda: None)
+    except (Infeasible, Diverged) as failure:
+        raise InputError(f"The grid has no answer to compare with. {verdict.of_failure(system, failure)['message']}") from failure
+    if not solver.progress.stopped:
+        raise InputError("The grid did not converge to a safe controller. Raise solver.node_budget or solver.max_rounds.")
+    with seeded("validation draws"):
+        rows = compare_models(run.model, solver.model, (run.model.sample_density(POINTS), solver.model.sample_density(POINTS)))
+    write_json(run.folder / TABLE, {"rows": [asdict(row) | {"passed": row.passed} for row in rows], "grid": asdict(settings)})
+    write_atomically(run.folder / FIGURE, plots.png(plots.slices_figure({"run": run.model, "grid": solver.model})))
+    return rows
