@@ -43,7 +43,7 @@ class NeuralSettings(_Checked):
     width: int = _number(64, 2)
     depth: int = _number(3)
     batch_size: int = _number(256, 8)
-    learning_rate: float = _number(4e-3)
+    learning_rate: float = _number(5e-3)
 
     effort: float | None = _number(None)
     game_steps: int = _number(600)
@@ -55,7 +55,7 @@ class NeuralSettings(_Checked):
 
     rounds: int = _number(6)
     extra_rounds: int = _number(6, 0)
-    multiplier_step: float = _number(0.2, 0)
+    multiplier_step: float = _number(0.1, 0)
     tolerance: float = _number(0.0, 0, 1)
 
     standoff: float | None = _number(None)
@@ -94,6 +94,6 @@ class TrainerSettings(_Checked):
 @dataclass
 class AuditSettings(_Checked):
     runs: int = _number(10_000, 3)
-    duration: float | None = _number(None)
+    lifetimes: float = _number(12.0)
     comparison_runs: int = _number(200, 2)
     confidence: float = _number(0.95, 0.5, 0.999999)

@@ -19,7 +19,7 @@ from neuraldensity.system import System, columns
 
 LINEARISATIONS = 3
 NUDGE = 0.02
-BUFFER = 1e-4
+BUFFER = 5e-5
 """How far above 0 a hand-made barrier is steered, in clearance scales. It absorbs rounding and integration error."""
 RETREATS = torch.tensor([0, 0.001, 0.003, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.25, 0.5, 1])
 

@@ -29,7 +29,7 @@ class Mixture:
         members = members[: 256 * components].double()
         eye = torch.eye(members.shape[1]).to(members)
         means = members[:components]
-        spread = torch.linalg.cholesky(members.T.cov().view_as(eye) / 4 + resolution**2 * eye)
+        spread = torch.linalg.cholesky(members.T.cov().view_as(eye) / 100 + resolution**2 * eye)
         fitted = cls(torch.ones_like(means[:, 0]), means, spread.expand(len(means), -1, -1), 0.0)
         for _ in range(ITERATIONS):
             share = fitted._log_parts(members).softmax(0) + 1e-12

@@ -7,7 +7,6 @@ from scipy.stats import beta
 
 from neuraldensity import flow, signals
 from neuraldensity.control.model import Model
-from neuraldensity.control.stress import run_length
 from neuraldensity.seeding import seeded
 from neuraldensity.settings import AuditSettings
 from neuraldensity.signals import Feedback
@@ -24,7 +23,7 @@ def violation_bound(unsafe: int, runs: int, confidence: float) -> float:
 def audit(model: Model, policy: Feedback, settings: AuditSettings, seed: int) -> dict[str, Any]:
     """Each run draws its start and its kind of disturbance independently, which is what the bound assumes."""
     system = model.system
-    duration = settings.duration or run_length(system)
+    duration = settings.lifetimes / system.discount
 
     def kinds_for(starts: torch.Tensor) -> dict[str, signals.Signal]:
         return signals.stress_signals(system, starts, model.disturbance, model.adversary, duration)

@@ -9,6 +9,7 @@ from neuraldensity import flow, signals
 from neuraldensity.control.cbf import Barrier
 from neuraldensity.control.model import Model
 from neuraldensity.seeding import seeded
+from neuraldensity.settings import AuditSettings
 from neuraldensity.signals import Feedback
 from neuraldensity.system import System, least
 
@@ -26,10 +27,10 @@ def example_start(system: System) -> Tensor:
 
 
 @torch.no_grad()
-def compare(model: Model, policy: Feedback, count: int, seed: int) -> dict[str, Any]:
+def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) -> dict[str, Any]:
     """The first start is the example; means are over the others."""
     system = model.system
-    duration = LIFETIMES / system.discount
+    count, duration = settings.comparison_runs, min(LIFETIMES, settings.lifetimes) / system.discount
     steps = round(duration / system.period)
     with seeded(seed, "comparison"):
         starts = torch.cat([example_start(system)[None], system.supply.sample(count)])

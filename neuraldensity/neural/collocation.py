@@ -38,11 +38,19 @@ def _onto_edge(model: NeuralModel, points: Tensor, inside: float, outside: float
     return points
 
 
+@torch.no_grad()
+def _least_spare(model: NeuralModel, points: Tensor) -> Tensor:
+    return torch.cat([least(model.spare(chunk) / model.clearance_scale.like(chunk)) for chunk in points.split(CHUNK)])
+
+
 def viable(model: NeuralModel, points: Tensor, depth: float) -> Tensor:
     """The points at most `depth` scales beyond the edge. All of them, should there be none."""
-    scale = model.clearance_scale.like(points)
-    keep = torch.cat([least(model.spare(chunk) / scale) > -depth for chunk in points.split(CHUNK)])
+    keep = _least_spare(model, points) > -depth
     return points[keep] if keep.any() else points
+
+
+def tightest(model: NeuralModel, points: Tensor, count: int) -> Tensor:
+    return points[_least_spare(model, points).argsort()[: max(count, 1)]]
 
 
 def edge_pool(model: NeuralModel, reached: Tensor, count: int, inside: float, outside: float) -> Tensor:

@@ -25,7 +25,7 @@ class DensityStage(Stage):
 
     def __init__(self, work: Workspace, final: bool) -> None:
         steps = work.plan.scaled(work.settings.density_steps * (1 if final else INTERIM_SHARE))
-        super().__init__(work, steps, 1.0, 0.003 if final else 0.1)
+        super().__init__(work, steps, 0.4, 0.003 if final else 0.05)
         population = work.progress.points["population"].to(work.device)
         cube = self.system.to_cube(population if final else population[: len(population) // 4])
         self.draws = 4 * len(cube)

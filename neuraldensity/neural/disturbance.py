@@ -6,10 +6,13 @@ from torch import Tensor
 from neuraldensity.control.networks import View
 from neuraldensity.neural import hjb
 from neuraldensity.neural.control import round_pool
-from neuraldensity.neural.margin import soft_least
+from neuraldensity.neural.margin import input_distance, soft_least
 from neuraldensity.neural.stage import Stage
 from neuraldensity.neural.workspace import Workspace
 
+ANCHOR = 0.3
+"""The price of departing from the margin's adversary. Left free, the disturbance eases off wherever that draws the
+policy a little closer to the edge, and the policy then learns to count on it."""
 REACH = 0.3
 """Where the soft indicator of danger falls, in clearance scales."""
 
@@ -26,8 +29,10 @@ class DisturbanceStage(Stage):
 
     def losses(self) -> dict[str, Tensor]:
         form = self.work.settings.hjb_residual
-        residual, danger = (self._pointwise if form == "pointwise" else self._integrated)(self.pool[self.draw(self.pool)])
-        return {f"hjb_{form}": residual, "objective": -danger}
+        model, states = self.model, self.pool[self.draw(self.pool)]
+        residual, danger = (self._pointwise if form == "pointwise" else self._integrated)(states)
+        straying = input_distance(self.system.disturbances, model.disturbance(states), model.adversary(states)).mean()
+        return {f"hjb_{form}": residual, "objective": ANCHOR * straying - danger}
 
     def diagnostics(self) -> dict[str, Tensor]:
         return {"hjb_pointwise": self._pointwise(self.pool[self.draw(self.pool)])[0]}

@@ -13,8 +13,6 @@ from neuraldensity.system import System
 
 HINGE_UNIT = 0.016
 """The depth at which the hinge reaches about 1, in clearance scales."""
-ROUNDING = 1.0
-TAME = 0
 
 
 def hinge(model: NeuralModel, spare: Tensor) -> Tensor:
@@ -22,8 +20,7 @@ def hinge(model: NeuralModel, spare: Tensor) -> Tensor:
 
     Its slope stays the same as the stand-off shrinks. A steeper one than σ needs only drowns the cost's gradient.
     """
-    rounding = ROUNDING * model.standoff
-    depth = (spare.clamp(max=0).square() + rounding**2).sqrt() - rounding
+    depth = (spare.clamp(max=0).square() + model.standoff**2).sqrt() - model.standoff
     return 10 * (depth / (10 * HINGE_UNIT * model.clearance_scale.like(spare))).asinh().sum(-1)
 
 
@@ -59,7 +56,7 @@ def roll(model: NeuralModel, starts: Tensor, disturb: Callable[[View, int], Tens
     for index in range(steps):
         views.append(view := model.view(system.confine(torch.add(states[-1], rate, alpha=lead))))
         controls.append(model.policy_of(view))
-        if TAME and controls[-1].requires_grad:
+        if controls[-1].requires_grad:
             controls[-1].register_hook(tamed)
         states.append(flow.step(system, states[-1], controls[-1], disturb(view, index), step, order=2))
         rate = flow.displacement(system, states[-2], states[-1]) / step
@@ -68,7 +65,7 @@ def roll(model: NeuralModel, starts: Tensor, disturb: Callable[[View, int], Tens
 
 def returns(system: System, running: Tensor, final: Tensor, step: float) -> Tensor:
     """∫exp(-κt) running dt + exp(-κh) final, from the start of each step to the end: (steps, batch)."""
-    running = running.view(-1, len(final))
+    running = running.reshape(-1, len(final))
     decay = (-system.discount * step * torch.arange(len(running) + 1, device=final.device))[:, None].exp()
     pieces = flow.discounted_length(system.discount, step) * decay[:-1] * running
     return (pieces.flip(0).cumsum(0).flip(0) + decay[-1] * final) / decay[:-1]

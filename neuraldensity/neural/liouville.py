@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from neuraldensity.control.networks import NeuralModel
+from neuraldensity.control.networks import FACE_RESOLUTION, NeuralModel
 from neuraldensity.neural.hjb import value_and_slope
 
 TEST_FUNCTIONS = 32
@@ -51,6 +51,10 @@ def weak_residual(model: NeuralModel, points: Tensor, mass: Tensor) -> float:
     waves = waves / system.width.like(points)[:, None]
     phase = points.new_empty(TEST_FUNCTIONS).uniform_(0, 2 * torch.pi)
     born = (system.supply.sample(len(points), points.device) @ waves + phase).sin().mean(0)
+    # The density is blurred off the faces on which mass has stopped. Put it back, or it would seem to move.
+    cube = system.to_cube(points)
+    on_face = torch.minimum(cube, 1 - cube) < 4 * FACE_RESOLUTION
+    points = torch.where(on_face, system.domain.extreme(cube - 0.5), points)
     angle = points @ waves + phase
     moved = mass @ (closed_loop(model, points) @ waves * angle.cos() / system.discount - angle.sin())
     return (born + moved).square().mean().sqrt().item()

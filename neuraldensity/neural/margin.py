@@ -1,6 +1,7 @@
 """The margin h(x) = max_u min_d min_t clearance(x_t): first the game's two players, then h under their play."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,24 +12,39 @@ from neuraldensity.control.stress import run_length, stress_runs
 from neuraldensity.neural.collocation import jitter, onto_edge, resample
 from neuraldensity.neural.stage import Stage
 from neuraldensity.neural.workspace import Workspace
+from neuraldensity.sets import InputSet
 from neuraldensity.system import least
 
 GAME_PARTS = 4
+DETOURS_PER_HORIZON = 3
+IMITATION = 2.0
 SOFTNESS = 0.1
 """The temperature of the minimum over constraints, in clearance scales."""
 LINGERING = 0.02
 """The weight of the mean clearance, which guides both players after the closest approach has passed."""
 
 
-def play(model: NeuralModel, starts: Tensor, steps: int, step: float, order: int) -> Tensor:
+class Detours(NamedTuple):
+    """For each run, inputs that replace a player's own for its first few steps. Each count is (batch, 1)."""
+
+    control: Tensor
+    control_steps: Tensor
+    disturbance: Tensor
+    disturbance_steps: Tensor
+
+
+def play(model: NeuralModel, starts: Tensor, steps: int, step: float, order: int, detours: Detours | None = None) -> Tensor:
     """The path of the backup against the adversary, (steps + 1, batch, states)."""
     path = [starts]
-    for _ in range(steps):
+    for index in range(steps):
         control, disturbance = model.backup(path[-1]), model.adversary(path[-1].detach())
         if control.requires_grad:
             control.register_hook(tamed)
         if disturbance.requires_grad:
             disturbance.register_hook(lambda gradient: -tamed(gradient))  # the adversary ascends
+        if detours is not None and index < steps // DETOURS_PER_HORIZON:
+            control = torch.where(index < detours.control_steps, detours.control, control)
+            disturbance = torch.where(index < detours.disturbance_steps, detours.disturbance, disturbance)
         path.append(flow.step(model.system, path[-1], control, disturbance, step, order))
     return torch.stack(path)
 
@@ -68,22 +84,41 @@ def relevance(margins: Tensor) -> Tensor:
 
 @torch.no_grad()
 def margin_pool(work: Workspace, count: int, informed: bool) -> Tensor:
-    """The whole domain and, once the margin is roughly known, the states that a guarded legacy controller reaches."""
+    """The whole domain and, once the margin is roughly known, the states that a safe controller reaches."""
     model, system, device = work.model, work.system, work.device
     anywhere, starts = system.domain.sample(count // 4, device), system.supply.sample(count // 8, device)
     if not informed:
         return torch.cat([anywhere, starts, jitter(system, starts, 0.3)])
+    if not work.progress.round:
+        near, far = jitter(system, _reached_with_guard(work, count // 2), 0.15).chunk(2)
+        return torch.cat([anywhere, starts, near, onto_edge(model, torch.cat([far, anywhere[: count // 8]]), 0.2, 0.1)])
+    visited = torch.cat([work.progress.points["population"], work.progress.points["reached"]]).to(device)
+    near, far = jitter(system, resample(visited, 3 * count // 4), 0.08).chunk(2)
+    edge = onto_edge(model, torch.cat([far, anywhere[: count // 16]]), 0.1, 0.1)
+    return torch.cat([anywhere[-count // 8 :], starts[: count // 16], near, edge])
+
+
+def _reached_with_guard(work: Workspace, count: int) -> Tensor:
+    """There is no policy yet, so the legacy controller stands in, and hands over to the backup near the edge."""
+    model, system = work.model, work.system
 
     def guarded(state: Tensor) -> Tensor:
         tight = least(model.margins(state) / model.clearance_scale.like(state)) < 0.05
         return torch.where(tight[:, None], model.backup(state), system.legacy(state))
 
     runs = stress_runs(model, guarded, work.settings.population // 2, run_length(system) / 2, period=work.plan.rollout_step, samples=60)
-    early = torch.multinomial((-0.5 * system.discount * runs.times).exp(), count // 2, replacement=True)
-    reached = runs.states[early, torch.randint_like(early, runs.states.shape[1])]
-    near, far = jitter(system, reached, 0.15).chunk(2)
-    edge = onto_edge(model, torch.cat([far, resample(anywhere, count // 8)]), 0.2, 0.1)
-    return torch.cat([anywhere, starts, near, edge])
+    time = torch.multinomial((-0.5 * system.discount * runs.times).exp(), count, replacement=True)
+    return runs.states[time, torch.randint_like(time, runs.states.shape[1])]
+
+
+@torch.no_grad()
+def is_too_coarse(work: Workspace) -> bool:
+    """Whether, where the density meets the edge, the margin's error adds more than the planned stand-off itself."""
+    model, states = work.model, work.progress.points["population"].to(work.device)
+    spare = model.spare(states)
+    allowance = (model.margins(states) - spare - model.standoff) / spare.new_tensor(work.plan.standoff)
+    near = spare < 0.05 * model.clearance_scale.like(spare)
+    return bool(near.any() and allowance[near].mean() > 1)
 
 
 class GameStage(Stage):
@@ -95,6 +130,7 @@ class GameStage(Stage):
     def __init__(self, work: Workspace) -> None:
         part = GAME_PARTS - work.progress.pending.count("game")
         rates = [0.02 + 0.49 * (1 + math.cos(math.pi * index / GAME_PARTS)) for index in (part, part + 1)]
+        rates = [0.3, 0.02] if work.progress.round else rates
         super().__init__(work, work.plan.scaled(work.settings.game_steps / GAME_PARTS), *rates)
         self.pool = margin_pool(work, 16 * work.settings.population, informed=part > 0)
 
@@ -102,15 +138,35 @@ class GameStage(Stage):
         model, plan = self.model, self.work.plan
         # A fixed step would let the players dodge between the instants that are checked.
         step = plan.margin_horizon / plan.margin_steps * (0.9 + 0.3 * torch.rand(()).item())
-        path = play(model, self.pool[self.draw(self.pool)], plan.margin_steps, step, order=2)
+        starts = self.pool[self.draw(self.pool, 0.5)]
+        detours = self._detours(len(starts))
+        path = play(model, starts.repeat(3, 1), plan.margin_steps, step, 2, detours)
         clearance = scaled_clearance(model, path)
         outcome = soft_least(clearance[1:].amin(0)) + LINGERING * soft_least(clearance).asinh().mean(0)
         weight = 0.1 + torch.sigmoid(8 * outcome.detach() + 3)  # the doomed matter little
 
-        margins = clearance.detach().amin(0)
-        fit = margin_losses(model, model.encode(path[0]), clearance[0].detach() - margins, relevance(margins), 0.02)
+        # Gradients cannot tell that turning the other way is better. Detours that paid off are imitated.
+        plain, swerved, provoked = outcome.detach().chunk(3)
+        control, disturbance = detours.control.chunk(3)[1], detours.disturbance.chunk(3)[2]
+        regret = (swerved - plain).relu() * input_distance(self.system.controls, model.backup(starts), control)
+        regret = regret + (plain - provoked).relu() * input_distance(self.system.disturbances, model.adversary(starts), disturbance)
+
+        own = clearance[:, : len(starts)].detach()
+        fit = margin_losses(model, model.encode(starts), own[0] - own.amin(0), relevance(own.amin(0)), 0.02)
         idle = 0 * sum(parameter.sum() for parameter in model.networks["adversary"].parameters())  # without a game
-        return {"objective": idle - (weight * outcome).mean(), **fit}
+        return {"objective": idle - (weight * outcome).mean(), "regret": IMITATION * (weight[: len(starts)] * regret).mean(), **fit}
+
+    def _detours(self, count: int) -> Detours:
+        """Three blocks of runs: none, the control's, the disturbance's."""
+        controls, disturbances = self.system.controls, self.system.disturbances
+        block = torch.arange(3, device=self.device).repeat_interleave(count)[:, None]
+        steps = torch.randint_like(block, 1, self.work.plan.margin_steps // DETOURS_PER_HORIZON + 1)
+        control, disturbance = (inputs.sample_extremes(3 * count, self.device) for inputs in (controls, disturbances))
+        return Detours(control, steps * (block == 1), disturbance, steps * (block == 2))
+
+
+def input_distance(inputs: InputSet, found: Tensor, wanted: Tensor) -> Tensor:
+    return ((found - wanted) / inputs.radius.like(found).clamp(min=1e-30)).square().sum(-1) / max(inputs.size, 1)
 
 
 def soft_least(values: Tensor) -> Tensor:
@@ -124,7 +180,7 @@ class MarginStage(Stage):
     trains = ("margin",)
 
     def __init__(self, work: Workspace) -> None:
-        super().__init__(work, work.plan.scaled(work.settings.margin_steps), 1.0, 0.002)
+        super().__init__(work, work.plan.scaled(work.settings.margin_steps), 0.5 if work.progress.round else 1.0, 0.002)
         pool = margin_pool(work, work.plan.scaled(16 * work.settings.population), informed=True)
         with torch.no_grad():
             states, clearance, margins = map(torch.cat, zip(*map(self._label, pool.split(4096)), strict=True))

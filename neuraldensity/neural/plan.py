@@ -25,7 +25,7 @@ class Plan:
 
 def make_plan(system: System, scales: Scales, settings: NeuralSettings) -> Plan:
     horizon = settings.margin_horizon or scales.horizon
-    natural_step = min(scales.horizon / 40, scales.stable_step / 2, 0.1 / system.discount)
+    natural_step = min(scales.horizon / 32, scales.stable_step / 2, 0.1 / system.discount)
     return Plan(
         effort=settings.effort or min(3.0, max(1.0, (system.size - 1) / 2)),
         rollout_step=settings.rollout_step or max(system.period, natural_step),

@@ -13,7 +13,7 @@ from neuraldensity.neural.control import ControlStage
 from neuraldensity.neural.density import DensityStage
 from neuraldensity.neural.disturbance import DisturbanceStage
 from neuraldensity.neural.feasibility import require_feasible
-from neuraldensity.neural.margin import GAME_PARTS, GameStage, MarginStage
+from neuraldensity.neural.margin import GAME_PARTS, GameStage, MarginStage, is_too_coarse
 from neuraldensity.neural.multiplier import MultiplierStage, raise_floor
 from neuraldensity.neural.plan import make_plan
 from neuraldensity.neural.stage import Stage
@@ -103,7 +103,8 @@ class NeuralSolver:
     def _margin(self) -> None:
         self._announce("margin rollouts")
         self._fit(MarginStage(self.work))
-        self.model.networks["disturbance"].load_state_dict(self.model.networks["adversary"].state_dict())
+        if not self.work.progress.round:
+            self.model.networks["disturbance"].load_state_dict(self.model.networks["adversary"].state_dict())
 
     def _feasibility(self) -> None:
         self._announce("feasibility")
@@ -154,6 +155,9 @@ class NeuralSolver:
             raise_floor(work)
         if progress.round >= work.settings.rounds and work.settings.standoff is None:
             progress.caution *= MORE_CAUTION
+        refining = progress.round in (work.settings.rounds // 3, 2 * work.settings.rounds // 3) and progress.round > 0
+        if refining and system.has_constraints and is_too_coarse(work):
+            progress.pending += ["game", "margin"]
         progress.round += 1
         progress.pending += ["control", *["disturbance"] * (system.is_game and system.has_constraints), "density"]
 

@@ -70,7 +70,7 @@ def evaluate(run: FinishedRun, settings: AuditSettings, seed: int, shield: bool,
             if search.found_by or not section.get("falsifier", {}).get("found_by"):
                 section["falsifier"] = found
         if not shield:
-            report["comparison"] = compare(model, policy, settings.comparison_runs, seed)
+            report["comparison"] = compare(model, policy, settings, seed)
         section |= verdict.of_evidence(section, None if shield else report["history"][-1])
         if earlier and section["status"] == "safe":  # a luckier sample does not undo an unsafe run
             section |= {"status": "unsafe", "message": "An earlier check found an unsafe run, although this one did not."}

@@ -133,7 +133,7 @@ def _run(solver: "NeuralSolver | GridSolver", job: Job, folder: Path, quiet: boo
             monitor.stage("audit")
             report["audit"] = run_audit(model, model.policy, job.audit, job.seed)
             monitor.stage("comparison")
-            report["comparison"] = compare(model, model.policy, job.audit.comparison_runs, job.seed)
+            report["comparison"] = compare(model, model.policy, job.audit, job.seed)
         outcome = verdict.of_failure(system, failure) if failure else verdict.of_evidence(report, solver.history[-1])
         report = outcome | report | {"seconds": time.monotonic() - started}
         write_page(folder / PAGE, report, system, None if failure else model)
