@@ -91,7 +91,11 @@ def optimiser(model: Transcription, duration: float, steps: int) -> Callable:
     stage = ca.Function("stage", [state, control], [after, ca.sumsqr(control - model.legacy((state + after) / 2))])
 
     program = ca.Opti()
-    start, states, controls = program.parameter(model.size), program.variable(model.size, steps), program.variable(len(model.low), steps)
+    start, states, controls = (
+        program.parameter(model.size),
+        program.variable(model.size, steps),
+        program.variable(len(model.low), steps),
+    )
     reached, running = stage.map(steps)(ca.horzcat(start, states[:, :-1]), controls)
     program.subject_to(states == reached)
     program.subject_to(ca.vec(ca.Function("clear", [state], [model.constraints(state)]).map(steps)(states)) >= 0)
@@ -103,7 +107,9 @@ def optimiser(model: Transcription, duration: float, steps: int) -> Callable:
     def least_cost(first: np.ndarray, guess: tuple[np.ndarray, np.ndarray] | None = None) -> float:
         program.set_value(start, first)
         program.set_initial(states, np.tile(first[:, None], steps) if guess is None else guess[0].T)
-        program.set_initial(controls, np.tile((model.low + model.high)[:, None] / 2, steps) if guess is None else guess[1].T)
+        program.set_initial(
+            controls, np.tile((model.low + model.high)[:, None] / 2, steps) if guess is None else guess[1].T
+        )
         try:
             return float(program.solve().value(program.f))
         except RuntimeError:  # IPOPT did not converge

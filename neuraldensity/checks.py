@@ -61,31 +61,50 @@ def _guarded(name: str, function: Callable[..., Tensor], *arguments: object) -> 
         raise
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
-        cure = "Use torch operations in place of NumPy." if "numpy" in str(error).lower() else "It gets one row for each state."
-        raise InputError(f"{name} raised {type(error).__name__} at {place.filename}:{place.lineno}: {error} {cure}") from error
+        cure = (
+            "Use torch operations in place of NumPy."
+            if "numpy" in str(error).lower()
+            else "It gets one row for each state."
+        )
+        raise InputError(
+            f"{name} raised {type(error).__name__} at {place.filename}:{place.lineno}: {error} {cure}"
+        ) from error
 
 
 def _check_values(system: System, name: str, arguments: dict[str, Tensor], width: int | None) -> None:
     function, copies = getattr(system.problem, name), [values.clone() for values in arguments.values()]
     result = _guarded(name, function, *copies)
     if not isinstance(result, Tensor):
-        raise InputError(f"{name} returned {type(result).__name__}. Return a torch tensor, computed with torch, not NumPy.")
+        raise InputError(
+            f"{name} returned {type(result).__name__}. Return a torch tensor, computed with torch, not NumPy."
+        )
     if result.dtype != torch.float32:
         raise InputError(f"{name} returned {result.dtype} for float32 input. Make its constants float32.")
     if width is None:
-        wanted, fits = "(batch,) or (batch, count)", result.ndim in (1, 2) and len(result) == PROBES and result.numel() > 0
+        wanted, fits = (
+            "(batch,) or (batch, count)",
+            result.ndim in (1, 2) and len(result) == PROBES and result.numel() > 0,
+        )
     else:
         wanted = f"(batch, {width})" if width else "(batch,)"
         flat = width == 0 or (width == 1 and name != "dynamics")
         fits = result.shape == (PROBES, width) or (flat and result.shape == (PROBES,))
     if not fits:
-        raise InputError(f"{name} returned shape {tuple(result.shape)} for a batch of {PROBES}. It must return {wanted}.")
+        raise InputError(
+            f"{name} returned shape {tuple(result.shape)} for a batch of {PROBES}. It must return {wanted}."
+        )
     if not all(map(torch.equal, copies, arguments.values())):
         raise InputError(f"{name} changes its arguments in place. Compute a new tensor.")
-    _require_finite(system, columns(result), arguments, f"{name} is NaN or infinite", "Keep it finite on the whole domain.")
+    _require_finite(
+        system, columns(result), arguments, f"{name} is NaN or infinite", "Keep it finite on the whole domain."
+    )
     alone = _guarded(name, function, *(values[-2:] for values in arguments.values()))
-    if alone.shape != result[-2:].shape or not torch.allclose(alone, result[-2:], rtol=1e-3, atol=1e-4 * float(result.detach().abs().max())):
-        raise InputError(f"{name} is random, or mixes the rows of a batch. Reduce along the last axis only, as in sum(-1).")
+    if alone.shape != result[-2:].shape or not torch.allclose(
+        alone, result[-2:], rtol=1e-3, atol=1e-4 * float(result.detach().abs().max())
+    ):
+        raise InputError(
+            f"{name} is random, or mixes the rows of a batch. Reduce along the last axis only, as in sum(-1)."
+        )
 
 
 def _require_finite(system: System, values: Tensor, arguments: dict[str, Tensor], cause: str, cure: str) -> None:
@@ -110,7 +129,10 @@ def _check_gradients(system: System, name: str, arguments: dict[str, Tensor]) ->
         differences = ((at(values + nudge) - at(values - nudge)) / 2).detach()
         for column, difference in enumerate(differences.T):
             slope = torch.autograd.grad(result[:, column].sum(), point, retain_graph=True)[0]
-            cause, cure = f"The gradient of {name} is NaN or infinite", "For a norm at zero, write (x**2 + y**2 + 1e-12).sqrt()."
+            cause, cure = (
+                f"The gradient of {name} is NaN or infinite",
+                "For a norm at zero, write (x**2 + y**2 + 1e-12).sqrt().",
+            )
             _require_finite(system, slope, arguments, cause, cure)
             rounding = 1e-5 * result[:, column].detach().abs().max()
             wrong = ((slope * nudge).sum(-1) - difference).abs() > 0.2 * difference.abs() + rounding
@@ -124,13 +146,17 @@ def _check_gradients(system: System, name: str, arguments: dict[str, Tensor]) ->
 def _check_supply(system: System) -> None:
     starts = _guarded("supply", system.supply.sample, 20_000)
     if starts.shape[1:] != (system.size,):
-        raise InputError(f"The supply has {starts.shape[-1]} columns and the problem {system.size} states. Make them match.")
+        raise InputError(
+            f"The supply has {starts.shape[-1]} columns and the problem {system.size} states. Make them match."
+        )
     slack = 1e-5 * system.width.like(starts)
     wrapped = torch.zeros(system.size, dtype=torch.bool)
     wrapped[system.periodic] = True
     stray = ~(((system.domain.project(starts) - starts).abs() <= slack) | (wrapped & starts.isfinite())).all(-1)
     if stray.any():
-        raise InputError(f"The supply lies outside the domain at {system.describe(starts[stray][0])}. Widen the states' limits.")
+        raise InputError(
+            f"The supply lies outside the domain at {system.describe(starts[stray][0])}. Widen the states' limits."
+        )
     clearance = least(system.clearance(starts))
     if (clearance < 0).any():
         raise InputError(
@@ -149,7 +175,9 @@ def _check_period(system: System) -> None:
     error = (flow.displacement(system, fine, coarse) / width).abs().amax(-1).nan_to_num(torch.inf)
     move = (flow.displacement(system, state, fine) / width).abs().amax(-1).nan_to_num(torch.inf)
     if error.median() > 0.01 * move.median() + 1e-5 or move.median() > 0.25:
-        raise InputError(f"period={system.period:g} is too long for these dynamics: one step cannot follow them. Shorten it.")
+        raise InputError(
+            f"period={system.period:g} is too long for these dynamics: one step cannot follow them. Shorten it."
+        )
 
 
 def _check_options(system: System) -> None:

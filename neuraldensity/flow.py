@@ -22,7 +22,9 @@ def runge_kutta(rate: Callable[[Tensor], Tensor], state: Tensor, duration: float
     return torch.add(state, torch.add(first + fourth, second + third, alpha=2), alpha=duration / 6)
 
 
-def step(system: System, state: Tensor, control: Tensor, disturbance: Tensor, duration: float, order: int = 4) -> Tensor:
+def step(
+    system: System, state: Tensor, control: Tensor, disturbance: Tensor, duration: float, order: int = 4
+) -> Tensor:
     """Advance with the inputs held. Every stage respects saturating and periodic axes."""
 
     def rate(stage: Tensor) -> Tensor:

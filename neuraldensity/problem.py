@@ -18,7 +18,8 @@ AxisKind = Literal["open", "saturating", "periodic"]
 
 @dataclass(frozen=True)
 class State:
-    """One axis of the domain. The state may leave an open axis, stops at a saturating one, and wraps on a periodic one."""
+    """One axis of the domain. The state may leave an open axis, stops at a saturating one, and wraps on a periodic
+    one."""
 
     name: str
     unit: str

@@ -79,11 +79,11 @@ class Box(InputSet):
     def __init__(self, low: ArrayLike, high: ArrayLike, *, names: Sequence[str] | str = (), unit: str = "") -> None:
         lows, highs = np.array(low, dtype=float, ndmin=1), np.array(high, dtype=float, ndmin=1)
         if lows.shape != highs.shape or lows.ndim != 1:
-            raise InputError(f"Box({low}, {high}): give low and high as two numbers or two lists of equal length.")
+            raise InputError(f"Box({low!r}, {high!r}): give low and high as two numbers or two lists of equal length.")
         if not (np.isfinite(lows).all() and np.isfinite(highs).all()):
-            raise InputError(f"Box({low}, {high}) is unbounded or NaN. Give finite limits.")
+            raise InputError(f"Box({low!r}, {high!r}) is unbounded or NaN. Give finite limits.")
         if (lows > highs).any():
-            raise InputError(f"Box({low}, {high}) is empty. Make low at most high on every axis.")
+            raise InputError(f"Box({low!r}, {high!r}) is empty. Make low at most high on every axis.")
         super().__init__((lows + highs) / 2, (highs - lows) / 2, names, unit)
         self.low, self.high = Constant(lows), Constant(highs)
 
@@ -97,7 +97,9 @@ class Box(InputSet):
         if self.size > MOST_CORNER_AXES:
             signs = 2 * torch.cat([torch.eye(self.size), torch.ones(1, self.size)]).double() - 1
             return self.extreme(torch.cat([signs, -signs]))
-        ends = [sorted({low, high}) for low, high in zip(self.low.exact.tolist(), self.high.exact.tolist(), strict=True)]
+        ends = [
+            sorted({low, high}) for low, high in zip(self.low.exact.tolist(), self.high.exact.tolist(), strict=True)
+        ]
         return torch.tensor(list(itertools.product(*ends)), dtype=torch.float64)
 
     def inward(self, gradient: Tensor, excess: Tensor) -> Tensor:
@@ -110,7 +112,9 @@ class Ball(InputSet):
     def __init__(self, center: ArrayLike, radius: float, *, names: Sequence[str] | str = (), unit: str = "") -> None:
         middle = np.array(center, dtype=float, ndmin=1)
         if middle.ndim != 1 or not np.isfinite(middle).all() or not 0 <= radius < np.inf:
-            raise InputError(f"Ball({center}, {radius}) is empty or unbounded. Give a finite centre and a radius >= 0.")
+            raise InputError(
+                f"Ball({center!r}, {radius}) is empty or unbounded. Give a finite centre and a radius >= 0."
+            )
         super().__init__(middle, np.full(len(middle), float(radius)), names, unit)
         self.reach = float(radius)
 

@@ -48,7 +48,7 @@ class NeuralSettings(_Checked):
     effort: float | None = _number(None)
     game_steps: int = _number(600)
     margin_steps: int = _number(3000)
-    control_steps: int = _number(400)
+    control_steps: int = _number(320)
     disturbance_steps: int = _number(40)
     density_steps: int = _number(1000)
     population: int = _number(4096, 64)

@@ -41,7 +41,8 @@ def ambush(system: System, starts: Tensor, worst: Feedback, latest: float) -> Si
 def stress_signals(
     system: System, starts: Tensor, worst: Feedback, adversary: Feedback, duration: float
 ) -> dict[str, Signal]:
-    """The kinds of disturbance that safety is judged under: `worst` against the policy, `adversary` against the margin."""
+    """The kinds of disturbance that safety is judged under: `worst` against the policy, `adversary` against the
+    margin."""
     if not system.is_game:
         return {"fixed" if system.has_fixed_disturbance else "undisturbed": feedback(worst)}
     return {

@@ -38,7 +38,9 @@ class Supply(ABC):
             found += len(kept[-1])
             if found >= count:
                 return torch.cat(kept)[:count]
-        raise InputError("The supply is empty, or a tiny part of its box. Shrink the box or widen the `where` condition.")
+        raise InputError(
+            "The supply is empty, or a tiny part of its box. Shrink the box or widen the `where` condition."
+        )
 
     def sample(self, count: int, device: torch.device | str = "cpu") -> Tensor:
         return self.decode(self.sample_codes(count, device))[0]
@@ -97,7 +99,9 @@ class RecordedStates(Supply):
         except (TypeError, ValueError) as error:
             raise InputError("`supply` must be a Box, a Ball, a Region or an array of states.") from error
         if self.states.ndim != 2 or not len(self.states):
-            raise InputError(f"A supply of recorded states needs shape (count, states), not {tuple(self.states.shape)}.")
+            raise InputError(
+                f"A supply of recorded states needs shape (count, states), not {tuple(self.states.shape)}."
+            )
 
     def decode(self, codes: Tensor) -> tuple[Tensor, Tensor]:
         rows = (codes[:, 0] * len(self.states)).long().clamp(0, len(self.states) - 1)

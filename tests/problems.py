@@ -9,7 +9,9 @@ from scipy.linalg import solve_continuous_are
 from neuraldensity import AuditSettings, Box, NeuralSettings, Problem, State
 
 TINY = NeuralSettings(effort=0.02, width=16, batch_size=32, population=64, rounds=1, extra_rounds=0)
-SMALL = NeuralSettings(effort=0.25, width=32, batch_size=128, population=512, rounds=3, rollout_steps=10, density_steps=400)
+SMALL = NeuralSettings(
+    effort=0.25, width=32, batch_size=128, population=512, rounds=3, rollout_steps=10, density_steps=400
+)
 QUICK_AUDIT = AuditSettings(runs=300, comparison_runs=4)
 
 

@@ -50,7 +50,9 @@ class EvaluateConfig(RunConfig):
             raise InputError(f"trace_limits={self.trace_limits} is not known. Choose hold or ignore.")
         if min(self.generations, self.gradient_steps) < 0 or not (self.alpha is None or self.alpha > 0):
             raise InputError("generations and gradient_steps must not be negative, and alpha must be positive.")
-        if self.trace is None and (self.trace_unit or self.trace_column or self.trace_time or self.alpha or self.trace_limits != "hold"):
+        if self.trace is None and (
+            self.trace_unit or self.trace_column or self.trace_time or self.alpha or self.trace_limits != "hold"
+        ):
             raise InputError("alpha= and the trace_ options apply to a recording. Add trace=FILE.")
         if self.trace and self.replay:
             raise InputError("trace= and replay= are separate jobs. Give one of them.")
@@ -74,7 +76,12 @@ class ExportConfig(RunConfig):
 
 def register() -> None:
     store = ConfigStore.instance()
-    for name, schema in {"train": TrainConfig, "evaluate": EvaluateConfig, "validate": ValidateConfig, "export": ExportConfig}.items():
+    for name, schema in {
+        "train": TrainConfig,
+        "evaluate": EvaluateConfig,
+        "validate": ValidateConfig,
+        "export": ExportConfig,
+    }.items():
         store.store(name=f"{name}_schema", node=schema)
     store.store(group="schema", name="neural", node=NeuralSettings)
     store.store(group="schema", name="grid", node=GridSettings)

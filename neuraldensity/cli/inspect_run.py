@@ -49,7 +49,10 @@ def _replay(run: "FinishedRun", path: Path, shield: bool) -> bool:
 
     system = run.model.system
     runs = Counterexample.load(path, system).replay(system, run.policy(shield))
-    print(f"From {system.describe(runs.states[0, 0])}: {'unsafe' if runs.unsafe else 'safe'}, smallest clearance {runs.least_clearance.item():.4g}")
+    print(
+        f"From {system.describe(runs.states[0, 0])}: {'unsafe' if runs.unsafe else 'safe'}, smallest "
+        f"clearance {runs.least_clearance.item():.4g}"
+    )
     return not runs.unsafe
 
 
@@ -60,14 +63,24 @@ def _trace(run: "FinishedRun", path: Path, config: EvaluateConfig) -> bool:
 
     chosen = config.trace_column
     columns = None if chosen is None else [str(name) for name in (chosen if isinstance(chosen, list) else [chosen])]
-    request = TraceRequest(path.expanduser(), config.trace_unit, columns, config.trace_time, config.trace_limits == "hold")
+    request = TraceRequest(
+        path.expanduser(), config.trace_unit, columns, config.trace_time, config.trace_limits == "hold"
+    )
     result = evaluate_trace(run, request, config.shield, config.alpha)
-    print(f"{path.name}: {result['rows']} rows over {result['duration']:g} s, largest value {result['largest']:.2f}, largest drop in 1 s {result['largest_drop']:.2f}")
+    print(
+        f"{path.name}: {result['rows']} rows over {result['duration']:g} s, largest value "
+        f"{result['largest']:.2f}, largest drop in 1 s {result['largest_drop']:.2f}"
+    )
     print(*result["notes"], sep="\n")
     print(f"{'controller':<16}{'smallest clearance':>20}{'mean intervention':>20}{'rms jerk':>10}  closest at")
-    names = {"trained": "shielded" if config.shield else "trained", "cbf": f"CBF, α = {result['alpha']:g}", "legacy": "legacy"}
+    names = {
+        "trained": "shielded" if config.shield else "trained",
+        "cbf": f"CBF, α = {result['alpha']:g}",
+        "legacy": "legacy",
+    }
     for name, entry in result["controllers"].items():
-        figures = f"{number(entry['smallest_clearance']):>20}{number(entry['intervention']):>20}{number(entry['jerk'], 3):>10}"
+        figures = "".join(f"{number(entry[key]):>20}" for key in ("smallest_clearance", "intervention"))
+        figures += f"{number(entry['jerk'], 3):>10}"
         print(f"{names[name]:<16}{figures}  {run.model.system.describe(entry['closest_state'])}")
     return not result["controllers"]["trained"]["unsafe"]
 
@@ -85,7 +98,10 @@ def validate(given: DictConfig) -> None:
     rows = validate(run, config.solver, _StageNames())
     print(f"{'quantity':<18}{'measure':<40}{'found':>10}{'tolerance':>11}")
     for row in rows:
-        print(f"{row.quantity:<18}{row.measure:<40}{row.difference:>10.3g}{row.tolerance:>11g}  {'ok' if row.passed else 'FAILED'}")
+        print(
+            f"{row.quantity:<18}{row.measure:<40}{row.difference:>10.3g}{row.tolerance:>11g}  "
+            f"{'ok' if row.passed else 'FAILED'}"
+        )
     print(f"slices            {run.folder / FIGURE}")
     sys.exit(not all(row.passed for row in rows))
 
@@ -95,7 +111,9 @@ def export(given: DictConfig) -> None:
     run = _open(config)
     from neuraldensity.control.export.checked import STATES, export
 
-    folder = Path(config.output).expanduser() if config.output else run.folder / "shielded" if config.shield else run.folder
+    folder = (
+        Path(config.output).expanduser() if config.output else run.folder / "shielded" if config.shield else run.folder
+    )
     result = export(run.model, folder, config.format, config.shield)
     print("wrote", *result.paths)
     if result.difference is None:
@@ -103,6 +121,10 @@ def export(given: DictConfig) -> None:
     else:
         print(f"It differs from Python by at most {result.difference:.2g} on {STATES} states.")
     report = read_json(run.folder / "report.json")
-    status = report.get("shielded", {}).get("status", "not audited (evaluate with shield=true)") if config.shield else report["status"]
+    status = (
+        report.get("shielded", {}).get("status", "not audited (evaluate with shield=true)")
+        if config.shield
+        else report["status"]
+    )
     if status != "safe":
         print(f"warning: this controller is {status}.", file=sys.stderr)

@@ -76,7 +76,12 @@ def _errors_as_messages() -> Iterator[None]:
     except BrokenPipeError:  # as after `--help | head`
         os._exit(1)
     except OSError as error:
-        _fail(f"error: cannot use {error.filename or 'a file'}: {error.strerror}. Check the path, its permissions and the free space.", error, BAD_INPUT)
+        _fail(
+            f"error: cannot use {error.filename or 'a file'}: {error.strerror}. Check the path, "
+            "its permissions and the free space.",
+            error,
+            BAD_INPUT,
+        )
 
 
 def _fail(message: str, error: BaseException, code: int) -> None:
@@ -94,7 +99,13 @@ def _as_overrides(arguments: list[str]) -> list[str]:
     overrides = ["problem=custom"] if is_custom and "problem" not in keys else []
     for key, argument in zip(keys, arguments, strict=True):
         value = argument.partition("=")[2]
-        if key in (*PATH_KEYS, "hydra.run.dir") and not is_sweep and value not in ("", "null") and value[0] not in "'\"[" and "${" not in value:
+        if (
+            key in (*PATH_KEYS, "hydra.run.dir")
+            and not is_sweep
+            and value not in ("", "null")
+            and value[0] not in "'\"["
+            and "${" not in value
+        ):
             argument = key + '="' + value.replace('"', '\\"') + '"'
         elif is_custom and key.startswith("problem.") and key not in PATH_KEYS:
             argument = "++" + argument
@@ -102,7 +113,11 @@ def _as_overrides(arguments: list[str]) -> list[str]:
             overrides.append("hydra.run.dir=.")  # or Hydra would make an empty folder
         overrides.append(argument)
     # argparse takes no flag between two overrides.
-    return overrides[1:2] + overrides[:1] + overrides[2:] if is_sweep and overrides[1:2] in (["-m"], ["--multirun"]) else overrides
+    return (
+        overrides[1:2] + overrides[:1] + overrides[2:]
+        if is_sweep and overrides[1:2] in (["-m"], ["--multirun"])
+        else overrides
+    )
 
 
 def _explained(error: Exception) -> str:

@@ -75,11 +75,17 @@ def _problem_class(path: Path, class_name: str | None) -> type[Problem]:
     if len(found) == 1 and class_name is None:
         return found.popitem()[1]
     if not found:
-        raise InputError(f"{path} defines no subclass of neuraldensity.Problem. Define one; docs/own-problem.md shows how.")
+        raise InputError(
+            f"{path} defines no subclass of neuraldensity.Problem. Define one; docs/own-problem.md shows how."
+        )
     raise InputError(f"{path} defines {', '.join(found)}. Choose one with problem.class_name=.")
 
 
 def _failure(what: str, error: Exception) -> InputError:
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__)[1:] if "site-packages" not in frame.filename and frame.filename[0] != "<"]
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)[1:]
+        if "site-packages" not in frame.filename and frame.filename[0] != "<"
+    ]
     place = f" at {frames[-1].filename}:{frames[-1].lineno}" if frames else ""
     return InputError(f"{what}: {type(error).__name__}{place}: {error}. Correct that and run again.")

@@ -48,7 +48,9 @@ def train(config: DictConfig) -> float:
     try:
         settings = typed(config, TrainConfig)
         if settings.trainer.devices > 1 or settings.resume:
-            raise InputError("A sweep cannot use trainer=ddp or resume=. Use hydra/launcher=joblib to run its jobs in parallel.")
+            raise InputError(
+                "A sweep cannot use trainer=ddp or resume=. Use hydra/launcher=joblib to run its jobs in parallel."
+            )
         solution = _train(settings, quiet=True)
     except (InputError, OSError) as error:  # one job's trouble must not end the sweep
         print(f"error in job {hydra.job.num}: {error}", file=sys.stderr)
@@ -59,7 +61,11 @@ def train(config: DictConfig) -> float:
 def _train(config: TrainConfig, quiet: bool = False) -> "Solution":
     hydra = HydraConfig.get()
     folder = Path(config.resume or hydra.runtime.output_dir).expanduser()
-    ignored = [entry for entry in hydra.overrides.task if not entry.lstrip("+").startswith(("resume=", "problem.file=", "problem=custom"))]
+    ignored = [
+        entry
+        for entry in hydra.overrides.task
+        if not entry.lstrip("+").startswith(("resume=", "problem.file=", "problem=custom"))
+    ]
     if config.resume and ignored:
         raise InputError(f"A resumed run keeps its own settings. Leave out {' '.join(ignored)}, or use init_from=.")
 
@@ -79,7 +85,12 @@ def _train(config: TrainConfig, quiet: bool = False) -> "Solution":
         if config.resume or problem is None:
             solution = resume(folder, problem=problem)
         else:
-            options = {"seed": config.seed, "trainer": config.trainer, "audit": config.audit, "init_from": config.init_from}
+            options = {
+                "seed": config.seed,
+                "trainer": config.trainer,
+                "audit": config.audit,
+                "init_from": config.init_from,
+            }
             solution = solve(problem, config.solver, directory=folder, quiet=quiet, **options)  # type: ignore[arg-type]
     except (KeyboardInterrupt, OSError) as stop:
         if (folder / "checkpoint.pt").is_file():

@@ -27,13 +27,17 @@ class States:
         except (TypeError, ValueError) as error:
             raise InputError(f"A state must be an array of real numbers: {_names(system)}.") from error
         if array.ndim not in (1, 2) or array.shape[-1] != system.size:
-            raise InputError(f"Got shape {array.shape}. Give ({system.size},) or (batch, {system.size}): {_names(system)}.")
+            raise InputError(
+                f"Got shape {array.shape}. Give ({system.size},) or (batch, {system.size}): {_names(system)}."
+            )
         self._single = array.ndim == 1
         array = array.reshape(-1, system.size)
         if not np.abs(array).max(initial=0) < LARGEST:
             row, axis = np.argwhere(~(np.abs(array) < LARGEST))[0]
             place = "" if self._single else f" in row {row}"
-            raise InputError(f"{system.states[axis].name} is {array[row, axis]}{place}. Give finite states; check the sensor.")
+            raise InputError(
+                f"{system.states[axis].name} is {array[row, axis]}{place}. Give finite states; check the sensor."
+            )
         self.batch = torch.from_numpy(array.astype(np.float32, order="C"))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Tensor:
@@ -56,7 +60,9 @@ class States:
         control = system.controls.project(control.double())
         if np.isnan(control.numpy()).any():
             state = self.batch[control.isnan().any(-1)][0]
-            raise InputError(f"The control is NaN at {system.describe(state)}. Check that the problem is defined there.")
+            raise InputError(
+                f"The control is NaN at {system.describe(state)}. Check that the problem is defined there."
+            )
         return self.answer(control)
 
 

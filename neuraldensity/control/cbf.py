@@ -63,7 +63,9 @@ class Barrier:
         if not (system.has_legacy and system.has_constraints):
             raise InputError("The CBF baseline filters a legacy controller for safety. Define legacy and clearance.")
         if self.is_learned and model is None:
-            raise InputError("This problem defines no barrier. Define one, or pass a trained Controller to use its margin.")
+            raise InputError(
+                "This problem defines no barrier. Define one, or pass a trained Controller to use its margin."
+            )
         self.buffer = BUFFER * min(measure_scales(system).clearance)
 
     def __call__(self, state: Tensor) -> Tensor:
@@ -76,12 +78,16 @@ class Barrier:
         control, now = self.system.legacy(state).clone(), self(state)
         decay = (-alpha * self.system.period).exp()[:, None]
         # Within the buffer the barrier need only hold. Asking it to rise where it cannot is what chatters at rest.
-        floor = torch.where(now > self.buffer, self.buffer + decay * (now - self.buffer), torch.maximum(now, decay * now))
+        floor = torch.where(
+            now > self.buffer, self.buffer + decay * (now - self.buffer), torch.maximum(now, decay * now)
+        )
         disturbances = self._disturbances(state, control)
         active = ~(self._slack(state, control[None], disturbances, floor)[0].amin(-1) >= 0)
         infeasible = torch.zeros_like(active)
         if active.any():
-            control[active], infeasible[active] = self._solve(state[active], control[active], disturbances[:, active], floor[active])
+            control[active], infeasible[active] = self._solve(
+                state[active], control[active], disturbances[:, active], floor[active]
+            )
         return control, infeasible
 
     def _disturbances(self, state: Tensor, control: Tensor) -> Tensor:
@@ -105,16 +111,25 @@ class Barrier:
         nudges = NUDGE * reach * torch.eye(inputs.size)[:, None]
         control, escapes = legacy, []
         for _ in range(LINEARISATIONS):
-            slack = self._slack(state, torch.cat([control[None], control + nudges, control - nudges]), disturbances, floor)
+            slack = self._slack(
+                state, torch.cat([control[None], control + nudges, control - nudges]), disturbances, floor
+            )
             normals = ((slack[1 : 1 + inputs.size] - slack[1 + inputs.size :]) / (2 * NUDGE)).permute(1, 2, 0)
             levels = (normals * ((control - center) / reach)[:, None]).sum(-1) - slack[0]
-            arrays = (part.double().nan_to_num(0, 0, 0).contiguous().numpy() for part in ((legacy - center) / reach, normals, levels))
-            solution, _ = qp.nearest(*arrays, inputs.radius.exact.numpy() / reach, isinstance(inputs, Ball))
+            targets, slopes, bounds = (
+                part.double().nan_to_num(0, 0, 0).contiguous().numpy()
+                for part in ((legacy - center) / reach, normals, levels)
+            )
+            solution, _ = qp.nearest(
+                targets, slopes, bounds, inputs.radius.exact.numpy() / reach, isinstance(inputs, Ball)
+            )
             control = inputs.project(center + reach * torch.from_numpy(solution).float())
             escapes.append(inputs.extreme((normals * (slack[0] < 0)[..., None]).sum(1)))
 
         backup = [] if self.model is None else [self.model.backup(state)]
-        options = torch.stack([control, escapes[0], *backup, *inputs.corners().to(state)[:, None].expand(-1, len(state), -1)])
+        options = torch.stack(
+            [control, escapes[0], *backup, *inputs.corners().to(state)[:, None].expand(-1, len(state), -1)]
+        )
         # Slack beyond 0 still counts, a little, so that the retreat heads for the inside of the feasible set.
         slack = self._slack(state, options, disturbances, floor).nan_to_num(-torch.inf)
         rows = torch.arange(len(state))

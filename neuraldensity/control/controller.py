@@ -61,11 +61,15 @@ class Controller:
     def disturbance(self, state: Any) -> Any:
         """The worst disturbance against this controller, or the problem's fixed one."""
         system = self._system
-        return self._evaluate(system.fixed_disturbance if system.has_fixed_disturbance else self._model.disturbance, state)
+        return self._evaluate(
+            system.fixed_disturbance if system.has_fixed_disturbance else self._model.disturbance, state
+        )
 
     def _control(self, batch: Tensor) -> Tensor:
         control = self._model.policy(batch)
-        return shielded(self._model, batch, control, skip_passed=not torch.is_grad_enabled()) if self._shield else control
+        return (
+            shielded(self._model, batch, control, skip_passed=not torch.is_grad_enabled()) if self._shield else control
+        )
 
     def _evaluate(self, function: Callable[[Tensor], Tensor], state: Any) -> Any:
         states = States(self._system, state)

@@ -41,7 +41,8 @@ def open_problem(stored: dict[str, Any], given: Problem | None) -> System:
         if stored["built_in"] not in BUILT_IN:
             raise InputError(
                 f"This run was trained on your own problem, {stored['class_name']}, and stored files never run code. "
-                f"Pass it in: load_controller(path, problem={stored['class_name']}(...)), or problem.file=FILE on the command line."
+                f"Pass it in: load_controller(path, problem={stored['class_name']}(...)), or "
+                "problem.file=FILE on the command line."
             )
         given = BUILT_IN[stored["built_in"]](**stored["parameters"])
     system = System(given)
@@ -52,7 +53,8 @@ def open_problem(stored: dict[str, Any], given: Problem | None) -> System:
         changed = [name for name, value in stored["responses"].items() if not _same(value, responses[name])]
     if changed:
         raise InputError(
-            f"This problem differs from the trained one in its {', '.join(changed)}. Use {stored['class_name']} as it was "
+            f"This problem differs from the trained one in its {', '.join(changed)}. Use "
+            f"{stored['class_name']} as it was "
             f"trained (parameters {stored['parameters']}), or train the changed one, with init_from= for a warm start."
         )
     return system

@@ -40,7 +40,9 @@ class Mixture:
             fitted = cls(totals / totals.sum(), means, torch.linalg.cholesky(covariance + resolution**2 * eye), 0.0)
         weights = torch.cat([0.8 * fitted.weights, 0.2 * fitted.weights])
         wider = 1 + 3 / len(eye)  # the volume of a copy grows with this to the power of the dimension
-        return cls(weights.cpu(), means.repeat(2, 1).cpu(), torch.cat([fitted.factors, wider * fitted.factors]).cpu(), 0.02)
+        return cls(
+            weights.cpu(), means.repeat(2, 1).cpu(), torch.cat([fitted.factors, wider * fitted.factors]).cpu(), 0.02
+        )
 
     def _log_parts(self, points: Tensor) -> Tensor:
         weights, means, factors = (part.to(points) for part in (self.weights, self.means, self.factors))
@@ -59,6 +61,8 @@ class Mixture:
         """Those of `count` draws that fall in the unit cube, in no random order."""
         sizes = torch.multinomial(self.weights, count, replacement=True).bincount(minlength=len(self.weights))
         parts = zip(self.means, self.factors, sizes.tolist(), strict=True)
-        points = torch.cat([mean + mean.new_empty(size, len(mean)).normal_() @ factor.T for mean, factor, size in parts]).float()
+        points = torch.cat(
+            [mean + mean.new_empty(size, len(mean)).normal_() @ factor.T for mean, factor, size in parts]
+        ).float()
         points = torch.where(torch.rand_like(points[:, :1]) < self.uniform_share, torch.rand_like(points), points)
         return points[((points >= 0) & (points <= 1)).all(-1)]

@@ -97,7 +97,9 @@ class NeuralModel(Model):
             return View(state, encoded, state[:, :0], encoded)
         deficit, log_error = self.margin_outputs(encoded)
         lost = torch.add(deficit.relu(), log_error.clamp(max=8).exp(), alpha=ERRORS_OF_STANDOFF * LEAST_ERROR)
-        spare = torch.addcmul(self.system.clearance(state) - self.standoff, lost, self.clearance_scale.like(state), value=-1)
+        spare = torch.addcmul(
+            self.system.clearance(state) - self.standoff, lost, self.clearance_scale.like(state), value=-1
+        )
         # The policy turns sharply near the edge of the safe set; this feature resolves that layer.
         nearness = (spare * self._spare_gain.like(state)).asinh() * 0.4
         return View(state, encoded, spare, torch.cat([encoded, nearness], -1))
@@ -172,7 +174,9 @@ class NeuralModel(Model):
 
     def log_relative_density(self, state: Tensor) -> Tensor:
         """log of ρ over the density that would spread its mass evenly across the domain."""
-        return self.log_density_ratio(self.density_features(state)) + self.mixture.log_density(self.system.to_cube(state))
+        return self.log_density_ratio(self.density_features(state)) + self.mixture.log_density(
+            self.system.to_cube(state)
+        )
 
     def density(self, state: Tensor) -> Tensor:
         log_density = self.log_relative_density(state).double() - self._log_volume
@@ -200,5 +204,6 @@ class NeuralModel(Model):
             model = cls(system, Shape(**contents["shape"]))
         model.module.load_state_dict(contents["weights"])
         model.standoff, model.multiplier_floor = contents["standoff"], contents["multiplier_floor"]
-        if "mixture" in contents: model.mixture = Mixture(**contents["mixture"])
+        if "mixture" in contents:  # TEMP
+            model.mixture = Mixture(**contents["mixture"])
         return model

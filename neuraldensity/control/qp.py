@@ -19,7 +19,8 @@ def _into_set(point: Array, radius: Array, is_ball: bool) -> None:
 
 @njit(cache=True)
 def _project(target: Array, normals: Array, levels: Array, radius: Array, is_ball: bool, point: Array) -> bool:
-    """Dykstra's alternating projections, which here are coordinate ascent on the dual. False if there is no such point."""
+    """Dykstra's alternating projections, which here are coordinate ascent on the dual. False if there is no such
+    point."""
     size = len(point)
     pushes, correction, pushed = np.zeros(len(levels)), np.zeros(size), np.empty(size)
     lengths = (normals**2).sum(1)

@@ -19,7 +19,9 @@ def after_one_period(
 ) -> Tensor:
     """`function` of the next state, (controls, disturbances, batch, outputs), for inputs stacked on a leading axis."""
     shape = (controls.shape[0], disturbances.shape[0], state.shape[0], -1)
-    arguments = [part.expand(shape).flatten(0, 2) for part in (state[None, None], controls[:, None], disturbances[None])]
+    arguments = [
+        part.expand(shape).flatten(0, 2) for part in (state[None, None], controls[:, None], disturbances[None])
+    ]
     return function(flow.step(system, arguments[0], arguments[1], arguments[2], system.period)).unflatten(0, shape[:3])
 
 
@@ -51,7 +53,10 @@ def _room(model: Model, state: Tensor, controls: Tensor) -> Tensor:
 def _blend(model: Model, state: Tensor, control: Tensor, room: Tensor) -> Tensor:
     """The crossing is interpolated between a few blends, not bisected, so that the input is continuous in the state."""
     toward = model.backup(state) - control
-    rooms = [room, *_room(model, state, torch.stack([control + toward * (index + 1) / BLENDS for index in range(BLENDS)]))]
+    rooms = [
+        room,
+        *_room(model, state, torch.stack([control + toward * (index + 1) / BLENDS for index in range(BLENDS)])),
+    ]
     share = torch.ones_like(room)
     for index in reversed(range(BLENDS)):
         crossing = index + (rooms[index] / (rooms[index] - rooms[index + 1]).clamp(max=-1e-12)).clamp(0, 1)

@@ -54,8 +54,14 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(
             f"{file} is truncated, damaged or not a neuraldensity file. Restore it from a copy, or train again."
         ) from error
-    if not isinstance(contents, dict) or contents.get("format") != "neuraldensity" or not isinstance(contents.get("format_version"), int):
-        raise InputError(f"{file} is a torch file, but not a neuraldensity file. Give a run folder or its {CONTROLLER}.")
+    if (
+        not isinstance(contents, dict)
+        or contents.get("format") != "neuraldensity"
+        or not isinstance(contents.get("format_version"), int)
+    ):
+        raise InputError(
+            f"{file} is a torch file, but not a neuraldensity file. Give a run folder or its {CONTROLLER}."
+        )
     if contents["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"{file} has format version {contents['format_version']}, and this release reads up to {FORMAT_VERSION}. "
@@ -69,10 +75,14 @@ def open_model(contents: dict[str, Any], problem: Problem | None = None) -> Mode
         system = open_problem(contents["problem"], problem)
         return MODELS[contents["solver"]].restore(system, contents["model"])
     except KeyError as error:
-        raise InputError(f"The stored file lacks {error}, so it is damaged. Restore it from a copy, or train again.") from error
+        raise InputError(
+            f"The stored file lacks {error}, so it is damaged. Restore it from a copy, or train again."
+        ) from error
 
 
-def load_controller(path: str | os.PathLike[str], shield: bool = False, *, problem: Problem | None = None) -> Controller:
+def load_controller(
+    path: str | os.PathLike[str], shield: bool = False, *, problem: Problem | None = None
+) -> Controller:
     """Open a run folder or one of its .pt files. A run on your own problem needs that `problem` passed in.
 
     Warns if the folder's run is unfinished, or was not found safe.

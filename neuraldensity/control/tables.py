@@ -22,7 +22,8 @@ def node_volumes(axes: list[Tensor]) -> Tensor:
 class GridModel(Model):
     """`tables` hold one row for each node, in C order. A periodic axis has a node at both of its ends.
 
-    `policy` holds the offset from the legacy control, before clipping; `deficit` is the least clearance less the margin.
+    `policy` holds the offset from the legacy control, before clipping.
+    `deficit` is the least clearance less the margin.
     """
 
     solver = "grid"
@@ -42,7 +43,8 @@ class GridModel(Model):
         corners = self.tables[name].index_select(0, (torch.tensor(offsets)[:, None] + row).flatten())
         values = corners.unflatten(0, (len(offsets), len(state))).to(state)
         for fraction in fractions:
-            values = torch.lerp(*values.chunk(2), fraction[:, None])
+            low, high = values.chunk(2)
+            values = torch.lerp(low, high, fraction[:, None])
         return values[0]
 
     def policy(self, state: Tensor) -> Tensor:
@@ -60,7 +62,13 @@ class GridModel(Model):
         rows = torch.searchsorted(mass.cumsum(0), torch.rand(count).double() * mass.sum()).clamp(max=len(mass) - 1)
         indices = torch.unravel_index(rows, [len(axis) for axis in self.axes])
         edges = map(_box_edges, self.axes)
-        return torch.stack([torch.lerp(ends[at], ends[at + 1], torch.rand(count).double()) for ends, at in zip(edges, indices, strict=True)], -1).float()
+        return torch.stack(
+            [
+                torch.lerp(ends[at], ends[at + 1], torch.rand(count).double())
+                for ends, at in zip(edges, indices, strict=True)
+            ],
+            -1,
+        ).float()
 
     def multiplier(self, state: Tensor) -> Tensor:
         return self.lookup("multiplier", state)[:, 0]

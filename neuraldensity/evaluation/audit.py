@@ -35,7 +35,9 @@ def audit(model: Model, policy: Feedback, settings: AuditSettings, seed: int) ->
         for name, count in zip(names, counts, strict=True):
             if count:
                 chunks = system.supply.sample(count).split(CHUNK)
-                kinds[name] = _summary([flow.simulate(system, policy, kinds_for(starts)[name], starts, duration) for starts in chunks])
+                kinds[name] = _summary(
+                    [flow.simulate(system, policy, kinds_for(starts)[name], starts, duration) for starts in chunks]
+                )
     unsafe = sum(kind["unsafe_runs"] for kind in kinds.values())
     worst = list(kinds.values())[int(torch.tensor([kind["smallest_clearance"] for kind in kinds.values()]).argmin())]
     return {

@@ -32,7 +32,7 @@ def density_at(
 ) -> Any:
     """ρ under any state feedback: follow x' = -F backward, then integrate ρ' = φ - (κ + ∇·F)ρ forward along that path.
 
-    Without `time` the density is the stationary one. With it, it is the density that long after `initial` (0 if left out).
+    Without `time` this is the stationary density. With it, the density that long after `initial` (0 if left out).
     `disturbance` is a state feedback too, and defaults to the problem's fixed one or the centre of its set.
     Mass that has stopped on the face of a saturating axis has no density, and is not counted.
     """
@@ -46,14 +46,22 @@ def density_at(
 
     def rate(points: Tensor) -> Tensor:
         points = points.float()
-        pushed = system.disturbances.center.like(points).expand(len(points), -1) if disturbance is None else disturbance(points)
+        pushed = (
+            system.disturbances.center.like(points).expand(len(points), -1)
+            if disturbance is None
+            else disturbance(points)
+        )
         return system.dynamics(points, system.controls.project(columns(controller(points))), columns(pushed)).double()
 
     states = States(system, state)
-    return states.answer(states.map(lambda batch: _along_characteristics(system, rate, batch.double(), steps, duration / steps, initial)))
+    return states.answer(
+        states.map(lambda batch: _along_characteristics(system, rate, batch.double(), steps, duration / steps, initial))
+    )
 
 
-def _along_characteristics(system: System, rate: Field, points: Tensor, steps: int, step: float, initial: Field | None) -> Tensor:
+def _along_characteristics(
+    system: System, rate: Field, points: Tensor, steps: int, step: float, initial: Field | None
+) -> Tensor:
     reach = 10 * system.width.exact
     reach[system.saturating] = 0
     reach[system.periodic] = torch.inf

@@ -38,7 +38,9 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
 
     def run(controller: Feedback, copies: int = 1) -> flow.Runs:
         shared = signal if system.ordinary is None else signals.side_by_side([signal] * copies)
-        return flow.simulate(system, controller, shared, starts.repeat(copies, 1), duration, record_every=max(1, steps // PLOT_SAMPLES))
+        return flow.simulate(
+            system, controller, shared, starts.repeat(copies, 1), duration, record_every=max(1, steps // PLOT_SAMPLES)
+        )
 
     result: dict[str, Any] = {
         "runs": count,
@@ -61,10 +63,18 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
         runs, entries = run(filtered, len(alphas)), []
         for index, alpha in enumerate(alphas):
             rows = slice(index * len(starts), (index + 1) * len(starts))
-            entries.append({"alpha": alpha, "infeasible_share": infeasible[rows].mean().item() / steps, **_entry(system, runs, rows)})
+            entries.append(
+                {
+                    "alpha": alpha,
+                    "infeasible_share": infeasible[rows].mean().item() / steps,
+                    **_entry(system, runs, rows),
+                }
+            )
         result["cbf"] = min(entries, key=lambda entry: (entry["unsafe_runs"], entry["cost"]))
         result["cbf_barrier"] = "learned margin" if barrier.is_learned else "problem's own"
-        result["cbf_sweep"] = [{key: value for key, value in entry.items() if key not in ("costs", "example")} for entry in entries]
+        result["cbf_sweep"] = [
+            {key: value for key, value in entry.items() if key not in ("costs", "example")} for entry in entries
+        ]
     return result
 
 

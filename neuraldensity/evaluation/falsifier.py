@@ -29,7 +29,9 @@ class Counterexample:
     def replay(self, system: System, policy: Feedback) -> flow.Runs:
         signal = signals.recorded(self.disturbances[:, None], system.period)
         with torch.no_grad():
-            return flow.simulate(system, policy, signal, self.start[None], len(self.disturbances) * system.period, record_every=1)
+            return flow.simulate(
+                system, policy, signal, self.start[None], len(self.disturbances) * system.period, record_every=1
+            )
 
     def save(self, path: Path) -> None:
         write_json(path, {"start": self.start.tolist(), "disturbances": self.disturbances.tolist()})
@@ -38,9 +40,13 @@ class Counterexample:
     def load(cls, path: Path, system: System) -> "Counterexample":
         contents = read_json(path)
         try:
-            start, disturbances = (torch.tensor(contents[key], dtype=torch.float32) for key in ("start", "disturbances"))
+            start, disturbances = (
+                torch.tensor(contents[key], dtype=torch.float32) for key in ("start", "disturbances")
+            )
         except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"{path} is not a counterexample. Give a counterexample.json that evaluate wrote.") from error
+            raise InputError(
+                f"{path} is not a counterexample. Give a counterexample.json that evaluate wrote."
+            ) from error
         if start.shape != (system.size,) or disturbances.shape[1:] != (system.disturbances.size,):
             raise InputError(f"{path} belongs to a problem of another size. Replay it on the run that it came from.")
         return cls(start, disturbances)

@@ -39,7 +39,9 @@ def png(figure: Figure) -> bytes:
 
 
 @contextmanager
-def _panels(count: int, columns: int = 3, size: tuple[float, float] = (3.7, 2.9)) -> Iterator[tuple[Figure, list[Axes]]]:
+def _panels(
+    count: int, columns: int = 3, size: tuple[float, float] = (3.7, 2.9)
+) -> Iterator[tuple[Figure, list[Axes]]]:
     columns = min(columns, count)
     rows = -(-count // columns)
     with rc_context({"font.size": 9, "axes.titlesize": 10, "legend.frameon": False}), np.errstate(all="ignore"):
@@ -70,12 +72,17 @@ def paths_figure(system: System, paths: dict[str, dict[str, Any]], wide: bool = 
     """Clearance, each state and each control against time, for each controller."""
     lines = [("states", index, axis.label) for index, axis in enumerate(system.states)]
     lines += [("controls", index, label) for index, label in enumerate(axis_labels(system.controls, "control"))]
-    with _panels(len(lines) + system.has_constraints, *((1, (11.1, 1.7)) if wide else (3, (3.7, 2.3)))) as (figure, panels):
+    with _panels(len(lines) + system.has_constraints, *((1, (11.1, 1.7)) if wide else (3, (3.7, 2.3)))) as (
+        figure,
+        panels,
+    ):
         if system.has_constraints:
             _draw_clearance(panels[0], paths)
         for axes, (key, index, label) in zip(panels[system.has_constraints :], lines, strict=True):
             for name, path in paths.items():
-                axes.plot(path["times"], _numbers(path[key])[:, index], color=COLOURS[name], label=NAMES[name], linewidth=1.1)
+                axes.plot(
+                    path["times"], _numbers(path[key])[:, index], color=COLOURS[name], label=NAMES[name], linewidth=1.1
+                )
             axes.set(xlabel="time [s]", ylabel=label)
         panels[0].legend()
     return figure
@@ -103,7 +110,11 @@ def comparison_figure(comparison: dict[str, Any]) -> Figure:
 
         starts.scatter(_numbers(best["costs"]), _numbers(trained["costs"]), s=8, color=COLOURS["trained"])
         starts.axline((0, 0), slope=1, color=COLOURS["legacy"], linewidth=0.8, label="equal cost")
-        starts.set(xlabel=f"cost of the CBF at its best α = {best['alpha']:g}", ylabel="trained cost", title="Cost across starts")
+        starts.set(
+            xlabel=f"cost of the CBF at its best α = {best['alpha']:g}",
+            ylabel="trained cost",
+            title="Cost across starts",
+        )
         starts.legend()
     return figure
 
@@ -148,9 +159,15 @@ class Plane:
 
     @property
     def caption(self) -> str:
-        fixed = [(axis, value) for index, (axis, value) in enumerate(zip(self.system.states, self.anchor.tolist(), strict=True)) if index not in self.axes]
+        fixed = [
+            (axis, value)
+            for index, (axis, value) in enumerate(zip(self.system.states, self.anchor.tolist(), strict=True))
+            if index not in self.axes
+        ]
         where = ", ".join(f"{axis.name} = {value:.3g}" for axis, value in fixed[:6]) + (", …" if len(fixed) > 6 else "")
-        return (f"At {where}. " if fixed else "") + ("Red: danger. Dashed: margin 0." if self.system.has_constraints else "")
+        return (f"At {where}. " if fixed else "") + (
+            "Red: danger. Dashed: margin 0." if self.system.has_constraints else ""
+        )
 
     def label(self, axes: Axes) -> None:
         labels = [self.system.states[index].label for index in self.axes]
@@ -163,7 +180,15 @@ class Plane:
         if len(self.axes) == 1:
             axes.plot(self.ticks[0], values)
             if self.system.has_constraints:
-                axes.fill_between(self.ticks[0], 0, 1, where=least(self.system.clearance(self.states)) < 0, color=DANGER, alpha=0.3, transform=axes.get_xaxis_transform())
+                axes.fill_between(
+                    self.ticks[0],
+                    0,
+                    1,
+                    where=least(self.system.clearance(self.states)) < 0,
+                    color=DANGER,
+                    alpha=0.3,
+                    transform=axes.get_xaxis_transform(),
+                )
             return
         axes.figure.colorbar(axes.pcolormesh(*self.ticks, self._image(values), **style), ax=axes)
         self.outline(axes, model)
@@ -190,7 +215,14 @@ def slices_figure(models: dict[str, Model]) -> Figure:
         ("density ρ", lambda model: model.density(plane.states), "Blues"),
     ]
     if system.is_game:
-        fields.insert(2, (axis_labels(system.disturbances, "disturbance")[0], lambda model: model.disturbance(plane.states)[:, 0], "PuOr"))
+        fields.insert(
+            2,
+            (
+                axis_labels(system.disturbances, "disturbance")[0],
+                lambda model: model.disturbance(plane.states)[:, 0],
+                "PuOr",
+            ),
+        )
     if system.has_constraints:
         fields.append(("margin h", lambda model: least(model.margins(plane.states)), "viridis"))
     viable = least(last.spare(plane.states)) >= 0
@@ -198,7 +230,13 @@ def slices_figure(models: dict[str, Model]) -> Figure:
         for column, (title, field, colours) in enumerate(fields):
             style = _colour_scale(system, field(last), viable, colours)
             for row, (name, model) in enumerate(models.items()):
-                plane.draw(panels[row * len(fields) + column], model, field(model), f"{name}: {title}" if name else title, **style)
+                plane.draw(
+                    panels[row * len(fields) + column],
+                    model,
+                    field(model),
+                    f"{name}: {title}" if name else title,
+                    **style,
+                )
         figure.suptitle(plane.caption, fontsize=9)
     return figure
 
@@ -225,7 +263,15 @@ def density_figure(model: Model, draws: Tensor) -> Figure:
             panels[0].hist(columns[0], 60, density=True)
         else:
             spans = [(float(ticks[0]), float(ticks[-1])) for ticks in plane.ticks]
-            image = panels[0].hist2d(*columns, bins=60, range=spans, weights=np.full(len(draws), 1 / len(draws)), norm=LogNorm(1 / len(draws), 1), cmap="Blues")[3]
+            image = panels[0].hist2d(
+                columns[0],
+                columns[1],
+                bins=60,
+                range=spans,
+                weights=np.full(len(draws), 1 / len(draws)),
+                norm=LogNorm(1 / len(draws), 1),
+                cmap="Blues",
+            )[3]
             figure.colorbar(image, ax=panels[0], label="share of the mass")
             danger = least(system.clearance(plane.states)).view(RESOLUTION, RESOLUTION).T
             if danger.min() < 0 < danger.max():
@@ -233,8 +279,12 @@ def density_figure(model: Model, draws: Tensor) -> Figure:
         plane.label(panels[0])
         panels[0].set_title("Density, summed over the other states")
         if system.has_constraints:
-            panels[1].hist(least(system.clearance(draws)).numpy(), 120, weights=np.full(len(draws), 1 / len(draws)), log=True)
+            panels[1].hist(
+                least(system.clearance(draws)).numpy(), 120, weights=np.full(len(draws), 1 / len(draws)), log=True
+            )
             panels[1].axvline(0, color=DANGER, linestyle="--", label="danger to the left")
-            panels[1].set(xlabel="least clearance", ylabel="share of the mass", title="Density against the danger boundary")
+            panels[1].set(
+                xlabel="least clearance", ylabel="share of the mass", title="Density against the danger boundary"
+            )
             panels[1].legend()
     return figure

@@ -40,27 +40,40 @@ def write_page(path: Path, report: dict[str, Any], system: System, model: Model 
     for name, trace in report.get("traces", {}).items():
         figures[f"trace {name}"] = trace_figure(system, trace)
 
-    environment = Environment(loader=PackageLoader("neuraldensity.evaluation", "."), autoescape=True, undefined=StrictUndefined)
+    environment = Environment(
+        loader=PackageLoader("neuraldensity.evaluation", "."), autoescape=True, undefined=StrictUndefined
+    )
     environment.filters["number"] = number
     page = environment.get_template("report.html.jinja").render(
-        report=report, describe=system.describe, names=plots.NAMES, figures={name: _embedded(figure) for name, figure in figures.items()}
+        report=report,
+        describe=system.describe,
+        names=plots.NAMES,
+        figures={name: _embedded(figure) for name, figure in figures.items()},
     )
     write_atomically(path, page)
 
 
 def trace_figure(system: System, trace: dict[str, Any]) -> Figure:
-    return plots.paths_figure(system, {name: entry["path"] for name, entry in reversed(trace["controllers"].items())}, wide=True)
+    return plots.paths_figure(
+        system, {name: entry["path"] for name, entry in reversed(trace["controllers"].items())}, wide=True
+    )
 
 
 def audit_lines(section: dict[str, Any]) -> list[str]:
     audit, lines = section["audit"], []
     lines.append(f"unsafe runs         {audit['unsafe_runs']} of {audit['runs']}")
-    lines.append(f"violation rate      at most {number(audit['violation_bound'], 3)}, with {100 * audit['confidence']:g}% confidence, for {audit['distribution']}")
+    lines.append(
+        f"violation rate      at most {number(audit['violation_bound'], 3)}, with {100 * audit['confidence']:g}% "
+        f"confidence, for {audit['distribution']}"
+    )
     lines.append(f"smallest clearance  {number(audit['smallest_clearance'])}")
     lines.append(f"cost                {number(audit['cost'])}")
     if search := section.get("falsifier"):
         outcome = f"broke it by {search['found_by']}" if search["found_by"] else "found no violation"
-        lines.append(f"falsifier           {outcome} in {search['runs']} runs; smallest clearance {number(search['smallest_clearance'])}")
+        lines.append(
+            f"falsifier           {outcome} in {search['runs']} runs; smallest clearance "
+            f"{number(search['smallest_clearance'])}"
+        )
     return lines
 
 
@@ -71,7 +84,8 @@ def summary(report: dict[str, Any]) -> str:
     if "cbf" in (comparison := report.get("comparison", {})):
         ours, best = comparison["trained"], comparison["cbf"]
         lines.append(
-            f"against the CBF     {number(ours['cost'])} to its {number(best['cost'])} at the best α = {best['alpha']:g}, "
+            f"against the CBF     {number(ours['cost'])} to its {number(best['cost'])} at "
+            f"the best α = {best['alpha']:g}, "
             f"on {comparison['runs']} starts ({comparison['disturbance']})"
         )
     if report.get("history"):

@@ -49,12 +49,25 @@ def compare_models(run: Model, reference: Model, draws: tuple[Tensor, Tensor]) -
         Row("value", "mean difference / mean", relative(run.value(points), reference.value(points)), 0.25),
         Row("policy", "mean difference / half-range", policy, 0.25),
         Row("density", f"total variation on about {DENSITY_CELLS} cells", _total_variation(run, *draws), 0.25),
-        Row("closed-loop cost", "excess over the grid's", excess and excess / max(abs(theirs.cost.mean().item()), 1e-30), 0.15),
+        Row(
+            "closed-loop cost",
+            "excess over the grid's",
+            excess and excess / max(abs(theirs.cost.mean().item()), 1e-30),
+            0.15,
+        ),
         Row("unsafe runs", f"of {RUNS}", float(ours.unsafe.sum()), 0),
     ]
     if system.has_constraints:
         gap = (least(run.margins(points)) - least(reference.margins(points))).abs().mean()
-        rows.insert(2, Row("margin", "mean difference / supply's clearance", (gap / least(system.clearance(starts)).mean()).item(), 0.05))
+        rows.insert(
+            2,
+            Row(
+                "margin",
+                "mean difference / supply's clearance",
+                (gap / least(system.clearance(starts)).mean()).item(),
+                0.05,
+            ),
+        )
     return rows
 
 

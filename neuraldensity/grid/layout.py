@@ -24,7 +24,8 @@ BINS = 1000
 def node_counts(system: System, settings: GridSettings) -> list[int]:
     if system.size not in DEFAULT_BUDGET:
         raise InputError(
-            f"The grid solver takes up to four states and this problem has {system.size}: even 30 nodes an axis would be "
+            f"The grid solver takes up to four states and this problem has {system.size}: "
+            "even 30 nodes an axis would be "
             f"{30.0**system.size:.1e} nodes. Use solver=neural."
         )
     budget = settings.node_budget or DEFAULT_BUDGET[system.size]
@@ -36,7 +37,8 @@ def node_counts(system: System, settings: GridSettings) -> list[int]:
     needed, available = nodes * (max(moves * 4 * (system.size + 3), 40 * 2**system.size) + 300), _memory()
     if needed > 0.8 * available or nodes >= 2**31:
         raise InputError(
-            f"A grid of {nodes:,} nodes needs about {needed / 1e9:,.1f} GB, and this machine has {available / 1e9:.1f} GB. "
+            f"A grid of {nodes:,} nodes needs about {needed / 1e9:,.1f} GB, and this machine "
+            f"has {available / 1e9:.1f} GB. "
             "Lower nodes or node_budget, or use solver=neural."
         )
     return counts
@@ -51,7 +53,10 @@ def _memory() -> int:
 
 
 def uniform_axes(system: System, counts: list[int]) -> list[Tensor]:
-    return [torch.linspace(axis.low, axis.high, count, dtype=torch.float64) for axis, count in zip(system.states, counts, strict=True)]
+    return [
+        torch.linspace(axis.low, axis.high, count, dtype=torch.float64)
+        for axis, count in zip(system.states, counts, strict=True)
+    ]
 
 
 def graded_axes(system: System, scales: Scales, counts: list[int]) -> list[Tensor]:

@@ -38,12 +38,17 @@ def solve_margin(system: System, mesh: Mesh, horizon: float, steps: int, substep
     deficit = np.zeros(mesh.size, np.float32)
     backup, adversary = np.zeros((2, mesh.size), np.int32)
     for _ in range(steps):
-        deficit = kernels.game_sweep(deficit, clearance, moves, mesh.strides, len(controls), len(disturbances), backup, adversary)
+        deficit = kernels.game_sweep(
+            deficit, clearance, moves, mesh.strides, len(controls), len(disturbances), backup, adversary
+        )
     return Margin(deficit, controls[backup], disturbances[adversary])
 
 
-def _moves(system: System, mesh: Mesh, controls: Tensor, disturbances: Tensor, step: float, substeps: int) -> tuple[np.ndarray, ...]:
-    """Where every pair of inputs takes every node: cell, fractions, clearance at the end, least clearance on the way."""
+def _moves(
+    system: System, mesh: Mesh, controls: Tensor, disturbances: Tensor, step: float, substeps: int
+) -> tuple[np.ndarray, ...]:
+    """Where every pair of inputs takes every node: cell, fractions, clearance at the end, least clearance on the
+    way."""
     pairs = len(controls) * len(disturbances)
     rows = mesh.size * pairs
     cells, fractions = np.empty(rows, np.int32), np.empty((rows, system.size), np.float32)

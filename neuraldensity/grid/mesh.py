@@ -44,7 +44,9 @@ class Mesh:
         return sparse.csr_array((weights.ravel(), nodes.ravel(), starts), shape=(len(points), self.size))
 
 
-def discounted_sum(matrix: sparse.csr_array, source: np.ndarray, decay: float, guess: np.ndarray, tolerance: float) -> np.ndarray:
+def discounted_sum(
+    matrix: sparse.csr_array, source: np.ndarray, decay: float, guess: np.ndarray, tolerance: float
+) -> np.ndarray:
     """Solve x = source + decay * matrix @ x to a relative `tolerance` in L1."""
     old, new = guess.astype(float), np.empty(len(source))
     while True:

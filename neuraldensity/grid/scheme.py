@@ -35,7 +35,9 @@ class Scheme:
                 for control in [margin.backup[rows], *candidates(system.controls)]:
                     control = control.expand_as(self.safest[rows])
                     after = self._margin_after(rows, control)
-                    self.safest[rows] = torch.where((after > self.attainable[rows])[:, None], control, self.safest[rows])
+                    self.safest[rows] = torch.where(
+                        (after > self.attainable[rows])[:, None], control, self.safest[rows]
+                    )
                     self.attainable[rows] = torch.maximum(self.attainable[rows], after)
 
     def over_nodes(self, function: Callable[[slice], Tensor]) -> Tensor:
@@ -54,7 +56,9 @@ class Scheme:
         """In stand-offs."""
         if not self.system.has_constraints:
             return torch.zeros(len(control), dtype=torch.float64)
-        return (self.attainable[rows].clamp(max=self.standoff) - self._margin_after(rows, control)).relu() / self.standoff
+        return (
+            self.attainable[rows].clamp(max=self.standoff) - self._margin_after(rows, control)
+        ).relu() / self.standoff
 
     def transitions(self, control: Tensor, disturbance: Tensor) -> sparse.csr_array:
         return self.mesh.weights(self.over_nodes(lambda rows: self.advance(rows, control[rows], disturbance[rows])))
@@ -94,8 +98,12 @@ class Scheme:
 
         def improve(rows: slice) -> Tensor:
             present = disturbance[rows]
-            trials = torch.stack([present, *(trial.expand_as(present) for trial in candidates(self.system.disturbances))])
-            scores = torch.stack([self.mesh.interpolate(danger, self.advance(rows, control[rows], trial)) for trial in trials])
+            trials = torch.stack(
+                [present, *(trial.expand_as(present) for trial in candidates(self.system.disturbances))]
+            )
+            scores = torch.stack(
+                [self.mesh.interpolate(danger, self.advance(rows, control[rows], trial)) for trial in trials]
+            )
             scores[0] += 1e-7
             return trials[scores.argmax(0), torch.arange(len(present))]
 

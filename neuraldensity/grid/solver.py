@@ -53,14 +53,22 @@ class GridSolver:
         graded = settings.graded and system.has_constraints and system.has_legacy
         self.mesh = Mesh(layout.graded_axes(system, scales, counts) if graded else layout.uniform_axes(system, counts))
         natural_step = 2 * scales.horizon / math.prod(counts) ** (1 / system.size)
-        self.time_step = settings.step or max(system.period, min(natural_step, scales.horizon / 20, scales.stable_step / 2))
+        self.time_step = settings.step or max(
+            system.period, min(natural_step, scales.horizon / 20, scales.stable_step / 2)
+        )
         standoff = settings.standoff or STANDOFF_SHARE * min(scales.clearance, default=1)
 
         nodes = self.mesh.nodes
         calm = system.disturbances.center.like(nodes).expand(len(nodes), -1).clone()
         legacy = system.legacy(nodes).clone()
         tables = {name: torch.zeros(len(nodes), 1) for name in ("value", "danger", "density", "multiplier", "deficit")}
-        tables |= {"policy": torch.zeros_like(legacy), "control": legacy, "backup": legacy, "adversary": calm, "disturbance": calm}
+        tables |= {
+            "policy": torch.zeros_like(legacy),
+            "control": legacy,
+            "backup": legacy,
+            "adversary": calm,
+            "disturbance": calm,
+        }
         self.model = GridModel(system, self.mesh.axes, tables, torch.full((system.constraint_count,), standoff))
         self.progress = Progress()
 
@@ -85,7 +93,9 @@ class GridSolver:
         if len(donor.get("axes", [])) != self.system.size or donor["tables"]["control"].shape[1] != inputs.size:
             raise InputError("init_from needs a grid run with the same numbers of states and controls.")
         weights = Mesh(donor["axes"]).weights(self.mesh.nodes)
-        control, value = (torch.from_numpy(weights @ donor["tables"][name].numpy()).float() for name in ("control", "value"))
+        control, value = (
+            torch.from_numpy(weights @ donor["tables"][name].numpy()).float() for name in ("control", "value")
+        )
         self.model.tables |= {"control": inputs.project(control), "value": value}
 
     @torch.no_grad()
@@ -93,7 +103,9 @@ class GridSolver:
         system, progress, tables = self.system, self.progress, self.model.tables
         if system.has_constraints and not progress.margin_done:
             monitor.stage("margin")
-            margin = solve_margin(system, self.mesh, self.settings.margin_horizon or self.scales.horizon, MARGIN_STEPS, 3)
+            margin = solve_margin(
+                system, self.mesh, self.settings.margin_horizon or self.scales.horizon, MARGIN_STEPS, 3
+            )
             tables |= {"deficit": _table(margin.deficit), "backup": margin.backup, "adversary": margin.adversary}
             tables["disturbance"], progress.margin_done = margin.adversary, True
             checkpoint()
@@ -166,15 +178,20 @@ class GridSolver:
             self._dual_step(figures, mass / volumes * volumes.sum() / system.mass, violating)
 
     def _danger(self, scheme: Scheme, control: Tensor, disturbance: Tensor) -> np.ndarray:
-        """κVᵈ, of an indicator that falls strictly with the margin, so that it still ranks disturbances when all are safe."""
+        """κVᵈ, of an indicator that falls strictly with the margin, so that it still ranks disturbances when all
+        are safe."""
         margin = scheme.over_nodes(lambda rows: scheme.margin_at(self.mesh.nodes[rows])).numpy()
         indicator = 0.5 - np.arctan(margin / (0.3 * min(self.scales.clearance))) / np.pi
         guess = self.model.tables["danger"][:, 0].numpy()
-        danger = discounted_sum(scheme.transitions(control, disturbance), (1 - scheme.decay) * indicator, scheme.decay, guess, 1e-3)
+        danger = discounted_sum(
+            scheme.transitions(control, disturbance), (1 - scheme.decay) * indicator, scheme.decay, guess, 1e-3
+        )
         self.model.tables["danger"] = _table(danger)
         return danger
 
-    def _figures(self, primal: float, mass: np.ndarray, running: np.ndarray, cost: np.ndarray, violating: np.ndarray) -> dict[str, float]:
+    def _figures(
+        self, primal: float, mass: np.ndarray, running: np.ndarray, cost: np.ndarray, violating: np.ndarray
+    ) -> dict[str, float]:
         dual = float(mass @ running)
         return {
             "round": len(self.progress.history),
@@ -199,10 +216,14 @@ class GridSolver:
     def _stress(self) -> dict[str, float]:
         with seeded(self.seed, "grid stress", len(self.progress.history)):
             runs = stress_runs(self.model, self.model.policy, STRESS_RUNS, run_length(self.system))
-        return {"unsafe_runs": runs.unsafe.float().mean().item(), "close_calls": close_calls(self.model, runs).float().mean().item()}
+        return {
+            "unsafe_runs": runs.unsafe.float().mean().item(),
+            "close_calls": close_calls(self.model, runs).float().mean().item(),
+        }
 
     def _dual_step(self, figures: dict[str, float], relative_density: np.ndarray, violating: np.ndarray) -> None:
-        """σ ← σ + α·ρ·1_Xd, over a floor raised by the total. ρ enters as ρ / (ρ + its mean), because it is singular."""
+        """σ ← σ + α·ρ·1_Xd, over a floor raised by the total. ρ enters as ρ / (ρ + its mean), because it is
+        singular."""
         step = self.settings.multiplier_step * self.scales.cost * 2.0 ** len(self.progress.history)
         failed = figures.get("close_calls", 0) > 0
         rise = step * (1.0 if failed else min(1.0, figures["violating_mass"] / (10 * NEGLIGIBLE_MASS)))

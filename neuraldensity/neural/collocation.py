@@ -53,6 +53,7 @@ def tightest(model: NeuralModel, points: Tensor, count: int) -> Tensor:
     return points[_least_spare(model, points).argsort()[: max(count, 1)]]
 
 
+@torch.no_grad()
 def edge_pool(model: NeuralModel, reached: Tensor, count: int, inside: float, outside: float) -> Tensor:
     """Points near the edge of the safe set: mostly by the states reached, since a real disturbance goes anywhere."""
     system = model.system

@@ -8,7 +8,8 @@ from torch import Tensor
 from neuraldensity import flow
 from neuraldensity.control.networks import View
 from neuraldensity.neural import hjb
-from neuraldensity.neural.collocation import control_pool, tightest
+from neuraldensity.neural.collocation import control_pool, edge_pool, tightest
+from neuraldensity.neural.guard import Guard
 from neuraldensity.neural.stage import Stage
 from neuraldensity.neural.workspace import Workspace
 
@@ -34,13 +35,23 @@ class ControlStage(Stage):
         self.pool, self.tight = round_pool(work), None
         if self.system.is_game and self.system.has_constraints:
             self.tight = tightest(self.model, self.pool, len(self.pool) // 2)
+        self.guard = None
+        if self.system.has_constraints:
+            edge = edge_pool(
+                self.model, work.progress.points["reached"].to(work.device), len(self.pool) // 2, 0.15, 0.05
+            )
+            states = torch.cat([edge, tightest(self.model, self.pool, len(self.pool) // 2)])
+            self.guard = Guard(self.model, states, max(self.system.period, work.plan.rollout_step / 2))
 
     def losses(self) -> dict[str, Tensor]:
+        guard = {} if self.guard is None else {"guard": self.guard.loss(self.draw(self.guard.owed, 4))}
         if self.work.settings.hjb_residual == "pointwise":
             residual, objective = self._pointwise(self.pool[self.draw(self.pool, 2)])
-            return {"hjb_pointwise": residual, "objective": objective}
-        residual, objective = self._integrated(self.pool[self.draw(self.pool, 1 - STRESS_BATCH if self.tight is not None else 1)])
-        return {"hjb_integrated": residual, "objective": objective}
+            return {"hjb_pointwise": residual, "objective": objective, **guard}
+        residual, objective = self._integrated(
+            self.pool[self.draw(self.pool, 1 - STRESS_BATCH if self.tight is not None else 1)]
+        )
+        return {"hjb_integrated": residual, "objective": objective, **guard}
 
     def diagnostics(self) -> dict[str, Tensor]:
         return {"hjb_pointwise": self._pointwise(self.pool[self.draw(self.pool)])[0]}
@@ -72,19 +83,23 @@ class ControlStage(Stage):
         return miss.square().mean(), squashed[0].mean() + stress
 
     def _disturbances(self, priced: int, stressed: int) -> Callable[[View, int], Tensor]:
-        """A stressed run holds a random extreme for a random time, for a third of them none, and then meets the adversary."""
+        """A stressed run holds a random extreme for a random time, for a third of them none, and then meets the
+        adversary."""
         model, inputs, steps = self.model, self.system.disturbances, self.work.settings.rollout_steps
         process = self.system.ordinary
-        ordinary = process and inputs.project(process.sample(priced, steps, self.work.plan.rollout_step).to(self.pool))
+        ordinary = None
+        if process is not None:
+            ordinary = inputs.project(process.sample(priced, steps, self.work.plan.rollout_step).to(self.pool))
         held = inputs.sample_extremes(stressed, self.device)
         turn = torch.randint(-steps // 3, 2 * steps // 3, (stressed, 1), device=self.device)
 
-        @torch.no_grad()
         def disturb(view: View, index: int) -> Tensor:
             usual = model.disturbance_of("disturbance", view.encoded[:priced]) if ordinary is None else ordinary[index]
             if not stressed:
                 return usual
-            return torch.cat([usual, torch.where(index < turn, held, model.disturbance_of("adversary", view.encoded[priced:]))])
+            return torch.cat(
+                [usual, torch.where(index < turn, held, model.disturbance_of("adversary", view.encoded[priced:]))]
+            )
 
         return disturb
 
@@ -104,6 +119,9 @@ class ControlStage(Stage):
         control = model.policy_of(view)
         running = system.cost(states, control) + hjb.penalty(model, view)
         unit = system.discount * (value.detach().square() + model.shape.value_scale**2).sqrt()
-        residual = hjb.hamiltonian(system, running.detach(), slope, states, control.detach(), disturbance) - system.discount * value
+        residual = (
+            hjb.hamiltonian(system, running.detach(), slope, states, control.detach(), disturbance)
+            - system.discount * value
+        )
         objective = hjb.hamiltonian(system, running, slope.detach(), states, control, disturbance)
         return (residual / unit).square().mean(), (objective / unit).mean()

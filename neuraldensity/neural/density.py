@@ -18,7 +18,8 @@ INTERIM_SHARE = 0.1
 
 
 class DensityStage(Stage):
-    """The weak form learns to tell the population from a mixture fitted to it: the odds are their ratio of densities."""
+    """The weak form learns to tell the population from a mixture fitted to it: the odds are their ratio of
+    densities."""
 
     title = "density"
     trains = ("density",)

@@ -43,7 +43,9 @@ class DisturbanceStage(Stage):
     def _integrated(self, starts: Tensor) -> tuple[Tensor, Tensor]:
         model, system = self.model, self.system
         steps, step = self.work.settings.rollout_steps, self.work.plan.rollout_step
-        rollout = hjb.roll(model, starts, lambda view, _: model.disturbance_of("disturbance", view.encoded.detach()), steps, step)
+        rollout = hjb.roll(
+            model, starts, lambda view, _: model.disturbance_of("disturbance", view.encoded.detach()), steps, step
+        )
         model.networks["danger"].requires_grad_(False)
         final = model.danger_of(model.view(rollout.states[-1])).clamp(0, 1)
         model.networks["danger"].requires_grad_(True)
@@ -57,4 +59,6 @@ class DisturbanceStage(Stage):
         danger, slope = hjb.value_and_slope(lambda state: model.danger_of(model.view(state)), states)
         slope = slope / system.discount
         residual = hjb.hamiltonian(system, running, slope, states, control, disturbance.detach()) - danger
-        return residual.square().mean(), hjb.hamiltonian(system, running, slope.detach(), states, control, disturbance).mean()
+        return residual.square().mean(), hjb.hamiltonian(
+            system, running, slope.detach(), states, control, disturbance
+        ).mean()

@@ -41,7 +41,9 @@ class Rollout:
     """(steps + 1, batch, states), the ends of the steps."""
 
 
-def roll(model: NeuralModel, starts: Tensor, disturb: Callable[[View, int], Tensor], steps: int, step: float) -> Rollout:
+def roll(
+    model: NeuralModel, starts: Tensor, disturb: Callable[[View, int], Tensor], steps: int, step: float
+) -> Rollout:
     """Follow the closed loop in steps of several control periods.
 
     Holding the first input for a whole step would teach the policy to compensate for a lag that it will not have.
@@ -78,6 +80,8 @@ def value_and_slope(function: Callable[[Tensor], Tensor], states: Tensor) -> tup
         return value, torch.autograd.grad(value.sum(), states, create_graph=True)[0]
 
 
-def hamiltonian(system: System, running: Tensor, slope: Tensor, states: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
+def hamiltonian(
+    system: System, running: Tensor, slope: Tensor, states: Tensor, control: Tensor, disturbance: Tensor
+) -> Tensor:
     """running + ∇V·F."""
     return running + (slope * system.stopped(states, system.dynamics(states, control, disturbance))).sum(-1)

@@ -20,7 +20,10 @@ def pointwise_residual(model: NeuralModel, states: Tensor) -> Tensor:
     with torch.enable_grad():
         moved = states.detach().requires_grad_()
         rate = closed_loop(model, moved) + 0 * moved
-        slopes = (torch.autograd.grad(rate[:, axis].sum(), moved, retain_graph=True)[0][:, axis] for axis in range(system.size))
+        slopes = (
+            torch.autograd.grad(rate[:, axis].sum(), moved, retain_graph=True)[0][:, axis]
+            for axis in range(system.size)
+        )
         divergence = torch.stack(list(slopes)).sum(0)
     volume = float(system.width.exact.prod())
     density, slope = value_and_slope(lambda state: (model.density(state) * (volume / system.mass)).float(), states)

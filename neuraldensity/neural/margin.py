@@ -33,7 +33,9 @@ class Detours(NamedTuple):
     disturbance_steps: Tensor
 
 
-def play(model: NeuralModel, starts: Tensor, steps: int, step: float, order: int, detours: Detours | None = None) -> Tensor:
+def play(
+    model: NeuralModel, starts: Tensor, steps: int, step: float, order: int, detours: Detours | None = None
+) -> Tensor:
     """The path of the backup against the adversary, (steps + 1, batch, states)."""
     path = [starts]
     for index in range(steps):
@@ -60,7 +62,9 @@ def scaled_clearance(model: NeuralModel, path: Tensor) -> Tensor:
     return clearance.unflatten(0, path.shape[:2])
 
 
-def margin_losses(model: NeuralModel, encoded: Tensor, deficit: Tensor, weight: Tensor, knee: float) -> dict[str, Tensor]:
+def margin_losses(
+    model: NeuralModel, encoded: Tensor, deficit: Tensor, weight: Tensor, knee: float
+) -> dict[str, Tensor]:
     """Fit clearance - h and its local error. Misses beyond `knee` count linearly."""
     estimate, log_error = model.margin_outputs(encoded)
     # Where nothing is lost any negative output is right, which puts the kink of h in the right place.
@@ -106,7 +110,9 @@ def _reached_with_guard(work: Workspace, count: int) -> Tensor:
         tight = least(model.margins(state) / model.clearance_scale.like(state)) < 0.05
         return torch.where(tight[:, None], model.backup(state), system.legacy(state))
 
-    runs = stress_runs(model, guarded, work.settings.population // 2, run_length(system) / 2, period=work.plan.rollout_step, samples=60)
+    runs = stress_runs(
+        model, guarded, work.settings.population // 2, run_length(system) / 2, period=work.plan.rollout_step, samples=60
+    )
     time = torch.multinomial((-0.5 * system.discount * runs.times).exp(), count, replacement=True)
     return runs.states[time, torch.randint_like(time, runs.states.shape[1])]
 
@@ -149,12 +155,18 @@ class GameStage(Stage):
         plain, swerved, provoked = outcome.detach().chunk(3)
         control, disturbance = detours.control.chunk(3)[1], detours.disturbance.chunk(3)[2]
         regret = (swerved - plain).relu() * input_distance(self.system.controls, model.backup(starts), control)
-        regret = regret + (plain - provoked).relu() * input_distance(self.system.disturbances, model.adversary(starts), disturbance)
+        regret = regret + (plain - provoked).relu() * input_distance(
+            self.system.disturbances, model.adversary(starts), disturbance
+        )
 
         own = clearance[:, : len(starts)].detach()
         fit = margin_losses(model, model.encode(starts), own[0] - own.amin(0), relevance(own.amin(0)), 0.02)
         idle = 0 * sum(parameter.sum() for parameter in model.networks["adversary"].parameters())  # without a game
-        return {"objective": idle - (weight * outcome).mean(), "regret": IMITATION * (weight[: len(starts)] * regret).mean(), **fit}
+        return {
+            "objective": idle - (weight * outcome).mean(),
+            "regret": IMITATION * (weight[: len(starts)] * regret).mean(),
+            **fit,
+        }
 
     def _detours(self, count: int) -> Detours:
         """Three blocks of runs: none, the control's, the disturbance's."""

@@ -43,10 +43,14 @@ class MultiplierStage(Stage):
         points = {name: states.to(work.device) for name, states in work.progress.points.items()}
         with torch.no_grad():
             edge = edge_pool(model, points["reached"], count, 0.05, 0.05)
-            states = torch.cat([resample(points["population"], count), edge, self.system.domain.sample(count, work.device)])
+            states = torch.cat(
+                [resample(points["population"], count), edge, self.system.domain.sample(count, work.device)]
+            )
             self.view = model.view(states)
             crowding = model.log_relative_density(states).sigmoid()
-            self.target = model.multiplier_rise_of(self.view).relu() + step_size(work) * crowding * (least(self.view.spare) < 0)
+            self.target = model.multiplier_rise_of(self.view).relu() + step_size(work) * crowding * (
+                least(self.view.spare) < 0
+            )
 
     def losses(self) -> dict[str, Tensor]:
         rows = self.draw(self.target, 4)

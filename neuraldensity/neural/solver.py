@@ -35,11 +35,15 @@ class NeuralSolver:
 
     def __init__(self, system: System, settings: NeuralSettings, seed: int, falsify: Falsify | None = None) -> None:
         if settings.liouville_residual == "pointwise" and not system.supply.has_density:
-            raise InputError("The pointwise Liouville residual needs a supply with a density. Use liouville_residual=weak.")
+            raise InputError(
+                "The pointwise Liouville residual needs a supply with a density. Use liouville_residual=weak."
+            )
         scales = measure_scales(system)
         plan = make_plan(system, scales, settings)
         with seeded(seed, "weights"):
-            model = NeuralModel(system, Shape(settings.width, settings.depth, scales.clearance, scales.cost, plan.value_scale))
+            model = NeuralModel(
+                system, Shape(settings.width, settings.depth, scales.clearance, scales.cost, plan.value_scale)
+            )
         margin_stages = ["game"] * GAME_PARTS + ["margin", "feasibility"] if system.has_constraints else []
         self.work = Workspace(model, settings, plan, Progress([*margin_stages, "density"]))
         self.seed, self.falsify = seed, falsify
@@ -70,9 +74,14 @@ class NeuralSolver:
         """Start from another run's weights and multiplier."""
         donor, ours = stored["model"], self.model.module.state_dict()
         if _shapes(donor.get("weights", {})) != _shapes(ours):
-            raise InputError("init_from needs a neural run with the same width, depth, kinds of states, and numbers of inputs and constraints.")
+            raise InputError(
+                "init_from needs a neural run with the same width, depth, kinds of states, and "
+                "numbers of inputs and constraints."
+            )
         self.model.module.load_state_dict(donor["weights"])
-        self.model.multiplier_floor = donor["multiplier_floor"] / donor["shape"]["cost_scale"] * self.model.shape.cost_scale
+        self.model.multiplier_floor = (
+            donor["multiplier_floor"] / donor["shape"]["cost_scale"] * self.model.shape.cost_scale
+        )
 
     def run(self, monitor: Monitor, checkpoint: Callable[[], None]) -> None:
         self.monitor = monitor
@@ -128,7 +137,9 @@ class NeuralSolver:
             figures = found.figures | self.team.decide(stage.figures)
         multiplier = self.model.multiplier(progress.points["population"].to(work.device))
         figures |= {"multiplier_floor": self.model.multiplier_floor, "multiplier_max": multiplier.max().item()}
-        progress.history.append({"round": progress.round, **figures, "standoff": min(self.model.standoff.tolist(), default=0)})
+        progress.history.append(
+            {"round": progress.round, **figures, "standoff": min(self.model.standoff.tolist(), default=0)}
+        )
         self.monitor.round_done(progress.history[-1], self.model, progress.step)
         if not final:
             progress.pending.append("multiplier")

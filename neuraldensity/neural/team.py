@@ -20,7 +20,9 @@ class Team:
     def __init__(self, settings: TrainerSettings) -> None:
         if settings.accelerator == "gpu" and torch.cuda.device_count() < settings.devices:
             found = torch.cuda.device_count()
-            raise InputError(f"The trainer asks for {settings.devices} GPU(s) and torch finds {found}. Use trainer=cpu.")
+            raise InputError(
+                f"The trainer asks for {settings.devices} GPU(s) and torch finds {found}. Use trainer=cpu."
+            )
         self._placement: dict[str, Any] = {
             "accelerator": settings.accelerator,
             "devices": settings.devices,

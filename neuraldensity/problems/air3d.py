@@ -19,7 +19,11 @@ class Air3d(Problem):
     discount: float = 1.0
     period: float = 0.02
 
-    states = (State("x", "", -1.5, 1.5), State("y", "", -1.5, 1.5), State("heading", "rad", -math.pi, math.pi, "periodic"))
+    states = (
+        State("x", "", -1.5, 1.5),
+        State("y", "", -1.5, 1.5),
+        State("heading", "rad", -math.pi, math.pi, "periodic"),
+    )
 
     def __post_init__(self) -> None:
         self.controls = Box(-self.turn_rate, self.turn_rate, names="turn", unit="rad/s")

@@ -17,7 +17,12 @@ class Obstacle(Problem):
     discount: float = 0.4
     period: float = 0.05
 
-    states = (State("x", "m", -4.5, 4.5), State("y", "m", -3, 3), State("vx", "m/s", -1.5, 2.5), State("vy", "m/s", -2, 2))
+    states = (
+        State("x", "m", -4.5, 4.5),
+        State("y", "m", -3, 3),
+        State("vx", "m/s", -1.5, 2.5),
+        State("vy", "m/s", -2, 2),
+    )
     controls = Ball([0, 0], 1.0, names=["ax", "ay"], unit="m/s²")
     supply = Box([-4, -1.5, 0, -0.5], [-2.5, 1.5, 1, 0.5])
 

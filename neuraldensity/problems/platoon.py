@@ -26,8 +26,12 @@ class Platoon(Problem):
         self.car = car = CruiseControl()
         count, limit, (lead, speed, gap) = self.followers, car.max_acceleration, car.states
         numbers = range(1, count + 1)
-        self.states = [lead] + [State(f"{s.name}_{n}", s.unit, s.low, s.high, s.kind) for n in numbers for s in (speed, gap)]
-        self.controls = Box([-limit] * count, [limit] * count, names=[f"acceleration_{n}" for n in numbers], unit="m/s²")
+        self.states = [lead] + [
+            State(f"{s.name}_{n}", s.unit, s.low, s.high, s.kind) for n in numbers for s in (speed, gap)
+        ]
+        self.controls = Box(
+            [-limit] * count, [limit] * count, names=[f"acceleration_{n}" for n in numbers], unit="m/s²"
+        )
         self.disturbances = car.disturbances
         # The first coordinate is the common speed; each car's speed is an offset from it.
         self.supply = Region(

@@ -1,6 +1,5 @@
 """One progress display and one TensorBoard run across all stages."""
 
-
 import io
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -15,7 +14,12 @@ from neuraldensity.control.model import Model
 from neuraldensity.evaluation import plots
 from neuraldensity.monitor import Monitor
 
-SHOWN = {"cost": "cost", "violating_mass": "violating mass", "multiplier_max": "largest σ", "duality_gap": "duality gap"}
+SHOWN = {
+    "cost": "cost",
+    "violating_mass": "violating mass",
+    "multiplier_max": "largest σ",
+    "duality_gap": "duality gap",
+}
 
 
 class Display(Monitor):
@@ -36,7 +40,9 @@ class Display(Monitor):
             self._board.add_scalar(name, value, step)
 
     def round_done(self, figures: Mapping[str, float], model: Model, step: int) -> None:
-        self._progress.console.print(f"round {figures['round']}: " + ", ".join(f"{label} {figures[key]:.4g}" for key, label in SHOWN.items()))
+        self._progress.console.print(
+            f"round {figures['round']}: " + ", ".join(f"{label} {figures[key]:.4g}" for key, label in SHOWN.items())
+        )
         self.scalars({f"round/{name}": value for name, value in figures.items()}, step)
         image = imread(io.BytesIO(plots.png(plots.slices_figure({"": on_cpu(model)}))))
         self._board.add_image("slices", image[..., :3], step, dataformats="HWC")
@@ -52,6 +58,16 @@ def display(folder: Path, quiet: bool, first_step: int) -> Iterator[Display]:
     """TensorBoard drops what an interrupted run logged from `first_step` on, so the step axis keeps rising."""
     console = Console(stderr=True, quiet=quiet, highlight=False, markup=False, soft_wrap=True)
     columns = TextColumn("{task.description:<40}"), BarColumn(), TimeElapsedColumn()
-    progress = Progress(*columns, console=console, transient=True, refresh_per_second=2, speed_estimate_period=1, disable=not console.is_terminal and not console.is_jupyter)
-    with SummaryWriter(str(folder / "tensorboard"), purge_step=first_step if first_step > 1 else None) as board, progress:
+    progress = Progress(
+        *columns,
+        console=console,
+        transient=True,
+        refresh_per_second=2,
+        speed_estimate_period=1,
+        disable=not console.is_terminal and not console.is_jupyter,
+    )
+    with (
+        SummaryWriter(str(folder / "tensorboard"), purge_step=first_step if first_step > 1 else None) as board,
+        progress,
+    ):
         yield Display(progress, board)

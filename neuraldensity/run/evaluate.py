@@ -35,7 +35,9 @@ class FinishedRun:
     def open(cls, path: Path, problem: Problem | None) -> "FinishedRun":
         folder = store.find(path).parent
         if not (folder / store.REPORT).is_file():
-            raise InputError(f"{folder} has no {store.REPORT}, so its run has not finished. Continue it with resume={folder}.")
+            raise InputError(
+                f"{folder} has no {store.REPORT}, so its run has not finished. Continue it with resume={folder}."
+            )
         if not (folder / store.CONTROLLER).is_file():
             report = read_json(folder / store.REPORT)
             raise InputError(f"The run in {folder} is {report['status']} and has no controller. {report['message']}")
@@ -53,7 +55,9 @@ class FinishedRun:
             write_page(self.folder / PAGE, report, self.model.system, self.model)
 
 
-def evaluate(run: FinishedRun, settings: AuditSettings, seed: int, shield: bool, generations: int, gradient_steps: int) -> dict[str, Any]:
+def evaluate(
+    run: FinishedRun, settings: AuditSettings, seed: int, shield: bool, generations: int, gradient_steps: int
+) -> dict[str, Any]:
     """A new audit and a falsifier's search. The bare policy and the shielded one are reported apart."""
     model, policy = run.model, run.policy(shield)
     with run.updating_report() as report:
@@ -73,7 +77,10 @@ def evaluate(run: FinishedRun, settings: AuditSettings, seed: int, shield: bool,
             report["comparison"] = compare(model, policy, settings, seed)
         section |= verdict.of_evidence(section, None if shield else report["history"][-1])
         if earlier and section["status"] == "safe":  # a luckier sample does not undo an unsafe run
-            section |= {"status": "unsafe", "message": "An earlier check found an unsafe run, although this one did not."}
+            section |= {
+                "status": "unsafe",
+                "message": "An earlier check found an unsafe run, although this one did not.",
+            }
     return report
 
 

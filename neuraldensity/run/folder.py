@@ -24,7 +24,9 @@ def fresh_folder() -> Path:
 
 def require_unused(folder: Path) -> None:
     if any((folder / name).exists() for name in (CHECKPOINT, CONTROLLER, REPORT)):
-        raise InputError(f"{folder} already holds a run. Choose another folder, or continue that one with resume={folder}.")
+        raise InputError(
+            f"{folder} already holds a run. Choose another folder, or continue that one with resume={folder}."
+        )
 
 
 @contextmanager

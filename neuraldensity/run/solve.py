@@ -55,7 +55,9 @@ class Job:
     @classmethod
     def restore(cls, contents: dict[str, Any]) -> "Job":
         job, kind = contents["job"], GridSettings if contents["solver"] == "grid" else NeuralSettings
-        return cls(kind(**job["settings"]), job["seed"], TrainerSettings(**job["trainer"]), AuditSettings(**job["audit"]))
+        return cls(
+            kind(**job["settings"]), job["seed"], TrainerSettings(**job["trainer"]), AuditSettings(**job["audit"])
+        )
 
 
 def solve(

@@ -19,16 +19,26 @@ FIGURE, TABLE = "validation.png", "validation.json"
 def validate(run: FinishedRun, settings: GridSettings, monitor: Monitor) -> list[Row]:
     system = run.model.system
     if system.ordinary is not None:
-        raise InputError("The grid prices the worst disturbance, and this run an ordinary one. Validate a run without it.")
+        raise InputError(
+            "The grid prices the worst disturbance, and this run an ordinary one. Validate a run without it."
+        )
     solver = GridSolver(system, settings, seed=0)
     try:
         solver.run(monitor, checkpoint=lambda: None)
     except (Infeasible, Diverged) as failure:
-        raise InputError(f"The grid has no answer to compare with. {verdict.of_failure(system, failure)['message']}") from failure
+        raise InputError(
+            f"The grid has no answer to compare with. {verdict.of_failure(system, failure)['message']}"
+        ) from failure
     if not solver.progress.stopped:
-        raise InputError("The grid did not converge to a safe controller. Raise solver.node_budget or solver.max_rounds.")
+        raise InputError(
+            "The grid did not converge to a safe controller. Raise solver.node_budget or solver.max_rounds."
+        )
     with seeded("validation draws"):
-        rows = compare_models(run.model, solver.model, (run.model.sample_density(POINTS), solver.model.sample_density(POINTS)))
-    write_json(run.folder / TABLE, {"rows": [asdict(row) | {"passed": row.passed} for row in rows], "grid": asdict(settings)})
+        rows = compare_models(
+            run.model, solver.model, (run.model.sample_density(POINTS), solver.model.sample_density(POINTS))
+        )
+    write_json(
+        run.folder / TABLE, {"rows": [asdict(row) | {"passed": row.passed} for row in rows], "grid": asdict(settings)}
+    )
     write_atomically(run.folder / FIGURE, plots.png(plots.slices_figure({"run": run.model, "grid": solver.model})))
     return rows

@@ -12,19 +12,29 @@ def of_evidence(section: dict[str, Any], last_round: dict[str, Any] | None = Non
     """One unsafe run anywhere outweighs any number of safe ones."""
     audit, last_round = section["audit"], last_round or {}
     if audit["unsafe_runs"]:
-        return {"status": "unsafe", "message": f"{audit['unsafe_runs']} of {audit['runs']} audit runs reached danger. {REMEDY}"}
+        return {
+            "status": "unsafe",
+            "message": f"{audit['unsafe_runs']} of {audit['runs']} audit runs reached danger. {REMEDY}",
+        }
     if section.get("falsifier", {}).get("found_by"):
         return {"status": "unsafe", "message": f"The audit passed, but the falsifier found an unsafe run. {REMEDY}"}
     if last_round.get("unsafe_runs") or last_round.get("falsified"):
-        return {"status": "unsafe", "message": f"The audit passed, but the solver's last stress test had an unsafe run. {REMEDY}"}
+        return {
+            "status": "unsafe",
+            "message": f"The audit passed, but the solver's last stress test had an unsafe run. {REMEDY}",
+        }
     caveat = " Some stress runs used up most of the stand-off." if last_round.get("close_calls") else ""
-    return {"status": "safe", "message": f"None of {audit['runs']} closed-loop runs from fresh starts reached danger.{caveat}"}
+    return {
+        "status": "safe",
+        "message": f"None of {audit['runs']} closed-loop runs from fresh starts reached danger.{caveat}",
+    }
 
 
 def of_failure(system: System, failure: Infeasible | Diverged) -> dict[str, Any]:
     if isinstance(failure, Infeasible):
         message = (
-            f"No control was found that keeps the start {system.describe(failure.state)} safe: at best its clearance falls to "
+            f"No control was found that keeps the start {system.describe(failure.state)} safe: "
+            "at best its clearance falls to "
             f"{failure.margin:.3g}. Shrink the supply or the disturbance, or widen the controls."
         )
         return {"status": "infeasible", "message": message, "example_state": failure.state}

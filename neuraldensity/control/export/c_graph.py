@@ -17,7 +17,10 @@ from torch.utils._pytree import tree_leaves, tree_map
 from neuraldensity.errors import InputError
 
 LOOP_FROM = 8
-UNARY = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log1p log2 log10 sqrt floor ceil trunc erf"
+UNARY = (
+    "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh "
+    "exp expm1 log log1p log2 log10 sqrt floor ceil trunc erf"
+)
 ELEMENTWISE = {name: name + "f({0})" for name in UNARY.split()} | {
     "add": "{0} + {1}",
     "sub": "{0} - {1}",
@@ -43,14 +46,58 @@ ELEMENTWISE = {name: name + "f({0})" for name in UNARY.split()} | {
     "isnan": "{0} != {0}",
     "logical_not": "{0} == 0",
     "bitwise_not": "{0} == 0",
-    **{name: "{0} " + sign + " {1}" for name, sign in {"gt": ">", "ge": ">=", "lt": "<", "le": "<=", "eq": "==", "ne": "!="}.items()},
-    **{f"{kind}_{name}": "{0} != 0 " + sign + " {1} != 0" for kind in ("logical", "bitwise") for name, sign in (("and", "&&"), ("or", "||"))},
+    **{
+        name: "{0} " + sign + " {1}"
+        for name, sign in {"gt": ">", "ge": ">=", "lt": "<", "le": "<=", "eq": "==", "ne": "!="}.items()
+    },
+    **{
+        f"{kind}_{name}": "{0} != 0 " + sign + " {1} != 0"
+        for kind in ("logical", "bitwise")
+        for name, sign in (("and", "&&"), ("or", "||"))
+    },
 }
-REDUCTIONS = {"sum": "add", "mean": "add", "prod": "mul", "amin": "minimum", "amax": "maximum", "min": "minimum", "max": "maximum", "any": "logical_or"}
-MOVES = set(
-    "view _unsafe_view reshape expand permute t transpose squeeze unsqueeze select slice split split_with_sizes unbind cat stack "
-    "clone alias detach index index_select gather flip roll repeat diagonal copy select_scatter slice_scatter lift_fresh_copy".split()
-)
+REDUCTIONS = {
+    "sum": "add",
+    "mean": "add",
+    "prod": "mul",
+    "amin": "minimum",
+    "amax": "maximum",
+    "min": "minimum",
+    "max": "maximum",
+    "any": "logical_or",
+}
+MOVES = {
+    "view",
+    "_unsafe_view",
+    "reshape",
+    "expand",
+    "permute",
+    "t",
+    "transpose",
+    "squeeze",
+    "unsqueeze",
+    "select",
+    "slice",
+    "split",
+    "split_with_sizes",
+    "unbind",
+    "cat",
+    "stack",
+    "clone",
+    "alias",
+    "detach",
+    "index",
+    "index_select",
+    "gather",
+    "flip",
+    "roll",
+    "repeat",
+    "diagonal",
+    "copy",
+    "select_scatter",
+    "slice_scatter",
+    "lift_fresh_copy",
+}
 FILLS = {"full_like", "zeros_like", "ones_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
 
 
@@ -61,7 +108,8 @@ def literal(value: float) -> str:
 
 
 class Translator:
-    """Values are torch tensors where they are constant, and NumPy arrays of C expressions where they depend on the state."""
+    """Values are torch tensors where they are constant, and NumPy arrays of C expressions where they depend on the
+    state."""
 
     def __init__(self) -> None:
         self.constants: list[str] = []
@@ -92,11 +140,17 @@ class Translator:
             return self._move(node, name, arguments, options)
         if name == "_to_copy":
             kind = options.get("dtype", torch.float32)
-            return first if kind.is_floating_point else self._apply("{0} != 0" if kind == torch.bool else "truncf({0})", first)
+            return (
+                first
+                if kind.is_floating_point
+                else self._apply("{0} != 0" if kind == torch.bool else "truncf({0})", first)
+            )
         if name in ("addmm", "mm"):
-            return self._product(*arguments[-2:], arguments[0] if name == "addmm" else torch.zeros(()))
+            return self._product(arguments[-2], arguments[-1], arguments[0] if name == "addmm" else torch.zeros(()))
         if name == "bmm":
-            return np.stack([self._product(left, right, torch.zeros(())) for left, right in zip(*arguments, strict=True)])
+            return np.stack(
+                [self._product(left, right, torch.zeros(())) for left, right in zip(*arguments, strict=True)]
+            )
         if name in ("clamp", "hardtanh", "clamp_min", "clamp_max"):
             for bound, operation in (("min", "maximum"), ("max", "minimum")):
                 limit = named.get(bound, named.get(f"{bound}_val"))
@@ -136,7 +190,9 @@ class Translator:
         name, result = self._declare(arrays[0].shape)
         sources = [_whole_array(array) for array in arrays]
         if result.size >= LOOP_FROM and all(sources):
-            self.body.append(f"for (int i = 0; i < {result.size}; i++) {name}[i] = {template.format(*(f'{s}[i]' for s in sources))};")
+            self.body.append(
+                f"for (int i = 0; i < {result.size}; i++) {name}[i] = {template.format(*(f'{s}[i]' for s in sources))};"
+            )
         else:
             for target, *cells in zip(result.ravel(), *(array.ravel() for array in arrays), strict=True):
                 self.body.append(f"{target} = {template.format(*cells)};")
@@ -149,7 +205,9 @@ class Translator:
             if not isinstance(value, np.ndarray) and not (isinstance(value, Tensor) and value.is_floating_point()):
                 return value
             known.extend(self._cells(value).ravel())
-            return torch.arange(len(known) - math.prod(value.shape), len(known), dtype=torch.float64).view(tuple(value.shape))
+            return torch.arange(len(known) - math.prod(value.shape), len(known), dtype=torch.float64).view(
+                tuple(value.shape)
+            )
 
         def looked_up(numbers: Tensor) -> np.ndarray:
             return np.array(known, dtype=object)[numbers.long().numpy().ravel()].reshape(tuple(numbers.shape))
@@ -177,14 +235,20 @@ class Translator:
             return self._apply(ELEMENTWISE["add"], self._reduce("sum", terms, 1, False), bias)
         source = _whole_array(left) or _whole_array(self._apply("{0}", left))
         name, result = self._declare((rows, width))
-        self.body.append(f"DENSE({name}, {source}, {self._table(right)}, {self._table(bias.expand(width))}, {rows}, {inner}, {width});")
+        self.body.append(
+            f"DENSE({name}, {source}, {self._table(right)}, "
+            f"{self._table(bias.expand(width))}, {rows}, {inner}, {width});"
+        )
         return result
 
     def _table(self, values: Tensor) -> str:
         numbers = values.detach().float().contiguous().numpy().ravel()
         if numbers.tobytes() not in self._tables:
             name = self._tables[numbers.tobytes()] = f"w{len(self._tables)}"
-            rows = (", ".join(f"{number:.9e}f" for number in numbers[start : start + 6]) for start in range(0, len(numbers), 6))
+            rows = (
+                ", ".join(f"{number:.9e}f" for number in numbers[start : start + 6])
+                for start in range(0, len(numbers), 6)
+            )
             self.constants.append(f"static const float {name}[{len(numbers)}] = {{\n    " + ",\n    ".join(rows) + "};")
         return self._tables[numbers.tobytes()]
 

@@ -54,17 +54,18 @@ static inline float greater(float a, float b) { return a > b || a != a ? a : b; 
 static inline float silu(float x) { return x / (1.0f + expf(-x)); }
 
 /* y = x w + b. A macro, so that the compiler sees constant sizes and vectorises it. */
+#define TERM(x, w, k, width) ((x)[k] * w[(k) * width + j])
 #define DENSE(y, x, w, b, rows, inner, width) \\
     for (int r = 0; r < rows; r++) { \\
-        int i = 0; \\
-        for (int j = 0; j < width; j++) y[r * width + j] = 0.0f; \\
-        for (; i + 4 <= inner; i += 4) \\
+        const float *in = x + r * inner; \\
+        float *out = y + r * width; \\
+        for (int j = 0; j < width; j++) out[j] = b[j]; \\
+        for (int i = 0; i < inner / 4 * 4; i += 4) \\
             for (int j = 0; j < width; j++) \\
-                y[r * width + j] += (x[r * inner + i] * w[i * width + j] + x[r * inner + i + 1] * w[(i + 1) * width + j]) \\
-                    + (x[r * inner + i + 2] * w[(i + 2) * width + j] + x[r * inner + i + 3] * w[(i + 3) * width + j]); \\
-        for (; i < inner; i++) \\
-            for (int j = 0; j < width; j++) y[r * width + j] += x[r * inner + i] * w[i * width + j]; \\
-        for (int j = 0; j < width; j++) y[r * width + j] += b[j]; \\
+                out[j] += (TERM(in, w, i, width) + TERM(in, w, i + 1, width)) \\
+                    + (TERM(in, w, i + 2, width) + TERM(in, w, i + 3, width)); \\
+        for (int i = inner / 4 * 4; i < inner; i++) \\
+            for (int j = 0; j < width; j++) out[j] += TERM(in, w, i, width); \\
     }
 """
 
@@ -82,8 +83,12 @@ def c_files(system: System, function: Callable[[Tensor], Tensor], example: Tenso
     signature = "int controller(const float state[CONTROLLER_STATES], float control[CONTROLLER_CONTROLS]) {"
     source = "\n".join([PREAMBLE, *translator.constants, "", signature, *(f"    {line}" for line in statements), "}\n"])
     labels = {"state": [axis.label for axis in system.states], "control": axis_labels(system.controls, "control")}
-    layout = "\n".join(f" *   {kind}[{index}]: {_commented(label)}" for kind in labels for index, label in enumerate(labels[kind]))
-    header = HEADER.format(period=system.period, layout=layout, states=system.size, controls=len(outputs), shielded=int(shield))
+    layout = "\n".join(
+        f" *   {kind}[{index}]: {_commented(label)}" for kind in labels for index, label in enumerate(labels[kind])
+    )
+    header = HEADER.format(
+        period=system.period, layout=layout, states=system.size, controls=len(outputs), shielded=int(shield)
+    )
     return {"controller.c": source.encode(), "controller.h": header.encode()}
 
 
@@ -109,7 +114,9 @@ def run_c(files: dict[str, bytes], states: np.ndarray, controls: int) -> np.ndar
             subprocess.run([*command, *flags], cwd=folder, capture_output=True, text=True, check=True)
         except (OSError, subprocess.CalledProcessError) as error:
             detail = getattr(error, "stderr", None) or str(error)
-            raise InputError(f"{command[0]} could not compile the export: {detail[:500]} Set CC to a working C99 compiler.") from error
+            raise InputError(
+                f"{command[0]} could not compile the export: {detail[:500]} Set CC to a working C99 compiler."
+            ) from error
         library = ctypes.CDLL(str(Path(folder) / "controller.so"))
     answers = np.full((len(states), controls), np.nan, np.float32)
     for state, answer in zip(states, answers, strict=True):

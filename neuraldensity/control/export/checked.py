@@ -57,7 +57,8 @@ def export(model: Model, folder: Path, kind: str, shield: bool) -> Export:
         difference = float(errors.max())
         if not difference <= TOLERANCE * float(system.controls.radius.exact.max()):
             raise InputError(
-                f"The export differs from Python by {difference:.2g} at {system.describe(states[int(errors.argmax())])}, so "
+                f"The export differs from Python by {difference:.2g} at "
+                f"{system.describe(states[int(errors.argmax())])}, so "
                 "nothing was written. Look for a jump or a badly scaled term in the problem there."
             )
     folder.mkdir(parents=True, exist_ok=True)

@@ -62,5 +62,7 @@ def run_onnx(files: dict[str, bytes], states: np.ndarray) -> np.ndarray:
     try:
         session = onnxruntime.InferenceSession(files["controller.onnx"], options, providers=["CPUExecutionProvider"])
     except Exception as error:  # onnxruntime's errors share no base class
-        raise InputError(f"onnxruntime cannot run the export: {error} Write the problem without that operation.") from error
+        raise InputError(
+            f"onnxruntime cannot run the export: {error} Write the problem without that operation."
+        ) from error
     return np.concatenate([session.run(None, {"state": part})[0] for part in (states[:1], states[1:])])

@@ -11,7 +11,13 @@ SPELLINGS = {
     "mph": r"mph|mi ?/ ?hr?|miles per hour",
     "ft/s": r"ft ?/ ?s(ec)?|fps|ftps|ft s|feet per second",
 }
-TIME_UNITS = {r"ms|msec|millis(econds)?": 1e-3, r"us|µs|μs|microseconds": 1e-6, r"ns|nanoseconds": 1e-9, r"min|mins|minutes?": 60.0, r"h|hr|hours?": 3600.0}
+TIME_UNITS = {
+    r"ms|msec|millis(econds)?": 1e-3,
+    r"us|µs|μs|microseconds": 1e-6,
+    r"ns|nanoseconds": 1e-9,
+    r"min|mins|minutes?": 60.0,
+    r"h|hr|hours?": 3600.0,
+}
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
 NUMBER = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?")
 CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d))?([.,]\d+)?")
@@ -34,14 +40,19 @@ def words(name: str) -> str:
 
 def speed_unit(name: str) -> str | None:
     """The unit of speed that a column's name states. `m/s²` and `mph/s` are not speeds."""
-    found = [unit for unit, spelling in SPELLINGS.items() if re.search(rf"(?<![a-z])({spelling})(?![a-z²^/\d])", words(name))]
+    found = [
+        unit for unit, spelling in SPELLINGS.items() if re.search(rf"(?<![a-z])({spelling})(?![a-z²^/\d])", words(name))
+    ]
     return found[0] if len(found) == 1 else None
 
 
 def seconds_per_unit(name: str) -> float:
     if ":" in name:  # hh:mm:ss
         return 1.0
-    return next((factor for spelling, factor in TIME_UNITS.items() if re.search(rf"(?<!\w)({spelling})(?!\w)", words(name))), 1.0)
+    return next(
+        (factor for spelling, factor in TIME_UNITS.items() if re.search(rf"(?<!\w)({spelling})(?!\w)", words(name))),
+        1.0,
+    )
 
 
 def number_readers() -> list[Callable[[str], float]]:
@@ -72,7 +83,9 @@ def time_readers() -> list[Callable[[str], float]]:
             raise ValueError(cell)
         *parts, fraction = match.groups()
         whole = [int(part) for part in parts if part]  # two parts are minutes and seconds
-        return sum(part * 60**place for place, part in enumerate(reversed(whole))) + float((fraction or "0").replace(",", "."))
+        return sum(part * 60**place for place, part in enumerate(reversed(whole))) + float(
+            (fraction or "0").replace(",", ".")
+        )
 
     def iso(cell: str) -> float:
         if not STAMP.fullmatch(cell):

@@ -48,9 +48,13 @@ def read_speed(path: Path, unit: str | None = None, column: str | None = None, t
     others = [index for index in range(len(table.names)) if index != time_index]
     if column is None:
         plausible = [index for index in others if not NOT_SPEED.search(cells.words(table.names[index]))]
-        named = [i for i in plausible if cells.speed_unit(table.names[i]) or SPEED_NAME.search(cells.words(table.names[i]))]
+        named = [
+            i for i in plausible if cells.speed_unit(table.names[i]) or SPEED_NAME.search(cells.words(table.names[i]))
+        ]
         if len(named or others) != 1 or not plausible:
-            raise InputError(f"{path}: which column is the speed? Set trace_column= to one of: {_listed(table, others)}.")
+            raise InputError(
+                f"{path}: which column is the speed? Set trace_column= to one of: {_listed(table, others)}."
+            )
         index = (named or others)[0]
     else:
         index = _find(path, table, column)
@@ -61,11 +65,15 @@ def read_speed(path: Path, unit: str | None = None, column: str | None = None, t
         cause = f"the header gives no unit for {label}" if unit is None else f"{unit!r} is not a unit of speed"
         raise InputError(f"{path}: {cause}. Set trace_unit= to one of {', '.join(cells.SPEED_UNITS)}.")
     trace = _recording(path, table, time_index, [index])
-    note = f"Read {label} in {chosen}" + (f", although the header says {stated}." if stated not in (None, chosen) else ".")
+    note = f"Read {label} in {chosen}" + (
+        f", although the header says {stated}." if stated not in (None, chosen) else "."
+    )
     return Trace(trace.times, trace.values * cells.SPEED_UNITS[chosen], trace.columns, [note, *trace.notes])
 
 
-def read_columns(path: Path, wanted: Sequence[str], count: int, columns: Sequence[str] | None, time: str | None) -> Trace:
+def read_columns(
+    path: Path, wanted: Sequence[str], count: int, columns: Sequence[str] | None, time: str | None
+) -> Trace:
     """`count` columns as they stand: those asked for, those called `wanted`, or the only ones there are."""
     table = read_table(path)
     time_index = _time_column(path, table, time)
@@ -78,9 +86,16 @@ def read_columns(path: Path, wanted: Sequence[str], count: int, columns: Sequenc
     else:
         indices = others if count == 1 else []
     if len(indices) != count:
-        raise InputError(f"{path}: the problem takes {count} column(s). Set trace_column=[...] from: {_listed(table, others)}.")
+        raise InputError(
+            f"{path}: the problem takes {count} column(s). Set trace_column=[...] from: {_listed(table, others)}."
+        )
     trace = _recording(path, table, time_index, indices)
-    return Trace(trace.times, trace.values, trace.columns, [f"Read {', '.join(trace.columns)} in the problem's own units.", *trace.notes])
+    return Trace(
+        trace.times,
+        trace.values,
+        trace.columns,
+        [f"Read {', '.join(trace.columns)} in the problem's own units.", *trace.notes],
+    )
 
 
 def _label(table: Table, index: int) -> str:
@@ -88,7 +103,9 @@ def _label(table: Table, index: int) -> str:
 
 
 def _listed(table: Table, indices: Sequence[int]) -> str:
-    return ", ".join(f"{index + 1} ({table.names[index]})" if table.names[index] else str(index + 1) for index in indices)
+    return ", ".join(
+        f"{index + 1} ({table.names[index]})" if table.names[index] else str(index + 1) for index in indices
+    )
 
 
 def _find(path: Path, table: Table, column: str) -> int:
@@ -96,7 +113,10 @@ def _find(path: Path, table: Table, column: str) -> int:
     if not matches and column.isdecimal() and 1 <= int(column) <= len(table.names):
         return int(column) - 1
     if len(matches) != 1:
-        raise InputError(f"{path} has no single column {column!r}. Give a name or number from: {_listed(table, range(len(table.names)))}.")
+        raise InputError(
+            f"{path} has no single column {column!r}. Give a name or number from: "
+            f"{_listed(table, range(len(table.names)))}."
+        )
     return matches[0]
 
 
@@ -104,19 +124,29 @@ def _time_column(path: Path, table: Table, time: str | None) -> int:
     if time is not None:
         return _find(path, table, time)
     names = [cells.words(name) for name in table.names]
-    named = [index for index, name in enumerate(names) if TIME_NAME.search(name) and not NOT_TIME.search(re.sub(r"/ ?s$", "", name) if "time" in name else name)]
+    named = [
+        index
+        for index, name in enumerate(names)
+        if TIME_NAME.search(name) and not NOT_TIME.search(re.sub(r"/ ?s$", "", name) if "time" in name else name)
+    ]
     clocked = [index for index, cell in enumerate(table.rows[0]) if ":" in cell and cells.looks_like_value(cell)]
     if clocked or named:
         return (clocked or named)[0]
     if len(names) == 2 and not any(names):
         return 0
-    raise InputError(f"{path}: which column is the time? Set trace_time= to one of: {_listed(table, range(len(names)))}.")
+    raise InputError(
+        f"{path}: which column is the time? Set trace_time= to one of: {_listed(table, range(len(names)))}."
+    )
 
 
 def _recording(path: Path, table: Table, time_index: int, indices: list[int]) -> Trace:
     if time_index in indices:
         raise InputError(f"{path}: {_label(table, time_index)} is the time. Choose another trace_column=.")
-    kept = [row for row, found in enumerate(table.rows) if not any(cells.is_missing(found[i]) for i in [time_index, *indices])]
+    kept = [
+        row
+        for row, found in enumerate(table.rows)
+        if not any(cells.is_missing(found[i]) for i in [time_index, *indices])
+    ]
     if len(kept) < 2:
         raise InputError(f"{path} has fewer than two complete rows for {_label(table, indices[0])}. Check the column.")
     lines = [table.lines[row] for row in kept]
@@ -126,17 +156,28 @@ def _recording(path: Path, table: Table, time_index: int, indices: list[int]) ->
 
     if cells.NUMBER.fullmatch(table.rows[kept[0]][time_index]):
         factor = cells.seconds_per_unit(table.names[time_index])
-        times, clock = factor * column(time_index, cells.number_readers(), True), f"in units of {factor:g} s" if factor != 1 else "in seconds"
+        times, clock = (
+            factor * column(time_index, cells.number_readers(), True),
+            f"in units of {factor:g} s" if factor != 1 else "in seconds",
+        )
     else:
         times, clock = column(time_index, cells.time_readers(), True), "as clock time"
     stalled = np.flatnonzero(np.diff(times) <= 0)
     if len(stalled):
         row = stalled[0] + 1
         cause = "runs backward" if times[row] < times[row - 1] else "repeats"
-        raise InputError(f"{path}, line {lines[row]}: time {cause} at {table.rows[kept[row]][time_index]!r}. Sort the rows, or split the file.")
+        raise InputError(
+            f"{path}, line {lines[row]}: time {cause} at {table.rows[kept[row]][time_index]!r}. "
+            "Sort the rows, or split the file."
+        )
 
     notes = [f"Read the time from {_label(table, time_index)}, {clock}.", *table.notes]
-    trace = Trace(times, np.stack([column(index, cells.number_readers()) for index in indices], 1), [_label(table, i) for i in indices], notes)
+    trace = Trace(
+        times,
+        np.stack([column(index, cells.number_readers()) for index in indices], 1),
+        [_label(table, i) for i in indices],
+        notes,
+    )
     if skipped := kept[-1] + 1 - len(kept):
         notes.append(f"{skipped} row(s) with an empty cell were skipped.")
     if trace.gaps.any():
@@ -149,7 +190,9 @@ def shortened(items: list[str]) -> str:
     return ", ".join(items[:6]) + (f" and {len(items) - 6} more" if len(items) > 6 else "")
 
 
-def _parse(path: Path, texts: list[str], lines: list[int], readers: list[Callable[[str], float]], relative: bool) -> np.ndarray:
+def _parse(
+    path: Path, texts: list[str], lines: list[int], readers: list[Callable[[str], float]], relative: bool
+) -> np.ndarray:
     """The column under the one spelling that fits all of it."""
     readings, farthest = [], 0
     for reader in readers:
@@ -163,7 +206,10 @@ def _parse(path: Path, texts: list[str], lines: list[int], readers: list[Callabl
             readings.append(np.array(values) - (values[0] if relative else 0))
     if not readings or not np.isfinite(readings[0]).all():
         row = int(np.argmin(np.isfinite(readings[0]))) if readings else farthest
-        raise InputError(f"{path}, line {lines[row]}: cannot read {texts[row]!r} like the rest of its column. Correct it, or empty the cell.")
+        raise InputError(
+            f"{path}, line {lines[row]}: cannot read {texts[row]!r} like the rest of its "
+            "column. Correct it, or empty the cell."
+        )
     if not any("," in text or ":" in text for text in texts) and not relative:
         return readings[0]  # without a comma in sight, 1.250 is no thousand
     if relative:
@@ -172,5 +218,8 @@ def _parse(path: Path, texts: list[str], lines: list[int], readers: list[Callabl
     for other in readings[1:]:
         if len(differing := np.flatnonzero(np.abs(other - readings[0]) > 1e-5)):
             row = differing[0]
-            raise InputError(f"{path}, line {lines[row]}: {texts[row]!r} can be read in two ways. Use decimal points, and dates like 2024-02-01.")
+            raise InputError(
+                f"{path}, line {lines[row]}: {texts[row]!r} can be read in two ways. Use decimal "
+                "points, and dates like 2024-02-01."
+            )
     return readings[0]

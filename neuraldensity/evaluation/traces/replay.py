@@ -64,13 +64,21 @@ def replay(model: Model, policy: Feedback, trace: Trace, hold_to_limits: bool, a
         controllers["legacy"] = system.legacy
 
     def each_its_own(state: Tensor) -> Tensor:
-        return torch.cat([controller(row) for controller, row in zip(controllers.values(), state.split(1), strict=True)])
+        return torch.cat(
+            [controller(row) for controller, row in zip(controllers.values(), state.split(1), strict=True)]
+        )
 
     world, start, signal, excess = _scenario(system, trace, hold_to_limits)
-    runs = flow.simulate(world, each_its_own, signal, start.repeat(len(controllers), 1), float(trace.times[-1]), record_every=1)
+    runs = flow.simulate(
+        world, each_its_own, signal, start.repeat(len(controllers), 1), float(trace.times[-1]), record_every=1
+    )
     notes = list(trace.notes)
     if excess:
-        remedy = "It was held to them; trace_limits=ignore replays it as it is." if hold_to_limits else "It was replayed as it is."
+        remedy = (
+            "It was held to them; trace_limits=ignore replays it as it is."
+            if hold_to_limits
+            else "It was replayed as it is."
+        )
         notes.append(f"The recording exceeds the problem's limits at {shortened(excess)}. {remedy}")
     return {
         "columns": trace.columns,
@@ -99,7 +107,12 @@ def _scenario(system: System, trace: Trace, hold_to_limits: bool) -> tuple[Syste
     if problem.traced_state is None:
         played = inputs.project(values) if hold_to_limits else values
         rows = signals.recorded(played[:, None], period)
-        return system, start, lambda state, time: rows(state, time).expand(len(state), -1), _spans(ticks, exceeds(values))
+        return (
+            system,
+            start,
+            lambda state, time: rows(state, time).expand(len(state), -1),
+            _spans(ticks, exceeds(values)),
+        )
 
     index = [axis.name for axis in system.states].index(problem.traced_state)
     within = values.clamp(system.states[index].low, system.states[index].high)

@@ -12,7 +12,9 @@ from neuraldensity.evaluation.traces.cells import is_missing, looks_like_value
 MOST_BYTES = 20_000_000
 DELIMITERS = "\t;|, "
 COMMENT = re.compile(r"\s*\"?(#|%|//)")
-UNIT_ONLY = re.compile(r"[\[(]?\s*(|-|%|s|secs?|seconds|ms|min|h|mph|kph|mps|kmh|fps|(k?m|ft|mi|rad)/[\w^²/]+)\s*[\])]?", re.I)
+UNIT_ONLY = re.compile(
+    r"[\[(]?\s*(|-|%|s|secs?|seconds|ms|min|h|mph|kph|mps|kmh|fps|(k?m|ft|mi|rad)/[\w^²/]+)\s*[\])]?", re.I
+)
 TIME_THEN_REST = re.compile(r"(.*?\b(?:s|secs?|seconds)\b[\])]?)[\s,]+(\S.*)", re.I)
 SNIFFED_LINES = 300
 
@@ -32,7 +34,9 @@ def read_table(path: Path) -> Table:
     sample = [line for _, line in numbered[:SNIFFED_LINES] if not COMMENT.match(line)]
     counts = {delimiter: sum(_is_data(_split(line, delimiter)) for line in sample) for delimiter in DELIMITERS}
     if not any(counts.values()):
-        raise InputError(f"{path} has no rows with a time and a value. Save it as text, with the time in seconds in one column.")
+        raise InputError(
+            f"{path} has no rows with a time and a value. Save it as text, with the time in seconds in one column."
+        )
     # Commas and spaces also occur inside cells, so they yield to any other delimiter that fits about as well.
     delimiter = next(delimiter for delimiter in DELIMITERS if counts[delimiter] >= 0.6 * max(counts.values()))
 
@@ -44,10 +48,16 @@ def read_table(path: Path) -> Table:
         if not comment and any(cells) and not (above and cells == above[-1][1]):
             rows.append(cells)
             lines.append(number)
-    footer = [number for number, cells, comment in parsed[data[-1] + 1 :] if not comment and any(cells) and not _is_blank_data(cells)]
+    footer = [
+        number
+        for number, cells, comment in parsed[data[-1] + 1 :]
+        if not comment and any(cells) and not _is_blank_data(cells)
+    ]
     for number, cells, _ in parsed[data[-1] + 1 :] + above[-1:]:
         if (number in footer or len(cells) > 1) and looks_like_value(cells[0]):  # a damaged row, not a title or footer
-            raise InputError(f"{path}, line {number}: {delimiter.join(cells)!r} is not a row of numbers. Correct or remove it.")
+            raise InputError(
+                f"{path}, line {number}: {delimiter.join(cells)!r} is not a row of numbers. Correct or remove it."
+            )
 
     width = max(max(index for index, cell in enumerate(cells) if cell) for cells in rows) + 1
     names = _header(above, width)
@@ -67,8 +77,15 @@ def _decode(path: Path) -> str:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     if len(content) > MOST_BYTES:
-        raise InputError(f"{path} is larger than {MOST_BYTES // 10**6} MB. Keep the columns and the stretch that you need.")
-    marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+        raise InputError(
+            f"{path} is larger than {MOST_BYTES // 10**6} MB. Keep the columns and the stretch that you need."
+        )
+    marks = {
+        codecs.BOM_UTF32_LE: "utf-32",
+        codecs.BOM_UTF32_BE: "utf-32",
+        codecs.BOM_UTF16_LE: "utf-16",
+        codecs.BOM_UTF16_BE: "utf-16",
+    }
     encodings = [encoding for mark, encoding in marks.items() if content.startswith(mark)][:1]
     if not encodings and content[:200].count(0) > len(content[:200]) // 3:
         encodings = ["utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"]
@@ -108,9 +125,17 @@ def _header(above: list[tuple[int, list[str], bool]], width: int) -> list[str]:
     for rows in (plain, commented):
         if not rows:
             continue
-        cells = rows[-1] if rows[-1][0] or len(rows[-1]) <= width else rows[-1][len(rows[-1]) - width :] if rows is commented else rows[-1]
+        cells = (
+            rows[-1]
+            if rows[-1][0] or len(rows[-1]) <= width
+            else rows[-1][len(rows[-1]) - width :]
+            if rows is commented
+            else rows[-1]
+        )
         if len(rows) > 1 and len(rows[-2]) >= width and all(map(UNIT_ONLY.fullmatch, cells)):
-            return [f"{name} {unit}".strip() for name, unit in zip(rows[-2][:width], cells + [""] * width, strict=False)]
+            return [
+                f"{name} {unit}".strip() for name, unit in zip(rows[-2][:width], cells + [""] * width, strict=False)
+            ]
         if not any(cells[1:]):  # the EPA's files put both names in one cell
             joined = TIME_THEN_REST.fullmatch(cells[0]) if width == 2 else None
             if joined:

@@ -1,0 +1,56 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from filelock import FileLock
+from hypothesis import settings
+from problems import QUICK_AUDIT, SMALL, TINY, Wall
+
+import neuraldensity as nd
+from neuraldensity.problems import CruiseControl
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the outside benchmark data is not beside the checkout")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+def script(name, *arguments):
+    return [sys.executable, str(ROOT / "scripts" / f"{name}.py"), *map(str, arguments)]
+
+
+def run_script(name, *arguments, cwd=None):
+    return subprocess.run(script(name, *arguments), capture_output=True, text=True, cwd=cwd, timeout=600)
+
+
+def shared_run(factory, name, problem, solver, audit=QUICK_AUDIT):
+    """Solved once for all workers. Tests that write to it copy it first."""
+    base = factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / name
+    with FileLock(f"{folder}.lock"):
+        if (folder / "report.json").exists():
+            return nd.resume(folder, problem=problem)
+        return nd.solve(problem, solver, directory=folder, audit=audit, quiet=True)
+
+
+@pytest.fixture(scope="session")
+def wall(tmp_path_factory):
+    """A small constrained problem, trained for real."""
+    return shared_run(tmp_path_factory, "wall", Wall(), SMALL)
+
+
+@pytest.fixture(scope="session")
+def wall_grid(tmp_path_factory):
+    return shared_run(tmp_path_factory, "wall_grid", Wall(), nd.GridSettings(nodes=[121, 121]))
+
+
+@pytest.fixture(scope="session")
+def smoke(tmp_path_factory):
+    """Cruise control, barely trained."""
+    return shared_run(
+        tmp_path_factory, "smoke", CruiseControl(), TINY, nd.AuditSettings(runs=60, lifetimes=2, comparison_runs=4)
+    )

@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+import quadprog
+import torch
+from conftest import SHARED, needs_shared
+from hypothesis import given
+from hypothesis import strategies as st
+from problems import Wall
+from scipy.optimize import linprog, minimize
+
+import neuraldensity as nd
+from neuraldensity import flow
+from neuraldensity.control import qp
+from neuraldensity.control.cbf import Barrier
+from neuraldensity.problems import CruiseControl, Platoon
+from neuraldensity.seeding import seeded
+from neuraldensity.system import System
+
+PROGRAMS = st.tuples(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 5))
+
+
+def program(seed, size, rows):
+    random = np.random.default_rng(seed)
+    return random.uniform(-0.5, 0.5, size), random.normal(size=(rows, size)), random.normal(size=rows) - 0.2
+
+
+def nearest(target, normals, levels, is_ball=False):
+    points, feasible = qp.nearest(target[None], normals[None], levels[None], np.ones(len(target)), is_ball)
+    return points[0], feasible[0]
+
+
+@given(PROGRAMS)
+def test_the_qp_agrees_with_quadprog_or_finds_the_safest_input(shape):
+    target, normals, levels = program(*shape)
+    point, feasible = nearest(target, normals, levels)
+    eye = np.eye(len(target))
+    try:
+        wanted = quadprog.solve_qp(
+            eye, target, np.vstack([normals, eye, -eye]).T, np.r_[levels, -np.ones(2 * len(eye))]
+        )[0]
+    except ValueError:
+        bounds = [(-1, 1)] * len(eye) + [(None, None)]
+        shortfall = linprog([0] * len(eye) + [1], -np.c_[normals, np.ones(len(levels))], -levels, bounds=bounds).fun
+        assert not feasible and (levels - normals @ point).max() == pytest.approx(shortfall, abs=5e-3)
+    else:
+        assert feasible and point == pytest.approx(wanted, abs=1e-4)
+
+
+@given(PROGRAMS)
+def test_the_qp_on_a_ball_agrees_with_slsqp(shape):
+    target, normals, _ = program(*shape)
+    inside = np.full(len(target), 0.95 / np.sqrt(len(target)))
+    levels = normals @ inside - 0.05
+    limits = {"type": "ineq", "fun": lambda u: np.r_[normals @ u - levels, 1 - u @ u]}
+    wanted = minimize(lambda u: ((u - target) ** 2).sum(), inside, constraints=limits, method="SLSQP", tol=1e-12).x
+    assert nearest(target, normals, levels, is_ball=True)[0] == pytest.approx(wanted, abs=1e-3)
+
+
+def test_the_filter_passes_a_safe_input_and_brakes_when_nothing_is_safe():
+    decision = nd.CbfFilter(CruiseControl(), alpha=2).decide(np.array([[20.0, 20, 30], [0, 25, 20], [0, 0, 5.001]]))
+    assert decision.control[:, 0] == pytest.approx([0.4, -3, 0], abs=0.02)
+    assert decision.infeasible.tolist() == [False, True, False]
+
+
+def braking_runs(problem, starts, alpha, duration=40):
+    system = System(problem)
+    barrier, rates = Barrier(system, None), torch.full((len(starts),), alpha)
+    return flow.simulate(
+        system,
+        lambda state: barrier.filter(state, rates)[0],
+        lambda *_: torch.full((len(starts), 1), -3.0),
+        starts,
+        duration,
+    )
+
+
+def test_the_filter_keeps_several_constraints_with_several_inputs():
+    with seeded("platoon"):
+        runs = braking_runs(Platoon(followers=3), System(Platoon(followers=3)).supply.sample(20), 5.0, duration=25)
+    assert not runs.unsafe.any() and runs.clearance.max() < 0.1
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("alpha", "ratio", "example"), [(0.5, 1.90, 15.11), (1.0, 1.29, 9.61), (2.0, 1.17, 9.46), (20.0, 1.21, 9.80)]
+)
+def test_cruise_costs_match_the_benchmark(alpha, ratio, example):
+    table = torch.tensor(np.loadtxt(SHARED / "acc" / "optimum.csv", delimiter=",", skiprows=1)).float()
+    runs = braking_runs(CruiseControl(), table[:, :3], alpha)
+    assert not runs.unsafe.any()
+    assert (runs.cost.mean() / table[:, 3].mean(), runs.cost[0]) == pytest.approx((ratio, example), rel=0.03)
+
+
+def test_the_learned_margin_serves_where_there_is_no_barrier(wall):
+    with pytest.raises(nd.InputError, match="no barrier"):
+        nd.CbfFilter(Wall(), alpha=5)
+    system = System(Wall())
+    runs = flow.simulate(
+        system, nd.CbfFilter(wall.controller, 5), lambda *_: torch.full((1, 1), 0.2), torch.tensor([[0.0, 0.6]]), 8
+    )
+    assert 0 < runs.least_clearance < 0.02

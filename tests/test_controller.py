@@ -1,0 +1,173 @@
+"""Loading, calling and shielding a controller."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from problems import Wall
+
+import neuraldensity as nd
+from neuraldensity.control import store
+from neuraldensity.evaluation.audit import audit
+from neuraldensity.files import write_atomically
+from neuraldensity.seeding import seeded
+
+FIXTURES = Path(__file__).parent / "stored"
+
+
+@pytest.fixture(params=["wall", "wall_grid"])
+def controller(request):
+    return nd.load_controller(request.getfixturevalue(request.param).directory, problem=Wall())
+
+
+@pytest.mark.parametrize("batch", [(), (0,), (3,), (5000,)])
+@pytest.mark.parametrize("zeros", [np.zeros, lambda shape: np.zeros(shape, np.float32), torch.zeros])
+def test_answers_come_in_the_kind_and_shape_of_the_state(controller, batch, zeros):
+    state = zeros((*batch, 2))
+    for method, width in {"__call__": (1,), "disturbance": (1,), "value": (), "density": (), "margin": ()}.items():
+        answer = getattr(controller, method)(state)
+        assert (type(answer), answer.dtype, tuple(answer.shape)) == (type(state), state.dtype, batch + width)
+
+
+@pytest.mark.parametrize(
+    ("state", "message"),
+    [
+        ([0.0], r"\(2,\) or \(batch, 2\): position, velocity"),
+        ([[0, 0], [0, np.nan]], "velocity is nan in row 1"),
+        ("x", "numbers"),
+    ],
+)
+def test_a_bad_state_gets_a_clear_error(controller, state, message):
+    with pytest.raises(nd.InputError, match=message):
+        controller(state)
+
+
+@given(arrays(float, (4, 2), elements=st.floats(-1e9, 1e9)), st.booleans())
+def test_the_output_lies_in_the_input_set(wall, states, shield):
+    assert (np.abs(nd.Controller(wall.controller._model, shield)(states)) <= 1).all()
+
+
+def test_loading_needs_no_config_no_lightning_and_no_hydra(smoke, tmp_path):
+    shutil.copy(smoke.directory / "controller.pt", tmp_path / "alone.pt")
+    program = (
+        "import sys, neuraldensity; print(neuraldensity.load_controller('alone.pt', shield=False)([13, 13, 25])[0]);"
+        "assert not {'lightning', 'hydra', 'omegaconf', 'numba', 'matplotlib'} & set(sys.modules)"
+    )
+    printed = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True, capture_output=True).stdout
+    assert float(printed) == pytest.approx(smoke.controller([13, 13, 25])[0])
+
+
+def test_an_unsafe_run_loads_with_a_warning(smoke):
+    with pytest.warns(UserWarning, match="unsafe"):
+        nd.load_controller(smoke.directory)
+
+
+@pytest.mark.parametrize(
+    ("problem", "message"),
+    [
+        (None, "problem=Wall"),
+        (Wall(wind=0.3), "disturbances"),
+        (Wall(target=1.3), "legacy"),
+        (Wall(fastest_start=0.7), "supply"),
+    ],
+)
+def test_a_missing_or_changed_problem_is_refused(wall, problem, message):
+    with pytest.raises(nd.InputError, match=message):
+        nd.load_controller(wall.directory, problem=problem)
+
+
+class LeavesAMark:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_a_bad_file_gets_a_clear_error_and_runs_no_code(smoke, tmp_path):
+    good, path = (smoke.directory / "controller.pt").read_bytes(), tmp_path / "bad.pt"
+    contents = store.read(smoke.directory)
+    weights = good.index(contents["model"]["weights"]["policy.layers.1.weight"].numpy().tobytes())
+    cases = [
+        (lambda: None, "does not exist"),
+        (lambda: path.write_bytes(good[: len(good) // 2]), "truncated"),
+        (lambda: path.write_bytes(good[:weights] + b"flip" + good[weights + 4 :]), "damaged"),
+        (lambda: torch.save({"state_dict": {}}, path), "not a neuraldensity file"),
+        (lambda: torch.save(contents | {"format_version": 2}, path), "Upgrade"),
+        (lambda: torch.save(contents | {"model": LeavesAMark(tmp_path / "mark")}, path), "not a neuraldensity file"),
+        (
+            lambda: torch.save(contents | {"problem": contents["problem"] | {"built_in": "os.system"}}, path),
+            "never run code",
+        ),
+    ]
+    for prepare, message in cases:
+        prepare()
+        with pytest.raises(nd.InputError, match=message):
+            nd.load_controller(path)
+    assert not (tmp_path / "mark").exists()
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    write_atomically(tmp_path / "file", "old")
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="No space.*file"):
+        write_atomically(tmp_path / "file", "new")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in FIXTURES.glob("v*")))
+def test_runs_stored_by_every_release_open_and_resume(name, tmp_path):
+    """Never regenerate these folders: add one for each new format version."""
+    folder = shutil.copytree(FIXTURES / name, tmp_path / name)
+    expected = json.loads((folder / "expected.json").read_text())
+    for shield, answers in ((False, expected["bare"]), (True, expected["shielded"])):
+        loaded = nd.load_controller(folder / "controller.pt", shield)
+        for method, wanted in answers.items():
+            assert getattr(loaded, method)(np.array(expected["states"])) == pytest.approx(
+                np.array(wanted), rel=1e-3, abs=1e-4
+            )
+    assert nd.resume(folder).status == expected["status"]
+    for finished in ("report.json", "controller.pt"):
+        (folder / finished).unlink()
+    assert len(nd.resume(folder, quiet=True).report["history"]) >= 2  # its checkpoint is from the middle of the run
+
+
+def test_the_shield_makes_an_untrained_policy_safe(wall):
+    model = store.open_model(store.read(wall.directory), Wall())
+    model.networks["policy"].reset_output()
+    bare, shielded = (
+        audit(model, nd.Controller(model, shield)._control, nd.AuditSettings(runs=600), 0) for shield in (False, True)
+    )
+    assert bare["unsafe_runs"] > 500 and shielded["unsafe_runs"] == 0
+    assert shielded["smallest_clearance"] < 0.02
+
+
+def test_the_shield_moves_no_more_than_needed_and_says_when(wall):
+    model = store.open_model(store.read(wall.directory), Wall())
+    model.networks["policy"].reset_output()
+    states = np.array([[0, 0.1], [0.9, 0.36], [0.9, 1.0], [-3, 0]])
+    decision, bare = nd.Controller(model, shield=True).decide(states), nd.Controller(model)(states)
+    assert decision.shielded.tolist() == [False, True, True, False]
+    assert decision.outside.tolist() == [False, False, True, True]
+    assert decision.control[0] == bare[0] and -0.9 < decision.control[1] < bare[1] and decision.control[2] == -1
+
+
+def test_the_shield_costs_a_trained_policy_almost_nothing(wall):
+    model = wall.controller._model
+    with seeded("shield"):
+        bare, shielded = (
+            audit(model, nd.Controller(model, shield)._control, nd.AuditSettings(runs=300), 0)
+            for shield in (False, True)
+        )
+    assert shielded["cost"] == pytest.approx(bare["cost"], rel=0.01)

@@ -1,0 +1,187 @@
+"""The neural solver against closed forms, and in closed loop."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from problems import QUICK_AUDIT, SMALL, TINY, Decay, LinearQuadratic, Wall, relative_error
+from scipy.integrate import solve_ivp
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import neuraldensity as nd
+from neuraldensity.control import store
+from neuraldensity.monitor import Monitor
+from neuraldensity.neural.solver import NeuralSolver
+from neuraldensity.seeding import seeded
+from neuraldensity.system import System
+
+
+def train(problem, settings):
+    solver = NeuralSolver(System(problem), settings, seed=0)
+    solver.run(Monitor(), lambda: None)
+    return solver
+
+
+def supplied(problem, count=2000):
+    with seeded("test points"):
+        return System(problem).supply.sample(count)
+
+
+@pytest.mark.parametrize(("residual", "steps"), [("integrated", 200), ("pointwise", 700)])
+def test_linear_quadratic_value_and_policy(residual, steps):
+    problem = LinearQuadratic()
+    settings = replace(
+        SMALL, hjb_residual=residual, effort=1, rounds=2, control_steps=steps, density_steps=10, population=128
+    )
+    model, states = train(problem, settings).model, supplied(problem)
+    value, control = problem.exact(states)
+    assert relative_error(model.value(states), value) < 0.02
+    assert relative_error(model.policy(states), control) < 0.02
+
+
+@pytest.mark.parametrize("residual", ["weak", "pointwise"])
+def test_density_of_a_decaying_state(residual):
+    solver = train(
+        Decay(), nd.NeuralSettings(liouville_residual=residual, width=32, population=8192, density_steps=600)
+    )
+    states = torch.linspace(-1, 1, 1001)[:, None]
+    assert relative_error(solver.model.density(states), Decay().exact(states), order=1) < 0.05
+    assert solver.history[-1]["mass_ratio"] == pytest.approx(1, abs=0.03)
+    assert solver.history[-1]["liouville_weak"] < 0.03
+
+
+def test_a_trained_controller_is_safe_in_an_independent_simulation(wall):
+    problem, starts = Wall(), supplied(Wall(), 100).double().numpy()
+
+    def farthest(controller):
+        state, reach = starts, -np.inf
+        for _ in range(160):
+            push = np.reshape(controller(state), -1) + problem.wind
+            flat = solve_ivp(lambda _, y, push=push: np.r_[y[100:], push], (0, problem.period), state.T.ravel()).y[
+                :, -1
+            ]
+            state = flat.reshape(2, -1).T
+            reach = max(reach, state[:, 0].max())
+        return reach
+
+    assert wall.status == "safe"
+    assert 0.95 < farthest(wall.controller) < 1
+    assert farthest(lambda state: problem.legacy(state).clip(-1, 1)) > 1.2
+
+
+def test_the_learned_functions_agree_with_the_closed_form_and_each_other(wall):
+    states, last = supplied(Wall()), wall.report["history"][-1]
+    assert (wall.controller.margin(states) - Wall().exact_margin(states)).abs().max() < 0.02
+    assert wall.controller.disturbance(states).mean() > 0.9 * Wall().wind
+    assert last["value_on_supply"] == pytest.approx(wall.report["audit"]["cost"], rel=0.15)
+    assert wall.report["comparison"]["trained"]["cost"] < wall.report["comparison"]["cbf"]["cost"]
+
+
+def test_the_multiplier_grows_where_density_meets_danger(wall):
+    model = store.open_model(store.read(wall.directory), Wall())
+    at_the_wall, far_away = (model.multiplier(torch.tensor([state])).item() for state in ([1.0, 0.05], [-0.5, 0.0]))
+    assert wall.report["history"][0]["multiplier_max"] == 0
+    assert at_the_wall > 1.5 * far_away
+    assert far_away == pytest.approx(model.multiplier_floor, rel=0.2)
+
+
+def test_without_a_multiplier_step_the_result_is_unsafe_and_says_so(tmp_path):
+    settings = replace(SMALL, multiplier_step=0, extra_rounds=0, rounds=2, effort=0.1)
+    solution = nd.solve(Wall(), settings, directory=tmp_path, audit=QUICK_AUDIT, quiet=True)
+    assert solution.status == "unsafe" and "reached danger" in solution.message
+    assert solution.report["history"][-1]["violating_mass"] > 0.05
+
+
+def test_danger_that_is_never_reached_leaves_the_legacy_controller():
+    problem = Wall(target=-0.2, wind=0.05)
+    solver, states = train(problem, replace(SMALL, effort=0.1)), supplied(problem)
+    assert solver.work.progress.stopped and len(solver.history) == 1
+    assert torch.equal(solver.model.policy(states), System(problem).legacy(states))
+
+
+def test_an_infeasible_supply_ends_early_with_an_example(tmp_path):
+    problem = Wall(fastest_start=1.8)
+    solution = nd.solve(problem, replace(SMALL, effort=0.1), directory=tmp_path, quiet=True)
+    assert (solution.status, solution.controller, solution.report["history"]) == ("infeasible", None, [])
+    assert problem.exact_margin(torch.tensor([solution.report["example_state"]])) < 0
+
+
+def test_nan_ends_as_diverged_and_keeps_the_last_checkpoint(tmp_path):
+    class Treacherous(Wall):
+        def cost(self, state, control):
+            in_training = control.requires_grad and not control.is_leaf
+            return control.square().sum(-1) * (math.nan if in_training else 1)
+
+    solution = nd.solve(Treacherous(), TINY, directory=tmp_path, quiet=True)
+    assert (solution.status, solution.report["stage"]) == ("diverged", "control")
+    assert np.isfinite(nd.load_controller(tmp_path / "checkpoint.pt", problem=Treacherous()).margin([0, 0]))
+
+
+class Thruster(nd.Problem):
+    """Not affine in its inputs, with a periodic state, a ball of controls, two constraints and recorded starts."""
+
+    states = (nd.State("x", "m", -2, 2), nd.State("phase", "rad", 0, 2 * math.pi, "periodic"))
+    controls, disturbances = nd.Ball([0, 0], 1), nd.Ball([0], 0.1)
+    supply = np.array([[0, 1.0], [0.3, 6.0], [-0.4, 3.0]])
+    discount, period = 1.0, 0.05
+
+    def dynamics(self, state, control, disturbance):
+        push = torch.tanh(2 * control[:, 0]) + 0.3 * state[:, 1].sin() + disturbance[:, 0]
+        return torch.stack([push, 2 + control[:, 1] ** 3], -1)
+
+    def clearance(self, state):
+        return torch.stack([1 - state[:, 0], 1 + state[:, 0]], -1)
+
+    def legacy(self, state):
+        return torch.full_like(state, 0.5)
+
+
+def test_an_awkward_problem_trains_to_safety(tmp_path):
+    solution = nd.solve(Thruster(), SMALL, directory=tmp_path, audit=QUICK_AUDIT, quiet=True)
+    assert solution.status == "safe" and solution.report["comparison"]["legacy"]["unsafe_runs"] == 4
+    assert solution.controller([0.9, 0.5]) == pytest.approx(solution.controller([0.9, 0.5 + 2 * math.pi]), abs=1e-3)
+
+
+class KnownWind(Wall):
+    def fixed_disturbance(self, state):
+        return -0.1 * state[:, 0]
+
+
+@pytest.mark.parametrize(("problem", "wind"), [(KnownWind(), -0.05), (Wall(wind=0), 0)])
+def test_algorithm_one_has_no_disturbance_stage(problem, wind):
+    class Titles(Monitor, list):
+        def stage(self, title, steps=0):
+            self.append(title)
+
+    solver, titles = NeuralSolver(System(problem), TINY, seed=0), Titles()
+    solver.run(titles, lambda: None)
+    assert "round 1: control" in titles and "round 1: disturbance" not in titles
+    assert nd.Controller(solver.model).disturbance([0.5, 0]) == pytest.approx([wind])
+
+
+def test_cost_is_priced_under_the_ordinary_disturbance_and_safety_under_the_worst(wall, tmp_path):
+    problem = Wall()
+    problem.ordinary = nd.Recordings([-0.2], period=1.0)
+    solution = nd.solve(problem, SMALL, directory=tmp_path, audit=QUICK_AUDIT, quiet=True)
+    assert solution.status == "safe"
+    assert solution.report["history"][-1]["value_on_supply"] < 0.5 * wall.report["history"][-1]["value_on_supply"]
+
+
+def test_tensorboard_has_one_run_with_a_rising_step(wall):
+    events = EventAccumulator(str(wall.directory / "tensorboard")).Reload()
+    wanted = [
+        "control/hjb_integrated",
+        "control/hjb_pointwise",
+        "disturbance/hjb_pointwise",
+        "density/liouville_pointwise",
+    ]
+    wanted += [
+        f"round/{name}" for name in ("liouville_weak", "multiplier_max", "violating_mass", "cost", "duality_gap")
+    ]
+    for tag in wanted:
+        steps = [event.step for event in events.Scalars(tag)]
+        assert len(steps) > 1 and steps == sorted(set(steps))
+    assert events.Scalars("margin/fit")[-1].step < events.Scalars("control/objective")[0].step
+    assert events.Images("slices")
