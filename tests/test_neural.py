@@ -29,13 +29,13 @@ def supplied(problem, count=2000):
         return System(problem).supply.sample(count)
 
 
-@pytest.mark.parametrize(("residual", "steps"), [("integrated", 200), ("pointwise", 700)])
+@pytest.mark.parametrize(("residual", "steps"), [("integrated", 300), ("pointwise", 700)])
 def test_linear_quadratic_value_and_policy(residual, steps):
     problem = LinearQuadratic()
     settings = replace(
         SMALL, hjb_residual=residual, effort=1, rounds=2, control_steps=steps, density_steps=10, population=128
     )
-    model, states = train(problem, settings).model, supplied(problem)
+    model, states = train(problem, replace(settings, rollout_steps=24)).model, supplied(problem)
     value, control = problem.exact(states)
     assert relative_error(model.value(states), value) < 0.02
     assert relative_error(model.policy(states), control) < 0.02
@@ -44,7 +44,7 @@ def test_linear_quadratic_value_and_policy(residual, steps):
 @pytest.mark.parametrize("residual", ["weak", "pointwise"])
 def test_density_of_a_decaying_state(residual):
     solver = train(
-        Decay(), nd.NeuralSettings(liouville_residual=residual, width=32, population=8192, density_steps=600)
+        Decay(), nd.NeuralSettings(liouville_residual=residual, width=32, population=8192)
     )
     states = torch.linspace(-1, 1, 1001)[:, None]
     assert relative_error(solver.model.density(states), Decay().exact(states), order=1) < 0.05

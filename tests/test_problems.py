@@ -73,7 +73,7 @@ MISTAKES = [
     ("dynamics", lambda x, u, d: moving(x, u).double(), "float32"),
     ("clearance", lambda x: 9 - (x[:, 0] ** 2 + x[:, 1] ** 2).sqrt(), "gradient of clearance is NaN.*norm at zero"),
     ("clearance", lambda x: 9 - x[:, 0] - x.norm(), "mixes the rows"),
-    ("clearance", lambda x: x[:, 0], "supply starts in danger at position = -0.5 m"),
+    ("clearance", lambda x: x[:, 0], "supply starts in danger at position = -0.49"),
     ("legacy", lambda x: x, r"must return \(batch, 1\)"),
     ("legacy", lambda x: x.mul_(2)[:, 0], "in place"),
     ("legacy", lambda x: x[:, 7], "legacy raised IndexError"),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 ITERATIONS = 20
+MOST_MEMBERS = 8192
 CHUNK = 2048
 
 
@@ -26,7 +27,7 @@ class Mixture:
     @classmethod
     def fit(cls, members: Tensor, components: int, resolution: float) -> "Mixture":
         """By EM, with no component narrower than `resolution`. Wide copies and a uniform part cover the tails."""
-        members = members[: 256 * components].double()
+        members = members[:MOST_MEMBERS].double()
         eye = torch.eye(members.shape[1]).to(members)
         means = members[:components]
         spread = torch.linalg.cholesky(members.T.cov().view_as(eye) / 100 + resolution**2 * eye)
@@ -39,10 +40,9 @@ class Mixture:
             covariance = (share[:, :, None] * offsets).mT @ offsets / totals[:, None, None]
             fitted = cls(totals / totals.sum(), means, torch.linalg.cholesky(covariance + resolution**2 * eye), 0.0)
         weights = torch.cat([0.8 * fitted.weights, 0.2 * fitted.weights])
-        wider = 1 + 3 / len(eye)  # the volume of a copy grows with this to the power of the dimension
-        return cls(
-            weights.cpu(), means.repeat(2, 1).cpu(), torch.cat([fitted.factors, wider * fitted.factors]).cpu(), 0.02
-        )
+        # A little blur irons out the ripples between components. Volume grows with the power of the dimension.
+        factors = torch.cat([(1 + growth / len(eye)) * fitted.factors for growth in (0.4, 3)])
+        return cls(weights.cpu(), means.repeat(2, 1).cpu(), factors.cpu(), 0.02)
 
     def _log_parts(self, points: Tensor) -> Tensor:
         weights, means, factors = (part.to(points) for part in (self.weights, self.means, self.factors))

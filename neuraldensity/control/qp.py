@@ -5,7 +5,7 @@ from numba import njit
 
 Array = np.ndarray
 TOLERANCE = 1e-7
-SWEEPS = 4000
+SWEEPS = 20_000
 
 
 @njit(cache=True)

@@ -13,7 +13,7 @@ from neuraldensity.errors import InputError
 from neuraldensity.problem import Problem
 from neuraldensity.system import System, columns
 
-LIFETIMES = 16
+LIFETIMES = 24
 BISECTIONS = 14
 NUDGE = 1e-3
 

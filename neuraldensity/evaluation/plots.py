@@ -149,13 +149,14 @@ class Plane:
         swapped = (torch.where(torch.arange(system.size) == axis, others, points) for axis in range(system.size))
         effect = torch.stack([(measure(moved) - measure(points)).abs().mean() for moved in swapped])
         self.axes = sorted(effect.nan_to_num().argsort(descending=True, stable=True)[:2].tolist())
-        self.ticks = []
+        ticks = []
         for index in self.axes:
             axis, low, high = system.states[index], float(points[:, index].min()), float(points[:, index].max())
             reach = max(high - low, 0.1 * (axis.high - axis.low))
-            self.ticks.append(torch.linspace(max(axis.low, low - reach), min(axis.high, high + reach), RESOLUTION))
+            ticks.append(torch.linspace(max(axis.low, low - reach), min(axis.high, high + reach), RESOLUTION))
         self.states = self.anchor.repeat(RESOLUTION ** len(self.axes), 1)
-        self.states[:, self.axes] = torch.cartesian_prod(*self.ticks).view(len(self.states), -1)
+        self.states[:, self.axes] = torch.cartesian_prod(*ticks).view(len(self.states), -1)
+        self.ticks = [values.numpy() for values in ticks]
 
     @property
     def caption(self) -> str:
@@ -178,7 +179,7 @@ class Plane:
         axes.set_title(title)
         self.label(axes)
         if len(self.axes) == 1:
-            axes.plot(self.ticks[0], values)
+            axes.plot(self.ticks[0], values.numpy())
             if self.system.has_constraints:
                 axes.fill_between(
                     self.ticks[0],
@@ -275,7 +276,7 @@ def density_figure(model: Model, draws: Tensor) -> Figure:
             figure.colorbar(image, ax=panels[0], label="share of the mass")
             danger = least(system.clearance(plane.states)).view(RESOLUTION, RESOLUTION).T
             if danger.min() < 0 < danger.max():
-                panels[0].contourf(*plane.ticks, danger, [float(danger.min()), 0], colors=DANGER, alpha=0.3)
+                panels[0].contourf(*plane.ticks, danger.numpy(), [float(danger.min()), 0], colors=DANGER, alpha=0.3)
         plane.label(panels[0])
         panels[0].set_title("Density, summed over the other states")
         if system.has_constraints:

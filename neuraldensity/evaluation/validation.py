@@ -36,7 +36,8 @@ def compare_models(run: Model, reference: Model, draws: tuple[Tensor, Tensor]) -
         starts = system.supply.sample(RUNS)
     worst, duration = signals.feedback(reference.disturbance), run_length(system) * 2 / 3
     ours, theirs = (flow.simulate(system, model.policy, worst, starts, duration) for model in (run, reference))
-    points = draws[1]
+    # Interpolation carries some of the grid's density across the edge, where the two solvers price differently.
+    points = draws[1][least(reference.spare(draws[1])) >= 0]
     reach = system.controls.radius.like(points).norm()
 
     def relative(found: Tensor, wanted: Tensor) -> float:

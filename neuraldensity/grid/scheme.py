@@ -10,7 +10,7 @@ from torch import Tensor
 
 from neuraldensity import flow
 from neuraldensity.grid.margin import Margin, candidates
-from neuraldensity.grid.mesh import Mesh
+from neuraldensity.grid.mesh import CHUNK, Mesh
 from neuraldensity.system import System, least
 
 SEARCH_RADII = [3.0**-power for power in range(1, 6)]
@@ -60,8 +60,23 @@ class Scheme:
             self.attainable[rows].clamp(max=self.standoff) - self._margin_after(rows, control)
         ).relu() / self.standoff
 
-    def transitions(self, control: Tensor, disturbance: Tensor) -> sparse.csr_array:
-        return self.mesh.weights(self.over_nodes(lambda rows: self.advance(rows, control[rows], disturbance[rows])))
+    def transitions(self, control: Tensor, disturbance: Tensor, blameless: Tensor | None = None) -> sparse.csr_array:
+        """Mass at `blameless` nodes beyond the edge got there by interpolation alone, and is put back on the edge."""
+        after = self.over_nodes(lambda rows: self.advance(rows, control[rows], disturbance[rows]))
+        if blameless is not None:
+            for rows in (blameless & self.system.has_constraints & (self.attainable < 0)).nonzero()[:, 0].split(CHUNK):
+                after[rows] = self._onto_edge(after[rows])
+        return self.mesh.weights(after)
+
+    def _onto_edge(self, states: Tensor) -> Tensor:
+        """Newton steps along the margin's gradient."""
+        system = self.system
+        nudges = torch.diag(0.005 * system.width.like(states))
+        for _ in range(2 if len(states) else 0):
+            slope = torch.stack([self.margin_at(states + nudge) - self.margin_at(states - nudge) for nudge in nudges], -1) / 2
+            move = slope * (-self.margin_at(states).clamp(max=0) / slope.square().sum(-1).clamp(min=1e-30))[:, None]
+            states = system.confine(states + move.clamp(-20, 20).float() @ nudges)
+        return states
 
     def best_control(self, value: np.ndarray, multiplier: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
         """argmin over the control set: the best of a few candidates, then a pattern search around it."""
@@ -93,8 +108,8 @@ class Scheme:
 
         return self.over_nodes(improve)
 
-    def worst_disturbance(self, danger: np.ndarray, control: Tensor, disturbance: Tensor) -> Tensor:
-        """argmax of the danger value after one step. A tie keeps the present choice."""
+    def worst_disturbance(self, danger: np.ndarray, control: Tensor, disturbance: Tensor, inertia: float) -> Tensor:
+        """argmax of the danger value after one step. The present choice stays unless another gains `inertia` on it."""
 
         def improve(rows: slice) -> Tensor:
             present = disturbance[rows]
@@ -104,7 +119,7 @@ class Scheme:
             scores = torch.stack(
                 [self.mesh.interpolate(danger, self.advance(rows, control[rows], trial)) for trial in trials]
             )
-            scores[0] += 1e-7
+            scores[0] += inertia * (1 - self.decay)
             return trials[scores.argmax(0), torch.arange(len(present))]
 
         return self.over_nodes(improve)

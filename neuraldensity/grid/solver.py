@@ -32,6 +32,8 @@ SLIGHT = 0.01
 """Violations under this many stand-offs are the pattern search's resolution."""
 NEGLIGIBLE_MASS = 1e-4
 STRESS_RUNS = 4500
+INERTIA = 0.01
+"""Doubled each round. Without it the two players can answer each other in a cycle for ever."""
 
 
 @dataclass
@@ -147,12 +149,13 @@ class GridSolver:
         if system.has_cost or multiplier.any() or not torch.equal(control, system.legacy(self.mesh.nodes)):
             control = scheme.best_control(value, multiplier, control, disturbance)
         if system.is_game and system.has_constraints and progress.history:
-            disturbance = scheme.worst_disturbance(self._danger(scheme, control, disturbance), control, disturbance)
+            inertia = INERTIA * 2.0 ** len(progress.history)
+            disturbance = scheme.worst_disturbance(self._danger(scheme, control, disturbance), control, disturbance, inertia)
         violation = scheme.over_nodes(lambda rows: scheme.violation(rows, control[rows]))
         cost = system.cost(self.mesh.nodes, control).double()
         running = (cost + multiplier * violation).numpy()
 
-        forward, volumes = scheme.transitions(control, disturbance), node_volumes(self.mesh.axes).numpy()
+        forward, volumes = scheme.transitions(control, disturbance, violation <= SLIGHT), node_volumes(self.mesh.axes).numpy()
         backward = forward.T.tocsr()  # the density's scheme is the adjoint of the value's
         mass = tables["density"][:, 0].numpy() * volumes
         violating = (violation > SLIGHT).numpy()

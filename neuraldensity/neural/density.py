@@ -53,7 +53,7 @@ class DensityStage(Stage):
             states = self.system.domain.sample(2 * self.work.settings.batch_size, self.device)
             return {
                 "liouville_pointwise": liouville.pointwise_residual(self.model, states).square().mean(),
-                "inflow": liouville.inflow(self.model, states).square().mean(),
+                "inflow": 10 * liouville.inflow(self.model, states).square().mean(),
             }
         batch = torch.cat([pool[self.draw(pool, 2)] for pool in (self.members, self.noise)])
         members, noise = (self.model.log_density_ratio(batch) + self.log_kept).chunk(2)

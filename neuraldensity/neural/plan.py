@@ -25,9 +25,11 @@ class Plan:
 
 def make_plan(system: System, scales: Scales, settings: NeuralSettings) -> Plan:
     horizon = settings.margin_horizon or scales.horizon
-    natural_step = min(scales.horizon / 32, scales.stable_step / 2, 0.1 / system.discount)
+    natural_step = min(scales.stable_step / 2, 0.0625 / system.discount)
+    if system.has_constraints:
+        natural_step = min(natural_step, scales.horizon / 32)
     return Plan(
-        effort=settings.effort or min(3.0, max(1.0, (system.size - 1) / 2)),
+        effort=settings.effort or min(2.0, max(1.0, system.size / 4)),
         rollout_step=settings.rollout_step or max(system.period, natural_step),
         margin_horizon=horizon,
         margin_steps=min(60, max(22, math.ceil(2 * horizon / scales.stable_step))),

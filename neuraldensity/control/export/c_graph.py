@@ -156,6 +156,8 @@ class Translator:
                 limit = named.get(bound, named.get(f"{bound}_val"))
                 first = first if limit is None else self._apply(ELEMENTWISE[operation], first, limit)
             return first
+        if name == "linalg_vector_norm":
+            return self._norm(first, named.get("ord", 2), named.get("dim"), named.get("keepdim", False))
         if name in REDUCTIONS:
             result = self._reduce(name, first, named.get("dim"), named.get("keepdim", False))
             return (result, None) if name in ("min", "max") and "dim" in named else result
@@ -227,6 +229,13 @@ class Translator:
         if name == "mean":
             result = self._apply(ELEMENTWISE["div"], result, len(parts))
         return np.expand_dims(result, axes) if keep else result
+
+    def _norm(self, values: np.ndarray, order: float, axes: Any, keep: bool) -> np.ndarray:
+        sizes = self._apply(ELEMENTWISE["abs"], values)
+        if math.isinf(order):
+            return self._reduce("amax" if order > 0 else "amin", sizes, axes, keep)
+        total = self._reduce("sum", self._elementwise("pow", [sizes, order], {}), axes, keep)
+        return self._apply(ELEMENTWISE["pow"], total, 1 / order)
 
     def _product(self, left: Any, right: Any, bias: Any) -> np.ndarray:
         (rows, inner), width = left.shape, right.shape[1]
