@@ -59,6 +59,8 @@ class Problem:
     """If set, cost is priced under this disturbance. Safety still faces the worst one."""
     supply_rate: float = 1.0
     """∫φ, the mass that appears in a unit of time. It scales the density and nothing else."""
+    clearance_unit: str = ""
+    """For labels only."""
     example_start: Sequence[float] | None = None
     """The start that reports plot. By default, a start from the supply."""
     traced_state: str | None = None

@@ -104,6 +104,11 @@ class System:
         at_low, at_high = state <= self._stop_low.like(state), state >= self._stop_high.like(state)
         return rate.masked_fill((at_low & (rate < 0)) | (at_high & (rate > 0)), 0)
 
+    @property
+    def clearance_label(self) -> str:
+        unit = self.problem.clearance_unit
+        return f"least clearance [{unit}]" if unit else "least clearance"
+
     def describe(self, state: Tensor | list[float]) -> str:
         pairs = zip(self.states, state, strict=True)
         return ", ".join(f"{axis.name} = {float(value):.4g} {axis.unit}".rstrip() for axis, value in pairs)

@@ -22,6 +22,7 @@ SAVED_AS = {
     "CRLF and a byte-order mark": "\ufeff" + PLAIN.replace("\n", "\r\n"),
     "a row of units": PLAIN.replace("time [s],speed [km/h]", "time,speed\ns,km/h"),
     "empty cells": PLAIN.replace("2,9", "1.5,\n2,9") + "4,\n,\n",
+    "empty first cell": "time,kmh,note\n-1,,a\n0,0,b\n1,4.5,c\n2,9,d\n3,7.2,e\n",
     "late start": "time_s,speed_kph\n100,0\n101,4.5\n102,9\n103,7.2\n",
     "milliseconds": "time (ms),speed (km/h)\n0,0\n1000,4.5\n2000,9\n3000,7.2\n",
     "timestamps": "when,kmh\n2024-02-29 23:59:58,0\n2024-02-29 23:59:59,4.5\n2024-03-01 "
@@ -75,6 +76,7 @@ def test_written_speeds_read_back(tmp_path_factory, speeds, marks, unit, has_hea
         ("time,mph\n0,1,5\n1,2,5\n", "decimal commas"),
         ("time;mph\n0;1,234\n1;2,345\n", "two ways"),
         ("time,mph\n01/02/2024 23:59:59,1\n02/02/2024 00:00:00,2\n", "two ways"),
+        ("time,mph\n45352.41667,1\n45352.41668,2\n", "spreadsheet's days"),
         ("time,mph\n", "no rows"),
         (b"PK\x03\x04\x00\x01\x02\x03\x04\x05\x06", "not a text file"),
     ],

@@ -204,6 +204,5 @@ class NeuralModel(Model):
             model = cls(system, Shape(**contents["shape"]))
         model.module.load_state_dict(contents["weights"])
         model.standoff, model.multiplier_floor = contents["standoff"], contents["multiplier_floor"]
-        if "mixture" in contents:  # TEMP
-            model.mixture = Mixture(**contents["mixture"])
+        model.mixture = Mixture(**contents["mixture"])
         return model

@@ -15,7 +15,7 @@ from neuraldensity.system import System, least
 
 ALPHAS_IN_DISCOUNTS = (1, 2.5, 5, 10, 15, 25, 50, 100)
 LIFETIMES = 8
-PLOT_SAMPLES = 200
+PLOT_SAMPLES = 400
 
 
 def example_start(system: System) -> Tensor:
@@ -79,16 +79,17 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
 
 
 def _entry(system: System, runs: flow.Runs, rows: slice) -> dict[str, Any]:
-    cost, states = runs.cost[rows], runs.states[:, rows][:, 0]
+    shown = slice(len(runs.times) // 2)  # the second half hardly counts toward the cost
+    cost, states = runs.cost[rows], runs.states[shown, rows][:, 0]
     return {
         "cost": cost[1:].mean().item(),
         "unsafe_runs": int(runs.unsafe[rows][1:].sum()),
         "example_cost": cost[0].item(),
         "costs": cost[1:].tolist(),
         "example": {
-            "times": runs.times.tolist(),
+            "times": runs.times[shown].tolist(),
             "states": states.tolist(),
-            "controls": runs.controls[:, rows][:, 0].tolist(),
+            "controls": runs.controls[shown, rows][:, 0].tolist(),
             "clearance": least(system.clearance(states)).tolist(),
         },
     }

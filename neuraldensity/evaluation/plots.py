@@ -57,14 +57,14 @@ def _numbers(values: Any) -> np.ndarray:
     return np.array(values, dtype=float)  # null, as JSON stores NaN, becomes NaN again
 
 
-def _draw_clearance(axes: Axes, paths: dict[str, dict[str, Any]]) -> None:
+def _draw_clearance(axes: Axes, system: System, paths: dict[str, dict[str, Any]]) -> None:
     for name, path in paths.items():
         axes.plot(path["times"], _numbers(path["clearance"]), color=COLOURS[name], label=NAMES[name])
     axes.axhline(0, color=DANGER, linewidth=0.8, linestyle="--", label="danger below")
     top = np.nanmax(_numbers(paths["trained"]["clearance"]), initial=0)
     if 0 < top < np.inf:
         axes.set_ylim(max(axes.get_ylim()[0], -0.5 * top), 1.15 * top)
-    axes.set(xlabel="time [s]", ylabel="least clearance")
+    axes.set(xlabel="time [s]", ylabel=system.clearance_label)
     axes.legend()
 
 
@@ -72,12 +72,14 @@ def paths_figure(system: System, paths: dict[str, dict[str, Any]], wide: bool = 
     """Clearance, each state and each control against time, for each controller."""
     lines = [("states", index, axis.label) for index, axis in enumerate(system.states)]
     lines += [("controls", index, label) for index, label in enumerate(axis_labels(system.controls, "control"))]
+    if "effort" in paths["trained"]:
+        lines += [("effort", 0, "intervention"), ("effort", 1, "jerk")]
     with _panels(len(lines) + system.has_constraints, *((1, (11.1, 1.7)) if wide else (3, (3.7, 2.3)))) as (
         figure,
         panels,
     ):
         if system.has_constraints:
-            _draw_clearance(panels[0], paths)
+            _draw_clearance(panels[0], system, paths)
         for axes, (key, index, label) in zip(panels[system.has_constraints :], lines, strict=True):
             for name, path in paths.items():
                 axes.plot(
@@ -92,11 +94,11 @@ def example_figure(system: System, comparison: dict[str, Any]) -> Figure:
     return paths_figure(system, {name: comparison[name]["example"] for name in _present(comparison)})
 
 
-def comparison_figure(comparison: dict[str, Any]) -> Figure:
+def comparison_figure(system: System, comparison: dict[str, Any]) -> Figure:
     """The paper's three: the example run, its cost against α, and cost across starts against the best α."""
     sweep, best, trained = comparison["cbf_sweep"], comparison["cbf"], comparison["trained"]
     with _panels(3) as (figure, (run, tuning, starts)):
-        _draw_clearance(run, {name: comparison[name]["example"] for name in _present(comparison)})
+        _draw_clearance(run, system, {name: comparison[name]["example"] for name in _present(comparison)})
         run.set_title(f"From ({', '.join(f'{value:.3g}' for value in comparison['example_start'])})")
 
         alphas, costs = [entry["alpha"] for entry in sweep], _numbers([entry["example_cost"] for entry in sweep])
@@ -285,7 +287,7 @@ def density_figure(model: Model, draws: Tensor) -> Figure:
             )
             panels[1].axvline(0, color=DANGER, linestyle="--", label="danger to the left")
             panels[1].set(
-                xlabel="least clearance", ylabel="share of the mass", title="Density against the danger boundary"
+                xlabel=system.clearance_label, ylabel="share of the mass", title="Density against the danger boundary"
             )
             panels[1].legend()
     return figure

@@ -30,7 +30,7 @@ def write_page(path: Path, report: dict[str, Any], system: System, model: Model 
     if comparison := report.get("comparison"):
         figures["example"] = plots.example_figure(system, comparison)
         if "cbf" in comparison:
-            figures["comparison"] = plots.comparison_figure(comparison)
+            figures["comparison"] = plots.comparison_figure(system, comparison)
     if report.get("history"):
         figures["convergence"] = plots.convergence_figure(report["history"])
     if model is not None:

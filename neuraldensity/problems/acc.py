@@ -32,6 +32,7 @@ class CruiseControl(Problem):
     """The spread of an ordinary lead's acceleration, to price cost under. With 0 the worst lead is priced."""
 
     example_start = (13.0, 13.0, 25.0)
+    clearance_unit = "m"
     traced_state = "lead_speed"
 
     def __post_init__(self) -> None:

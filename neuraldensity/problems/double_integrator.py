@@ -17,6 +17,7 @@ class DoubleIntegrator(Problem):
     discount: float = 0.5
     period: float = 0.02
 
+    clearance_unit = "m"
     states = (State("position", "m", -1.25, 1.25), State("velocity", "m/s", -2, 2))
     controls = Box(-1, 1, names="push", unit="m/s²")
 

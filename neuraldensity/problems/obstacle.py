@@ -17,6 +17,7 @@ class Obstacle(Problem):
     discount: float = 0.4
     period: float = 0.05
 
+    clearance_unit = "m"
     states = (
         State("x", "m", -4.5, 4.5),
         State("y", "m", -3, 3),

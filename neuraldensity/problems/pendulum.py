@@ -18,6 +18,7 @@ class Pendulum(Problem):
     discount: float = 1.0
     period: float = 0.01
 
+    clearance_unit = "rad"
     states = (State("angle", "rad", -0.9, 0.9), State("rate", "rad/s", -4, 4))
     supply = Box([-0.35, -1], [0.35, 1])
 

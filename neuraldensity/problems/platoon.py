@@ -18,6 +18,7 @@ class Platoon(Problem):
     discount: float = 0.2
     period: float = 0.05
 
+    clearance_unit = "m"
     traced_state = "lead_speed"
 
     def __post_init__(self) -> None:

@@ -20,6 +20,7 @@ class Quadrotor(Problem):
     discount: float = 0.6
     period: float = 0.02
 
+    clearance_unit = "m"
     states = (
         State("x", "m", -2.5, 2.5),
         State("height", "m", -0.5, 3),

@@ -16,6 +16,7 @@ NOT_TIME = re.compile(r"step|delta|\bdt\b|/|\bper\b")
 SPEED_NAME = re.compile(r"speed|velocity|\bvel\b|\bspd\b|^v\b")
 NOT_SPEED = re.compile(r"acc|decel|jerk")
 GAP_IN_SAMPLES = 1.9
+SHORTEST_INTERVAL = 1e-4
 
 
 @dataclass(frozen=True)
@@ -169,6 +170,12 @@ def _recording(path: Path, table: Table, time_index: int, indices: list[int]) ->
         raise InputError(
             f"{path}, line {lines[row]}: time {cause} at {table.rows[kept[row]][time_index]!r}. "
             "Sort the rows, or split the file."
+        )
+
+    if np.median(np.diff(times)) < SHORTEST_INTERVAL:
+        raise InputError(
+            f"{path}: samples are {np.median(np.diff(times)):.2g} s apart, so the time may be in a spreadsheet's days. "
+            "Save it as seconds or as timestamps."
         )
 
     notes = [f"Read the time from {_label(table, time_index)}, {clock}.", *table.notes]

@@ -138,17 +138,21 @@ def _spans(ticks: np.ndarray, flagged: Tensor) -> list[str]:
 def _entry(system: System, runs: flow.Runs, index: int) -> dict[str, Any]:
     states, controls = runs.states[:, index], runs.controls[:, index]
     clearance = least(system.clearance(states))
-    shown = slice(None, None, max(1, len(states) // PLOT_SAMPLES))
+    jerk = (controls.diff(dim=0, prepend=controls[:1]) / system.period).norm(dim=-1)
+    effort = torch.stack([system.cost(states, controls), jerk])
+    stride = max(1, len(states) // PLOT_SAMPLES)
+    shown = slice(None, None, stride)
     return {
         "unsafe": bool(runs.unsafe[index]),
         "smallest_clearance": runs.least_clearance[index].item(),
         "closest_state": states[clearance.argmin()].tolist(),
-        "intervention": system.cost(states, controls).mean().item(),
-        "jerk": (controls.diff(dim=0) / system.period).square().sum(-1).mean().sqrt().item(),
+        "intervention": effort[0].mean().item(),
+        "jerk": jerk.square().mean().sqrt().item(),
         "path": {
             "times": runs.times[shown].tolist(),
             "states": states[shown].tolist(),
             "controls": controls[shown].tolist(),
             "clearance": clearance[shown].tolist(),
+            "effort": torch.nn.functional.max_pool1d(effort, stride, ceil_mode=True).T.tolist(),  # keeps the peaks
         },
     }

@@ -42,6 +42,8 @@ def read_table(path: Path) -> Table:
 
     parsed = [(number, _split(line, delimiter), bool(COMMENT.match(line))) for number, line in numbered]
     data = [index for index, (_, cells, comment) in enumerate(parsed) if not comment and _is_data(cells)]
+    while data[0] and len(cells := parsed[data[0] - 1][1]) > 1 and _is_blank_data(cells):
+        data.insert(0, data[0] - 1)
     above = [entry for entry in parsed[: data[0]] if any(entry[1]) and not _is_blank_data(entry[1])]
     rows, lines = [], []
     for number, cells, comment in parsed[data[0] : data[-1] + 1]:
@@ -115,6 +117,9 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _is_blank_data(cells: list[str]) -> bool:
+    """A row that would be data if its empty cells were filled."""
+    if len(cells) > 1 and looks_like_value(cells[0]) and any(map(is_missing, cells)):
+        return True
     return all(is_missing(cell) or looks_like_value(cell) for cell in cells)
 
 
@@ -122,16 +127,11 @@ def _header(above: list[tuple[int, list[str], bool]], width: int) -> list[str]:
     """The row just above the data, joined with the one above that if it holds only units."""
     plain = [cells for _, cells, comment in above if not comment]
     commented = [[COMMENT.sub("", cells[0]).strip(), *cells[1:]] for _, cells, comment in above[-1:] if comment]
+    commented = [cells if cells[0] else cells[1:] for cells in commented if any(cells)]
     for rows in (plain, commented):
         if not rows:
             continue
-        cells = (
-            rows[-1]
-            if rows[-1][0] or len(rows[-1]) <= width
-            else rows[-1][len(rows[-1]) - width :]
-            if rows is commented
-            else rows[-1]
-        )
+        cells = rows[-1]
         if len(rows) > 1 and len(rows[-2]) >= width and all(map(UNIT_ONLY.fullmatch, cells)):
             return [
                 f"{name} {unit}".strip() for name, unit in zip(rows[-2][:width], cells + [""] * width, strict=False)
