@@ -41,7 +41,7 @@ def test_the_qp_agrees_with_quadprog_or_finds_the_safest_input(shape):
     except ValueError:
         bounds = [(-1, 1)] * len(eye) + [(None, None)]
         shortfall = linprog([0] * len(eye) + [1], -np.c_[normals, np.ones(len(levels))], -levels, bounds=bounds).fun
-        assert not feasible and (levels - normals @ point).max() == pytest.approx(shortfall, abs=5e-3)
+        assert not feasible and (levels - normals @ point).max() == pytest.approx(shortfall, abs=1e-5)
     else:
         assert feasible and point == pytest.approx(wanted, abs=1e-4)
 

@@ -43,9 +43,7 @@ def test_linear_quadratic_value_and_policy(residual, steps):
 
 @pytest.mark.parametrize("residual", ["weak", "pointwise"])
 def test_density_of_a_decaying_state(residual):
-    solver = train(
-        Decay(), nd.NeuralSettings(liouville_residual=residual, width=32, population=8192)
-    )
+    solver = train(Decay(), nd.NeuralSettings(liouville_residual=residual, width=32, population=8192))
     states = torch.linspace(-1, 1, 1001)[:, None]
     assert relative_error(solver.model.density(states), Decay().exact(states), order=1) < 0.05
     assert solver.history[-1]["mass_ratio"] == pytest.approx(1, abs=0.03)

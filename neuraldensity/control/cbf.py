@@ -18,10 +18,11 @@ from neuraldensity.sets import Ball
 from neuraldensity.system import System, columns
 
 LINEARISATIONS = 3
+MOST_CORNERS = 8
 NUDGE = 0.02
 BUFFER = 5e-5
 """How far above 0 a hand-made barrier is steered, in clearance scales. It absorbs rounding and integration error."""
-RETREATS = torch.tensor([0, 0.001, 0.003, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.25, 0.5, 1])
+RETREATS = torch.tensor([0, 3e-4, 0.001, 0.003, 0.01, 0.02, 0.04, 0.08, 0.15, 0.4, 1])
 
 
 class Filtered(NamedTuple):
@@ -66,6 +67,7 @@ class Barrier:
             raise InputError(
                 "This problem defines no barrier. Define one, or pass a trained Controller to use its margin."
             )
+        self.reach = float(system.controls.radius.exact.max())
         self.buffer = BUFFER * min(measure_scales(system).clearance)
 
     def __call__(self, state: Tensor) -> Tensor:
@@ -105,37 +107,51 @@ class Barrier:
         return after_one_period(self.system, self, state, controls, disturbances).amin(1) - floor
 
     def _solve(self, state: Tensor, legacy: Tensor, disturbances: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
-        """The condition is not linear in the input, so solve a few QPs, and then check the answer on the real thing."""
-        inputs = self.system.controls
-        center, reach = inputs.center.like(state), float(inputs.radius.exact.max())
-        nudges = NUDGE * reach * torch.eye(inputs.size)[:, None]
-        control, escapes = legacy, []
+        """The condition is not linear in the input, so solve QPs until they agree, and check the answer on it."""
+        control, rows = legacy.clone(), torch.arange(len(state))
         for _ in range(LINEARISATIONS):
-            slack = self._slack(
-                state, torch.cat([control[None], control + nudges, control - nudges]), disturbances, floor
+            moved = self._linearised(state[rows], legacy[rows], control[rows], disturbances[:, rows], floor[rows])
+            unsettled = (moved - control[rows]).norm(dim=-1) > NUDGE * self.reach
+            control[rows] = moved
+            if not len(rows := rows[unsettled]):
+                break
+        infeasible = torch.zeros(len(state), dtype=torch.bool)
+        short = ~(self._slack(state, control[None], disturbances, floor)[0] >= -self._rounding(floor)).all(-1)
+        if short.any():
+            control[short], infeasible[short] = self._retreat(
+                state[short], control[short], disturbances[:, short], floor[short]
             )
-            normals = ((slack[1 : 1 + inputs.size] - slack[1 + inputs.size :]) / (2 * NUDGE)).permute(1, 2, 0)
-            levels = (normals * ((control - center) / reach)[:, None]).sum(-1) - slack[0]
-            targets, slopes, bounds = (
-                part.double().nan_to_num(0, 0, 0).contiguous().numpy()
-                for part in ((legacy - center) / reach, normals, levels)
-            )
-            solution, _ = qp.nearest(
-                targets, slopes, bounds, inputs.radius.exact.numpy() / reach, isinstance(inputs, Ball)
-            )
-            control = inputs.project(center + reach * torch.from_numpy(solution).float())
-            escapes.append(inputs.extreme((normals * (slack[0] < 0)[..., None]).sum(1)))
+        return control, infeasible
 
+    def _rounding(self, floor: Tensor) -> Tensor:
+        """The shortfall that is let pass. It shrinks with what is left of the buffer."""
+        return 0.01 * floor.clamp(0.1 * self.buffer, self.buffer) + 2e-7 * floor.abs()
+
+    def _linearised(
+        self, state: Tensor, legacy: Tensor, control: Tensor, disturbances: Tensor, floor: Tensor
+    ) -> Tensor:
+        inputs, reach = self.system.controls, self.reach
+        center, nudges = inputs.center.like(state), NUDGE * reach * torch.eye(inputs.size)[:, None]
+        slack = self._slack(state, torch.cat([control[None], control + nudges, control - nudges]), disturbances, floor)
+        normals = ((slack[1 : 1 + inputs.size] - slack[1 + inputs.size :]) / (2 * NUDGE)).permute(1, 2, 0)
+        levels = (normals * ((control - center) / reach)[:, None]).sum(-1) - slack[0]
+        parts = (legacy - center) / reach, normals, levels
+        targets, slopes, bounds = (part.double().nan_to_num(0, 0, 0).contiguous().numpy() for part in parts)
+        solution, _ = qp.nearest(targets, slopes, bounds, inputs.radius.exact.numpy() / reach, isinstance(inputs, Ball))
+        return inputs.project(center + reach * torch.from_numpy(solution).float())
+
+    def _retreat(self, state: Tensor, control: Tensor, disturbances: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+        """Move toward the safest input on offer, until the condition holds or holds as nearly as it can."""
+        inputs, rows = self.system.controls, torch.arange(len(state))
+        corners = inputs.corners().to(state)
+        corners = corners if len(corners) <= MOST_CORNERS else corners[[0, -1]]
         backup = [] if self.model is None else [self.model.backup(state)]
-        options = torch.stack(
-            [control, escapes[0], *backup, *inputs.corners().to(state)[:, None].expand(-1, len(state), -1)]
-        )
-        # Slack beyond 0 still counts, a little, so that the retreat heads for the inside of the feasible set.
+        options = torch.stack([control, *backup, *corners[:, None].expand(-1, len(state), -1)])
         slack = self._slack(state, options, disturbances, floor).nan_to_num(-torch.inf)
-        rows = torch.arange(len(state))
+        # Slack beyond 0 still counts, a little, so that the retreat heads for the inside of the feasible set.
         safest = options[(slack.amin(-1) + 1e-3 * slack.clamp(max=self.buffer).mean(-1)).argmax(0), rows]
         line = control + RETREATS[:, None, None] * (safest - control)
-        slack = self._slack(state, line, disturbances, floor).amin(-1).nan_to_num(-torch.inf)
-        rounding = 1e-3 * self.buffer + 2e-7 * floor.abs().amax(-1)
-        enough = slack.amax(0).clamp(max=0) - rounding
-        return line[(slack >= enough).float().argmax(0), rows], ~(slack.amax(0) >= -0.1 * self.buffer)
+        slack = (self._slack(state, line, disturbances, floor) + self._rounding(floor)).amin(-1).nan_to_num(-torch.inf)
+        best = slack.amax(0)
+        enough = slack >= (best - 1e-3 * self.buffer).clamp(max=0)
+        return line[enough.float().argmax(0), rows], ~(best >= -0.1 * self.buffer)

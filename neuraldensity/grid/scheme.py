@@ -73,7 +73,10 @@ class Scheme:
         system = self.system
         nudges = torch.diag(0.005 * system.width.like(states))
         for _ in range(2 if len(states) else 0):
-            slope = torch.stack([self.margin_at(states + nudge) - self.margin_at(states - nudge) for nudge in nudges], -1) / 2
+            slope = (
+                torch.stack([self.margin_at(states + nudge) - self.margin_at(states - nudge) for nudge in nudges], -1)
+                / 2
+            )
             move = slope * (-self.margin_at(states).clamp(max=0) / slope.square().sum(-1).clamp(min=1e-30))[:, None]
             states = system.confine(states + move.clamp(-20, 20).float() @ nudges)
         return states

@@ -150,12 +150,17 @@ class GridSolver:
             control = scheme.best_control(value, multiplier, control, disturbance)
         if system.is_game and system.has_constraints and progress.history:
             inertia = INERTIA * 2.0 ** len(progress.history)
-            disturbance = scheme.worst_disturbance(self._danger(scheme, control, disturbance), control, disturbance, inertia)
+            disturbance = scheme.worst_disturbance(
+                self._danger(scheme, control, disturbance), control, disturbance, inertia
+            )
         violation = scheme.over_nodes(lambda rows: scheme.violation(rows, control[rows]))
         cost = system.cost(self.mesh.nodes, control).double()
         running = (cost + multiplier * violation).numpy()
 
-        forward, volumes = scheme.transitions(control, disturbance, violation <= SLIGHT), node_volumes(self.mesh.axes).numpy()
+        forward, volumes = (
+            scheme.transitions(control, disturbance, violation <= SLIGHT),
+            node_volumes(self.mesh.axes).numpy(),
+        )
         backward = forward.T.tocsr()  # the density's scheme is the adjoint of the value's
         mass = tables["density"][:, 0].numpy() * volumes
         violating = (violation > SLIGHT).numpy()

@@ -56,7 +56,9 @@ def read_table(path: Path) -> Table:
         if not comment and any(cells) and not _is_blank_data(cells)
     ]
     for number, cells, _ in parsed[data[-1] + 1 :] + above[-1:]:
-        if not _is_blank_data(cells) and looks_like_value(cells[0]) and len(cells) > 1:  # a damaged row, not a title or footer
+        if (
+            not _is_blank_data(cells) and looks_like_value(cells[0]) and len(cells) > 1
+        ):  # a damaged row, not a title or footer
             raise InputError(
                 f"{path}, line {number}: {delimiter.join(cells)!r} is not a row of numbers. Correct or remove it."
             )
