@@ -19,10 +19,10 @@ class Constant:
 
     def __init__(self, values: ArrayLike | Tensor) -> None:
         self.exact = torch.as_tensor(np.array(np.asarray(values), dtype=float, ndmin=1))
-        self._copies: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+        self._copies: dict[tuple[torch.dtype, bool | torch.device], Tensor] = {}
 
     def like(self, other: Tensor) -> Tensor:
-        key = (other.dtype, other.device)
+        key = (other.dtype, other.is_cpu or other.device)  # building a device object is slow
         if key not in self._copies:
             if torch.compiler.is_compiling():
                 return self.exact.to(other)

@@ -46,10 +46,10 @@ class NeuralSettings(_Checked):
     learning_rate: float = _number(5e-3)
 
     effort: float | None = _number(None)
-    game_steps: int = _number(600)
+    game_steps: int = _number(900)
     margin_steps: int = _number(3000)
-    control_steps: int = _number(320)
-    disturbance_steps: int = _number(40)
+    control_steps: int = _number(270)
+    disturbance_steps: int = _number(25)
     density_steps: int = _number(1000)
     population: int = _number(4096, 64)
 

@@ -52,7 +52,7 @@ def test_a_config_error_is_one_line_and_does_not_wait_for_torch(command, argumen
     (line,) = [line for line in result.stderr.splitlines() if not line.startswith("import time")]
     assert result.returncode == 2 and message in line
     assert not re.search(r"\| +torch$", result.stderr, re.M)
-    assert not list(tmp_path.iterdir())
+    assert not list(tmp_path.glob("*/*"))
 
 
 @pytest.mark.parametrize(

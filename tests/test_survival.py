@@ -31,7 +31,8 @@ def same(first, second):
 
 
 def stages_done(folder):
-    return store.read(folder)["training"]["progress"]["stages_done"] if (folder / "checkpoint.pt").exists() else -1
+    path = folder / "checkpoint.pt"
+    return store.read(path)["training"]["progress"]["stages_done"] if path.exists() else -1
 
 
 def stop_after(stages, how, folder, *arguments):

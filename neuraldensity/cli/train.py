@@ -5,6 +5,7 @@ import os
 import shlex
 import shutil
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -42,7 +43,13 @@ def train(config: DictConfig) -> float:
     """Returns the cost, for a sweeper to minimise. It is infinite unless the run is safe."""
     hydra = HydraConfig.get()
     if hydra.mode != RunMode.MULTIRUN:
-        solution = _train(typed(config, TrainConfig))
+        try:
+            solution = _train(typed(config, TrainConfig))
+        except InputError:
+            with suppress(OSError):  # Hydra makes the folder first; only an empty one can be removed
+                if is_first_rank() and Path(hydra.runtime.output_dir) != Path.cwd():
+                    Path(hydra.runtime.output_dir).rmdir()
+            raise
         # Lightning kills every rank if another exits with an error, so only the first reports one.
         raise SystemExit(int(solution.status != "safe" and is_first_rank()))
     try:

@@ -1,5 +1,6 @@
 """The boundary between callers' arrays and the float32 batches that models work on."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -47,9 +48,10 @@ class States:
                 return function(self.batch)
             return torch.cat([function(chunk) for chunk in self.batch.split(CHUNK)])
 
-    def answer(self, result: Tensor) -> Any:
+    def answer(self, result: Tensor | np.ndarray) -> Any:
         """`result` as the kind of array, and with the batch shape, that the caller gave."""
-        array = result.numpy()[0, ...] if self._single else result.numpy()
+        array = result.numpy() if isinstance(result, Tensor) else result
+        array = array[0, ...] if self._single else array
         if self._like is None:
             return array.copy() if array.dtype == bool else array.astype(self._dtype)
         floating = self._like.dtype if self._like.is_floating_point() else torch.float32
@@ -57,13 +59,13 @@ class States:
 
     def answer_control(self, system: System, control: Tensor) -> Any:
         """Clipped again in double precision, since a limit rounded to float32 can lie outside the set."""
-        control = system.controls.project(control.double())
-        if np.isnan(control.numpy()).any():
+        exact = system.controls.project(torch.from_numpy(control.numpy().astype(float))).numpy()
+        if math.isnan(exact.sum()):
             state = self.batch[control.isnan().any(-1)][0]
             raise InputError(
                 f"The control is NaN at {system.describe(state)}. Check that the problem is defined there."
             )
-        return self.answer(control)
+        return self.answer(exact)
 
 
 def _names(system: System) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear, silu
 
 from neuraldensity.sets import InputSet
 
@@ -43,8 +44,8 @@ class MLP(nn.Module):
                 features = _fused_layer(features, layer["weight"], layer["bias"], "swish", [], "")
         else:
             for layer in hidden:
-                features = nn.functional.silu(nn.functional.linear(features, **layer))  # type: ignore[arg-type]
-        return nn.functional.linear(features, **last)  # type: ignore[arg-type]
+                features = silu(linear(features, layer["weight"], layer["bias"]))  # type: ignore[arg-type]
+        return linear(features, last["weight"], last["bias"])  # type: ignore[arg-type]
 
 
 def _suits_fusion(features: Tensor) -> bool:

@@ -15,7 +15,7 @@ from neuraldensity.neural.workspace import Workspace
 from neuraldensity.sets import InputSet
 from neuraldensity.system import least
 
-GAME_PARTS = 4
+GAME_PARTS = 6
 DETOURS_PER_HORIZON = 3
 IMITATION = 2.0
 SOFTNESS = 0.1
@@ -139,25 +139,31 @@ class GameStage(Stage):
         rates = [0.3, 0.02] if work.progress.round else rates
         super().__init__(work, work.plan.scaled(work.settings.game_steps / GAME_PARTS), *rates)
         self.pool = margin_pool(work, 16 * work.settings.population, informed=part > 0)
+        self.regretted = resample(self.pool, work.settings.batch_size)
 
     def losses(self) -> dict[str, Tensor]:
         model, plan = self.model, self.work.plan
         # A fixed step would let the players dodge between the instants that are checked.
         step = plan.margin_horizon / plan.margin_steps * (0.9 + 0.3 * torch.rand(()).item())
-        starts = self.pool[self.draw(self.pool, 0.5)]
+        revisited = jitter(self.system, self.regretted[self.draw(self.regretted, 0.125)], 0.1)
+        starts = torch.cat([self.pool[self.draw(self.pool, 0.375)], revisited])
         detours = self._detours(len(starts))
         path = play(model, starts.repeat(3, 1), plan.margin_steps, step, 2, detours)
         clearance = scaled_clearance(model, path)
         outcome = soft_least(clearance[1:].amin(0)) + LINGERING * soft_least(clearance).asinh().mean(0)
         weight = 0.1 + torch.sigmoid(8 * outcome.detach() + 3)  # the doomed matter little
 
-        # Gradients cannot tell that turning the other way is better. Detours that paid off are imitated.
+        # Gradients cannot tell that turning the other way is better. Detours that paid off are imitated,
+        # and their starts revisited.
         plain, swerved, provoked = outcome.detach().chunk(3)
         control, disturbance = detours.control.chunk(3)[1], detours.disturbance.chunk(3)[2]
         regret = (swerved - plain).relu() * input_distance(self.system.controls, model.backup(starts), control)
         regret = regret + (plain - provoked).relu() * input_distance(
             self.system.disturbances, model.adversary(starts), disturbance
         )
+
+        worst = regret.detach().topk(max(1, len(starts) // 32)).indices
+        self.regretted = torch.cat([self.regretted[len(worst) :], starts[worst]])
 
         own = clearance[:, : len(starts)].detach()
         fit = margin_losses(model, model.encode(starts), own[0] - own.amin(0), relevance(own.amin(0)), 0.02)
@@ -167,6 +173,13 @@ class GameStage(Stage):
             "regret": IMITATION * (weight[: len(starts)] * regret).mean(),
             **fit,
         }
+
+    @torch.no_grad()
+    def outcomes(self) -> Tensor:
+        """The margins of a fixed sample of the pool under the players as they are now."""
+        plan, starts = self.work.plan, self.pool[:: max(1, len(self.pool) // 2048)]
+        path = play(self.model, starts, plan.margin_steps, plan.margin_horizon / plan.margin_steps, order=2)
+        return least(scaled_clearance(self.model, path).amin(0))
 
     def _detours(self, count: int) -> Detours:
         """Three blocks of runs: none, the control's, the disturbance's."""

@@ -28,6 +28,8 @@ from neuraldensity.system import System
 FIRST_STANDOFF = 8.0
 """The first round's stand-off, as a multiple of the last's. A wide hinge is easier to learn."""
 MORE_CAUTION = 1.6
+SETTLED_GAME = 0.002
+"""The game ends early once a whole part of it moves the margins by less, in clearance scales."""
 
 
 class NeuralSolver:
@@ -107,7 +109,11 @@ class NeuralSolver:
             raise Diverged(stage.title)
 
     def _game(self) -> None:
-        self._fit(GameStage(self.work))
+        stage, pending = GameStage(self.work), self.work.progress.pending
+        before = stage.outcomes()
+        self._fit(stage)
+        if self.team.decide(lambda: bool((stage.outcomes() - before).square().mean().sqrt() < SETTLED_GAME)):
+            pending[1:] = [name for name in pending[1:] if name != "game"]
 
     def _margin(self) -> None:
         self._announce("margin rollouts")

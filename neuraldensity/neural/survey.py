@@ -38,7 +38,9 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
         "mass_outside_domain": system.outside(population).float().mean().item(),
     }
     duration = run_length(system) if thorough else run_length(system) / 2
-    stress = stress_runs(model, model.policy, 3 * runs // 2, duration, samples=100)
+    # Failures that lasted until a few rounds ago have probably become rare, not gone.
+    wary = thorough and any(earlier["close_calls"] for earlier in work.progress.history[-3:])
+    stress = stress_runs(model, model.policy, 6 * runs if wary else 3 * runs // 2, duration, samples=100)
     failed = close_calls(model, stress)
     figures |= {"unsafe_runs": stress.unsafe.float().mean().item(), "close_calls": failed.float().mean().item()}
 

@@ -47,6 +47,10 @@ class CruiseControl(Problem):
         self.supply = Region(Box([0, 0, self.min_gap], [top, top, 80]), lambda state: self.exact_margin(state) >= 2)
         self.ordinary = RandomProcess(self.traffic, correlation_time=5.0) if self.traffic else None
         self.gap_gain, self.speed_gain = following_gains(self.headway)
+        # gap_gain * (gap - headway * speed) + speed_gain * (lead_speed - speed), as one product
+        self.gains = torch.tensor(
+            [[self.speed_gain], [-self.speed_gain - self.gap_gain * self.headway], [self.gap_gain]]
+        )
 
     def dynamics(self, state: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
         return torch.cat([disturbance, control, state[:, :1] - state[:, 1:2]], -1)
@@ -55,8 +59,7 @@ class CruiseControl(Problem):
         return state[:, 2:] - self.min_gap
 
     def legacy(self, state: Tensor) -> Tensor:
-        lead_speed, speed, gap = state.unbind(-1)
-        return self.gap_gain * (gap - self.headway * speed) + self.speed_gain * (lead_speed - speed)
+        return state @ self.gains.to(state)
 
     def barrier(self, state: Tensor) -> Tensor:
         lead_speed, speed, gap = state.unbind(-1)
