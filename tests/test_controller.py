@@ -140,7 +140,7 @@ def test_runs_stored_by_every_release_open_and_resume(name, tmp_path):
     assert nd.resume(folder).status == expected["status"]
     for finished in ("report.json", "controller.pt"):
         (folder / finished).unlink()
-    assert len(nd.resume(folder, quiet=True).report["history"]) >= 2  # its checkpoint is from the middle of the run
+    assert len(nd.resume(folder, quiet=True).report["history"]) >= 3  # its checkpoint is from the middle of the run
 
 
 def test_the_shield_makes_an_untrained_policy_safe(wall):

@@ -33,7 +33,18 @@ usage: neuraldensity COMMAND [key=value ...]
   export     write a run's controller as ONNX or C
 
 `neuraldensity COMMAND --help` lists a command's settings."""
-PATH_KEYS = ("run", "resume", "init_from", "trace", "replay", "output", "problem.file", "trace_column", "trace_time")
+PATH_KEYS = (
+    "run",
+    "resume",
+    "init_from",
+    "trace",
+    "replay",
+    "output",
+    "problem.file",
+    "hydra.run.dir",
+    "trace_column",
+    "trace_time",
+)
 BAD_INPUT, INTERRUPTED = 2, 130
 
 
@@ -96,28 +107,20 @@ def _as_overrides(arguments: list[str]) -> list[str]:
     keys = [argument.partition("=")[0] for argument in arguments]
     is_custom = "problem.file" in keys or "problem=custom" in arguments
     is_sweep = "-m" in keys or "--multirun" in keys
-    overrides = ["problem=custom"] if is_custom and "problem" not in keys else []
+    overrides = []
     for key, argument in zip(keys, arguments, strict=True):
         value = argument.partition("=")[2]
-        if (
-            key in (*PATH_KEYS, "hydra.run.dir")
-            and not is_sweep
-            and value not in ("", "null")
-            and value[0] not in "'\"["
-            and "${" not in value
-        ):
-            argument = key + '="' + value.replace('"', '\\"') + '"'
-        elif is_custom and key.startswith("problem.") and key not in PATH_KEYS:
+        is_plain = value not in ("", "null") and value[0] not in "'\"[" and "${" not in value
+        if key in PATH_KEYS and is_plain and not is_sweep:
+            argument = key + '="' + os.path.expanduser(value).replace('"', '\\"') + '"'  # noqa: PTH111
+        elif is_custom and key.startswith("problem."):
             argument = "++" + argument
+        if key == "problem.file" and "problem" not in keys:
+            overrides.append("problem=custom")
         if key == "resume" and "hydra.run.dir" not in keys:
             overrides.append("hydra.run.dir=.")  # or Hydra would make an empty folder
         overrides.append(argument)
-    # argparse takes no flag between two overrides.
-    return (
-        overrides[1:2] + overrides[:1] + overrides[2:]
-        if is_sweep and overrides[1:2] in (["-m"], ["--multirun"])
-        else overrides
-    )
+    return overrides
 
 
 def _explained(error: Exception) -> str:

@@ -124,7 +124,7 @@ class Barrier:
         return control, infeasible
 
     def _rounding(self, floor: Tensor) -> Tensor:
-        """The shortfall that is let pass. It shrinks with what is left of the buffer."""
+        """The shortfall that is let pass. Without it, a rounding error at rest would be met with full braking."""
         return 0.01 * floor.clamp(0.1 * self.buffer, self.buffer) + 2e-7 * floor.abs()
 
     def _linearised(

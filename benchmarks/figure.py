@@ -1,0 +1,14 @@
+"""Redraw the README's figure from a cruise-control run: python benchmarks/figure.py RUN"""
+
+import sys
+from pathlib import Path
+
+from neuraldensity import load_controller
+from neuraldensity.evaluation import plots
+from neuraldensity.files import read_json
+from neuraldensity.system import System
+
+if __name__ == "__main__":
+    run = Path(sys.argv[1])
+    figure = plots.comparison_figure(System(load_controller(run).problem), read_json(run / "report.json")["comparison"])
+    (Path(__file__).parents[1] / "docs" / "comparison.png").write_bytes(plots.png(figure))
