@@ -20,6 +20,9 @@ class RandomProcess:
         if not (correlation_time > 0 and (self.spread.exact >= 0).all() and len(self.mean.exact) in (1, self.size)):
             raise InputError("RandomProcess needs correlation_time > 0, and a spread >= 0 and a mean for each axis.")
 
+    def outline(self) -> list[Tensor | float]:
+        return [self.mean.exact, self.spread.exact, float(self.correlation_time)]
+
     def sample(self, count: int, steps: int, step: float) -> Tensor:
         """(steps, count, size) values, `step` apart."""
         memory = math.exp(-step / self.correlation_time)
@@ -38,6 +41,10 @@ class Recordings:
             raise InputError("Recordings needs finite values of shape (samples,) or (samples, axes), and period > 0.")
         self.values, self.period = torch.as_tensor(array.reshape(len(array), -1)), period
         self.size = self.values.shape[1]
+
+    def outline(self) -> list[Tensor | float]:
+        values = self.values.double()
+        return [values.abs().mean(0), values.square().mean(0), float(self.period), float(len(values))]
 
     def sample(self, count: int, steps: int, step: float) -> Tensor:
         """(steps, count, size) values, `step` apart."""

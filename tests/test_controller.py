@@ -84,6 +84,13 @@ def test_a_missing_or_changed_problem_is_refused(wall, problem, message):
         nd.load_controller(wall.directory, problem=problem)
 
 
+def test_a_changed_ordinary_disturbance_is_refused(wall):
+    problem = Wall()
+    problem.ordinary = nd.RandomProcess(0.1, correlation_time=1)
+    with pytest.raises(nd.InputError, match="ordinary disturbance"):
+        nd.load_controller(wall.directory, problem=problem)
+
+
 class LeavesAMark:
     def __init__(self, path):
         self.path = path

@@ -81,6 +81,7 @@ def _outline(system: System) -> dict[str, Any]:
         "states": [[axis.kind for axis in system.states], *geometry(system.domain)],
         "controls": geometry(system.controls),
         "disturbances": geometry(system.disturbances),
+        "ordinary disturbance": system.ordinary.outline() if system.ordinary else [],
         "discount": system.discount,
         "period": system.period,
         "supply": [system.supply.code_size, float(system.problem.supply_rate)],

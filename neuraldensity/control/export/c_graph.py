@@ -66,38 +66,12 @@ REDUCTIONS = {
     "max": "maximum",
     "any": "logical_or",
 }
-MOVES = {
-    "view",
-    "_unsafe_view",
-    "reshape",
-    "expand",
-    "permute",
-    "t",
-    "transpose",
-    "squeeze",
-    "unsqueeze",
-    "select",
-    "slice",
-    "split",
-    "split_with_sizes",
-    "unbind",
-    "cat",
-    "stack",
-    "clone",
-    "alias",
-    "detach",
-    "index",
-    "index_select",
-    "gather",
-    "flip",
-    "roll",
-    "repeat",
-    "diagonal",
-    "copy",
-    "select_scatter",
-    "slice_scatter",
-    "lift_fresh_copy",
-}
+MOVES = (
+    {"view", "_unsafe_view", "reshape", "expand", "permute", "t", "transpose", "squeeze", "unsqueeze"}
+    | {"select", "slice", "split", "split_with_sizes", "unbind", "index", "index_select", "gather", "diagonal"}
+    | {"cat", "stack", "flip", "roll", "repeat", "select_scatter", "slice_scatter"}
+    | {"clone", "alias", "detach", "copy", "lift_fresh_copy"}
+)
 FILLS = {"full_like", "zeros_like", "ones_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
 
 
