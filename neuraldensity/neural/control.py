@@ -13,6 +13,7 @@ from neuraldensity.neural.guard import Guard
 from neuraldensity.neural.stage import Stage
 from neuraldensity.neural.workspace import Workspace
 
+MOST_REACH = 6.0
 STRESS_BATCH = 0.3
 VALUE_TARGETS = 3
 """How many states of each rollout the value is fitted at."""
@@ -37,11 +38,13 @@ class ControlStage(Stage):
             self.tight = tightest(self.model, self.pool, len(self.pool) // 2)
         self.guard = None
         if self.system.has_constraints:
+            # After a failed stopping test the guard looks farther ahead, so the policy commits to an escape sooner.
+            reach, count = min(work.progress.caution**2, MOST_REACH), len(self.pool) // 2
             edge = edge_pool(
-                self.model, work.progress.points["reached"].to(work.device), len(self.pool) // 2, 0.15, 0.05
+                self.model, work.progress.points["reached"].to(work.device), count, 0.15 * reach**0.5, 0.05
             )
-            states = torch.cat([edge, tightest(self.model, self.pool, len(self.pool) // 2)])
-            self.guard = Guard(self.model, states, max(self.system.period, work.plan.rollout_step / 2))
+            states = torch.cat([edge, tightest(self.model, self.pool, count)])
+            self.guard = Guard(self.model, states, reach * max(self.system.period, work.plan.rollout_step / 2))
 
     def losses(self) -> dict[str, Tensor]:
         guard = {} if self.guard is None else {"guard": self.guard.loss(self.draw(self.guard.owed, 4))}
