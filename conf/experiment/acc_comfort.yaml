@@ -5,3 +5,8 @@ defaults:
 
 problem:
   traffic: 0.8
+
+# Long steps make the policy keep room for a reaction lag that it does not have, which an ordinary lead never needs.
+solver:
+  rollout_step: 0.15
+  standoff: 0.04
