@@ -15,10 +15,14 @@ from hypothesis.extra.numpy import arrays
 from problems import Wall
 
 import neuraldensity as nd
+from neuraldensity import flow
 from neuraldensity.control import store
+from neuraldensity.control.networks import NeuralModel, Shape
 from neuraldensity.evaluation.audit import audit
 from neuraldensity.files import write_atomically
+from neuraldensity.problems import CruiseControl
 from neuraldensity.seeding import seeded
+from neuraldensity.system import System
 
 FIXTURES = Path(__file__).parent / "stored"
 
@@ -168,6 +172,24 @@ def test_the_shield_moves_no_more_than_needed_and_says_when(wall):
     assert decision.shielded.tolist() == [False, True, True, False]
     assert decision.outside.tolist() == [False, False, True, True]
     assert decision.control[0] == bare[0] and -0.9 < decision.control[1] < bare[1] and decision.control[2] == -1
+
+
+def test_the_shield_holds_where_a_speed_limit_swallows_the_input():
+    class ExactCruise(NeuralModel):
+        def spare(self, state):
+            return self.system.problem.exact_margin(state)[:, None] - self.standoff
+
+        def backup(self, state):
+            return torch.full_like(state[:, :1], -3)
+
+    system = System(CruiseControl())
+    model = ExactCruise(system, Shape(4, 1, [40.0], 1.0, 1.0))
+    model.standoff = torch.tensor([0.08])
+    states = (
+        torch.tensor([23.5, 30, 5 + (30**2 - 23.5**2) / 6]) + torch.linspace(0.1, 1.5, 200)[:, None] * torch.eye(3)[2]
+    )
+    after = flow.step(system, states, nd.Controller(model, shield=True)(states), torch.full((200, 1), -3.0), 0.05)
+    assert system.problem.exact_margin(after).min() > 0.25 * 0.08
 
 
 def test_the_shield_costs_a_trained_policy_almost_nothing(wall):

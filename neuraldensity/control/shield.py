@@ -12,6 +12,8 @@ from neuraldensity.system import System
 GIVEN_UP_STANDOFF = 0.6
 """The shield lets the policy use this much of the stand-off, so that it leaves a well-trained one alone."""
 BLENDS = 4
+SLIP = 0.05
+"""An interpolated blend may miss the level by this many stand-offs, and is fully replaced at three times that."""
 
 
 def after_one_period(
@@ -57,8 +59,12 @@ def _blend(model: Model, state: Tensor, control: Tensor, room: Tensor) -> Tensor
         room,
         *_room(model, state, torch.stack([control + toward * (index + 1) / BLENDS for index in range(BLENDS)])),
     ]
-    share = torch.ones_like(room)
+    share, enough = torch.ones_like(room), torch.ones_like(room)
     for index in reversed(range(BLENDS)):
         crossing = index + (rooms[index] / (rooms[index] - rooms[index + 1]).clamp(max=-1e-12)).clamp(0, 1)
         share = torch.where(rooms[index + 1] >= 0, crossing / BLENDS, share)
+        enough = torch.where(rooms[index + 1] >= 0, (index + 1) / BLENDS, enough)
+    # Interpolation falls short across a kink, as where a speed limit swallows the input. Then take the checked blend.
+    shortfall = -_room(model, state, (control + share[:, None] * toward)[None])[0]
+    share = share + (enough - share) * ((shortfall - SLIP) / (2 * SLIP)).clamp(0, 1)
     return model.system.controls.project(control + share[:, None] * toward)
