@@ -84,8 +84,9 @@ def test_a_constrained_run_is_safe_conserves_mass_and_closes_the_duality_gap(wal
     last = wall_grid.report["history"][-1]
     assert wall_grid.status == "safe" and wall_grid.report["audit"]["smallest_clearance"] < 0.03
     assert last["duality_gap"] < 1e-5 and abs(last["mass_ratio"] - 1) < 1e-5
-    at_the_wall, far_away = wall_grid.controller._model.multiplier(torch.tensor([[0.99, 0.1], [-0.5, 0.0]])).tolist()
-    assert at_the_wall > far_away == pytest.approx(last["multiplier_floor"])
+    model = wall_grid.controller._model
+    raised = Mesh(model.axes).nodes[model.tables["multiplier"][:, 0] > 1.01 * last["multiplier_floor"]]
+    assert len(raised) and Wall().exact_margin(raised).max() < 0.2  # σ rose, and only by the edge or beyond it
 
 
 def test_without_a_multiplier_step_the_grid_is_unsafe(tmp_path):
