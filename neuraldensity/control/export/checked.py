@@ -56,10 +56,12 @@ def export(model: Model, folder: Path, kind: str, shield: bool) -> Export:
         errors = np.abs(answers - expected).max(1)
         difference = float(errors.max())
         if not difference <= TOLERANCE * float(system.controls.radius.exact.max()):
+            place = system.describe(states[int(errors.argmax())])
+            cure = "Look for a jump or a badly scaled term in the problem there."
+            if shield:
+                cure += " The shield magnifies rounding, so the other format may pass."
             raise InputError(
-                f"The export differs from Python by {difference:.2g} at "
-                f"{system.describe(states[int(errors.argmax())])}, so "
-                "nothing was written. Look for a jump or a badly scaled term in the problem there."
+                f"The export differs from Python by {difference:.2g} at {place}, so nothing was written. {cure}"
             )
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
