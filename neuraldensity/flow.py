@@ -3,27 +3,36 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from neuraldensity.signals import Feedback, Signal
+from neuraldensity.compiled.loop import Loop
+from neuraldensity.signals import Feedback, Signal, scripted
 from neuraldensity.system import System, least
 
+STRETCH = 256
+"""About how many steps are simulated at a time. It bounds the memory for cues, and the wait after Ctrl-C."""
 
-def runge_kutta(rate: Callable[[Tensor], Tensor], state: Tensor, duration: float, order: int = 4) -> Tensor:
+
+def _moved(state: Tensor, rate: Tensor, duration: float | Tensor) -> Tensor:
+    return torch.addcmul(state, rate, duration) if isinstance(duration, Tensor) else state.add(rate, alpha=duration)
+
+
+def runge_kutta(rate: Callable[[Tensor], Tensor], state: Tensor, duration: float | Tensor, order: int = 4) -> Tensor:
     """One step of the classical method (order 4) or the midpoint method (order 2)."""
     first = rate(state)
-    second = rate(torch.add(state, first, alpha=duration / 2))
+    second = rate(_moved(state, first, duration / 2))
     if order == 2:
-        return torch.add(state, second, alpha=duration)
-    third = rate(torch.add(state, second, alpha=duration / 2))
-    fourth = rate(torch.add(state, third, alpha=duration))
-    return torch.add(state, torch.add(first + fourth, second + third, alpha=2), alpha=duration / 6)
+        return _moved(state, second, duration)
+    third = rate(_moved(state, second, duration / 2))
+    fourth = rate(_moved(state, third, duration))
+    return _moved(state, torch.add(first + fourth, second + third, alpha=2), duration / 6)
 
 
 def step(
-    system: System, state: Tensor, control: Tensor, disturbance: Tensor, duration: float, order: int = 4
+    system: System, state: Tensor, control: Tensor, disturbance: Tensor, duration: float | Tensor, order: int = 4
 ) -> Tensor:
     """Advance with the inputs held. Every stage respects saturating and periodic axes."""
 
@@ -31,6 +40,16 @@ def step(
         return system.dynamics(stage if stage is state else system.confine(stage), control, disturbance)
 
     return system.confine(runge_kutta(rate, state, duration, order))
+
+
+def anticipated(system: System, state: Tensor, rate: Tensor, duration: float) -> Tensor:
+    """Where to ask the policy for a step of several control periods.
+
+    Holding the first input for the whole step would give it a lag that it does not have. So it is asked at the
+    predicted middle of the step, less the half period by which it really lags.
+    """
+    lead = (duration - system.period) / 2
+    return system.confine(state.add(rate, alpha=lead)) if lead > 0 else state
 
 
 def displacement(system: System, start: Tensor, end: Tensor) -> Tensor:
@@ -61,6 +80,8 @@ class Runs:
     states: Tensor
     controls: Tensor
     disturbances: Tensor
+    flagged: Tensor
+    """The share of its steps at which a `Tuned` policy raised its flag, (runs,)."""
 
     @property
     def least_clearance(self) -> Tensor:
@@ -72,37 +93,70 @@ class Runs:
         return ~(self.least_clearance >= 0)
 
 
+class Tuned(NamedTuple):
+    """A policy with its own settings for each run, that may raise a flag at each step."""
+
+    law: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+    """states, settings -> controls, flags"""
+    settings: Tensor
+
+
 def simulate(
     system: System,
-    policy: Feedback,
+    policy: Feedback | Tuned,
     signal: Signal,
     starts: Tensor,
     duration: float,
     *,
     period: float | None = None,
     record_every: int | None = None,
+    anticipate: bool = False,
 ) -> Runs:
-    """Hold each input for one period. Only the first sample of the paths is kept unless `record_every` is set."""
-    period = period or system.period
-    steps = max(1, round(duration / period))
-    weight = discounted_length(system.discount, period)
-    state, lowest = starts, system.clearance(starts)
-    cost = starts.new_zeros(len(starts))
-    finite = torch.ones_like(cost, dtype=torch.bool)
-    times, samples = [], []
-    for index in range(steps):
-        time = index * period
-        control, disturbance = policy(state), signal(state, time)
-        if index % (record_every or steps) == 0:
-            times.append(time)
-            samples.append((state, control, disturbance))
-        after = step(system, state, control, disturbance, period)
-        if not math.isfinite((after.detach().sum() + control.detach().sum()).item()):
-            # A broken run stays marked, and is parked so that the policy never sees its NaN.
-            finite = finite & after.isfinite().all(-1) & control.isfinite().all(-1)
-            after = torch.where(finite[:, None], after, state)
-        middle = system.confine(torch.add(state, displacement(system, state, after), alpha=0.5))
-        cost = torch.add(cost, system.cost(middle, control), alpha=weight * math.exp(-system.discount * time))
-        state, lowest = after, torch.minimum(lowest, system.clearance(after))
-    states, controls, disturbances = (torch.stack(path) for path in zip(*samples, strict=True))
-    return Runs(cost, lowest, finite & cost.isfinite(), starts.new_tensor(times), states, controls, disturbances)
+    """Hold each input for one period. Only the first sample of the paths is kept unless `record_every` is set.
+
+    With `anticipate`, a `period` longer than the system's stands in for it, and does not slow the controller.
+    """
+    hold, cued, runs = period or system.period, scripted(signal), len(starts)
+    steps = max(1, round(duration / hold))
+    law, settings = policy if isinstance(policy, Tuned) else (lambda state, _: (policy(state), 0), starts[:, :0])
+
+    def advance(*values: Tensor) -> tuple[Tensor, ...]:
+        state, rate, lowest, cost, finite, flags, weight, own_settings, cues = values
+        control, flag = law(anticipated(system, state, rate, hold) if anticipate else state, own_settings)
+        disturbance = cued.law(state, cues)
+        after = step(system, state, control, disturbance, hold)
+        # A broken run stays marked, and is parked so that the policy never sees its NaN.
+        finite = finite & ((after.detach() * 0).sum(-1) + (control.detach() * 0).sum(-1) == 0)
+        after = torch.where(finite[:, None], after, state)
+        moved = displacement(system, state, after)
+        cost = torch.addcmul(cost, weight, system.cost(system.confine(state.add(moved, alpha=0.5)), control))
+        lowest = torch.minimum(lowest, system.clearance(after))
+        return (
+            after,
+            moved / hold if anticipate else rate,
+            lowest,
+            cost,
+            finite,
+            flags + flag,
+            state,
+            control,
+            disturbance,
+        )
+
+    loop, zeros, samples = Loop(advance), starts.new_zeros(runs), []
+    carried = [starts, torch.zeros_like(starts), system.clearance(starts), zeros, zeros == 0, zeros]
+    every = record_every or STRETCH
+    clock = hold * torch.arange(steps, dtype=torch.float64)
+    for times in clock.split(every * max(1, STRETCH // every)):
+        weights = discounted_length(system.discount, hold) * (-system.discount * times).exp()
+        given = [weights.to(starts)[:, None].expand(-1, runs), settings.expand(len(times), *settings.shape)]
+        carried, paths = loop(
+            carried, [*given, cued.script(times, torch.arange(runs)).to(starts.device)], len(times), every
+        )
+        if record_every or not samples:
+            samples.append(paths)
+    _, _, lowest, cost, finite, flags = carried
+    paths = [torch.cat(path) for path in zip(*samples, strict=True)]
+    return Runs(
+        cost, lowest, finite & cost.isfinite(), clock[:: record_every or steps].to(starts), *paths, flags / steps
+    )

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from neuraldensity.compiled.special import only_where
 from neuraldensity.system import System
 
 Feedback = Callable[[Tensor], Tensor]
@@ -14,33 +16,74 @@ Signal = Callable[[Tensor, float], Tensor]
 """states, time -> disturbances"""
 
 
-def feedback(law: Feedback) -> Signal:
-    return lambda state, time: law(state)
+@dataclass(frozen=True)
+class Scripted:
+    """A signal split into what depends on time and what depends on the state, so that its runs can be compiled."""
+
+    script: Callable[[Tensor, Tensor], Tensor]
+    """(steps,) times, the numbers of some runs -> (steps, runs, columns) cues"""
+    law: Callable[[Tensor, Tensor], Tensor] = lambda state, cues: cues.to(state)
+    """states, their cues -> disturbances"""
+
+    def __call__(self, state: Tensor, time: float) -> Tensor:
+        cues = self.script(torch.tensor([time], dtype=torch.float64), torch.arange(len(state)))
+        return self.law(state, cues[0].to(state.device))
 
 
-def recorded(values: Tensor, step: float) -> Signal:
-    """Hold each of (steps, runs, size) `values` for `step`, and the last one for ever."""
-    return lambda state, time: values[min(int(time / step + 1e-6), len(values) - 1)].to(state)
+def scripted(signal: Signal) -> Scripted:
+    """Any other function is called with the time as it is, which keeps its runs in torch."""
+    if isinstance(signal, Scripted):
+        return signal
+    return Scripted(
+        lambda times, runs: times[:, None, None].expand(-1, len(runs), 1),
+        lambda state, cues: signal(state, float(cues[0])),
+    )
 
 
-def switching(system: System, starts: Tensor) -> Signal:
+def feedback(law: Feedback) -> Scripted:
+    return Scripted(lambda times, runs: torch.empty(len(times), len(runs), 0), lambda state, cues: law(state))
+
+
+def recorded(values: Tensor, step: float) -> Scripted:
+    """Hold each of (steps, runs or 1, size) `values` for `step`, and the last one for ever."""
+
+    def script(times: Tensor, runs: Tensor) -> Tensor:
+        held = values[(times / step + 1e-6).long().clamp(max=len(values) - 1)]
+        return held.expand(-1, len(runs), -1) if values.shape[1] == 1 else held.index_select(1, runs.to(held.device))
+
+    return Scripted(script)
+
+
+def switching(system: System, starts: Tensor) -> Scripted:
     """Jump between extreme disturbances, each axis at its own random rate of 0.25 to 10 times the discount."""
     shape = (len(starts), system.disturbances.size)
     rate = system.discount * 0.25 * 40 ** starts.new_empty(shape).uniform_()
     phase = starts.new_empty(shape).uniform_(0, 2 * math.pi)
-    return lambda state, time: system.disturbances.extreme(torch.sin(rate * time + phase))
+
+    def script(times: Tensor, runs: Tensor) -> Tensor:
+        return system.disturbances.extreme((rate[runs] * times.to(rate)[:, None, None] + phase[runs]).sin())
+
+    return Scripted(script)
 
 
-def ambush(system: System, starts: Tensor, worst: Feedback, latest: float) -> Signal:
+def handing_over(before: Scripted, turn: Tensor, worst: Feedback) -> Scripted:
+    """Follow the cues of `before` until each run's `turn`, (runs, 1), and then play the worst case."""
+
+    def script(times: Tensor, runs: Tensor) -> Tensor:
+        return torch.cat([times.to(turn)[:, None, None] < turn[runs], before.script(times, runs)], -1)
+
+    return Scripted(script, lambda state, cues: torch.where(cues[:, :1] > 0, cues[:, 1:], worst(state.detach())))
+
+
+def ambush(system: System, starts: Tensor, worst: Feedback, latest: float) -> Scripted:
     """Hold a random disturbance until a random time before `latest`, then play the worst case."""
     held = system.disturbances.from_unit(starts.new_empty(len(starts), system.disturbances.size).uniform_(-1.3, 1.3))
-    turn = starts.new_empty(len(starts), 1).uniform_(0, latest)
-    return lambda state, time: worst(state) if time >= latest else torch.where(time < turn, held, worst(state))
+    return handing_over(recorded(held[None], latest), starts.new_empty(len(starts), 1).uniform_(0, latest), worst)
 
 
 def stress_signals(
     system: System, starts: Tensor, worst: Feedback, adversary: Feedback, duration: float
-) -> dict[str, Signal]:
+) -> dict[str, Scripted]:
     """The kinds of disturbance that safety is judged under: `worst` against the policy, `adversary` against the
     margin."""
     if not system.is_game:
@@ -52,17 +95,34 @@ def stress_signals(
     }
 
 
-def side_by_side(signals: list[Signal]) -> Signal:
-    """One signal for a batch made of equal blocks, a block for each of `signals`."""
+def side_by_side(system: System, signals: list[Scripted], each: int) -> Scripted:
+    """One signal for blocks of `each` runs, a block for each of `signals`. The first cue names the block."""
+    widths = [signal.script(torch.zeros(1), torch.arange(0)).shape[-1] for signal in signals]
 
-    def combined(state: Tensor, time: float) -> Tensor:
-        blocks = zip(signals, state.chunk(len(signals)), strict=True)
-        return torch.cat([signal(block, time) for signal, block in blocks])
+    def script(times: Tensor, runs: Tensor) -> Tensor:
+        cues = torch.zeros(len(times), len(runs), 1 + max(widths))
+        cues[..., 0] = runs // each
+        for index, signal in enumerate(signals):
+            (own,) = torch.where(runs // each == index)
+            cues[:, own, 1 : 1 + widths[index]] = signal.script(times, runs[own] % each).cpu()
+        return cues
 
-    return combined
+    def law(state: Tensor, cues: Tensor) -> Tensor:
+        found = state.new_zeros(len(state), system.disturbances.size)
+        for index, signal in enumerate(signals):
+            arguments = state, cues[:, 1 : 1 + widths[index]]
+            (found,) = only_where(cues[:, 0] == index, lambda *rows, law=signal.law: [law(*rows)], arguments, [found])
+        return found
+
+    return Scripted(script, law)
 
 
-def priced(system: System, starts: Tensor, worst: Feedback, steps: int, step: float) -> Signal:
+def of_runs(signal: Scripted, chosen: Tensor) -> Scripted:
+    """What `signal` does to the `chosen` runs. They may repeat."""
+    return Scripted(lambda times, runs: signal.script(times, chosen.cpu()[runs]), signal.law)
+
+
+def priced(system: System, starts: Tensor, worst: Feedback, steps: int, step: float) -> Scripted:
     """The disturbance that cost is priced under: the problem's ordinary one, or else the worst case."""
     if system.ordinary is None:
         return feedback(worst)

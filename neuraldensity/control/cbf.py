@@ -1,11 +1,14 @@
 """The CBF-QP baseline, in the sampled-data form: b(next state) >= exp(-αT)·b(state) for every disturbance."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from neuraldensity.compiled.special import in_numpy, only_where
 from neuraldensity.control import qp
 from neuraldensity.control.arrays import States
 from neuraldensity.control.controller import Controller
@@ -68,6 +71,7 @@ class Barrier:
                 "This problem defines no barrier. Define one, or pass a trained Controller to use its margin."
             )
         self.reach = float(system.controls.radius.exact.max())
+        self._radius = system.controls.radius.exact.numpy() / self.reach
         self.buffer = BUFFER * min(measure_scales(system).clearance)
 
     def __call__(self, state: Tensor) -> Tensor:
@@ -77,81 +81,76 @@ class Barrier:
 
     def filter(self, state: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
         """The controls, and where the QP was infeasible. `alpha` is (batch,)."""
-        control, now = self.system.legacy(state).clone(), self(state)
+        legacy, now = self.system.legacy(state), self(state)
         decay = (-alpha * self.system.period).exp()[:, None]
         # Within the buffer the barrier need only hold. Asking it to rise where it cannot is what chatters at rest.
         floor = torch.where(
             now > self.buffer, self.buffer + decay * (now - self.buffer), torch.maximum(now, decay * now)
         )
-        disturbances = self._disturbances(state, control)
-        active = ~(self._slack(state, control[None], disturbances, floor)[0].amin(-1) >= 0)
-        infeasible = torch.zeros_like(active)
-        if active.any():
-            control[active], infeasible[active] = self._solve(
-                state[active], control[active], disturbances[:, active], floor[active]
-            )
+        condition = state, self._disturbances(state, legacy), floor
+        active = ~(self._slack(legacy[None], *condition)[0].amin(-1) >= 0)
+        control, infeasible = only_where(active, self._solve, [legacy, *condition], [legacy, torch.zeros_like(active)])
         return control, infeasible
 
     def _disturbances(self, state: Tensor, control: Tensor) -> Tensor:
-        """The corners of a box, or the point of a ball that most lowers each barrier: (count, batch, size)."""
+        """The corners of a box, or the point of a ball that most lowers each barrier: (batch, count, size)."""
         inputs = self.system.disturbances
         if not isinstance(inputs, Ball):
-            return inputs.corners().to(state)[:, None].expand(-1, len(state), -1)
+            return inputs.corners().to(state).expand(len(state), -1, -1)
         axes = torch.eye(inputs.size)
         ends = inputs.extreme(torch.cat([axes, -axes]))[:, None].expand(-1, len(state), -1)
         ahead, behind = after_one_period(self.system, self, state, control[None], ends)[0].chunk(2)
-        return inputs.extreme((behind - ahead).permute(2, 1, 0))
+        return inputs.extreme((behind - ahead).permute(1, 2, 0))
 
-    def _slack(self, state: Tensor, controls: Tensor, disturbances: Tensor, floor: Tensor) -> Tensor:
+    def _slack(self, controls: Tensor, state: Tensor, disturbances: Tensor, floor: Tensor) -> Tensor:
         """(controls, batch, barriers), under the worst of `disturbances`."""
-        return after_one_period(self.system, self, state, controls, disturbances).amin(1) - floor
+        return after_one_period(self.system, self, state, controls, disturbances.transpose(0, 1)).amin(1) - floor
 
-    def _solve(self, state: Tensor, legacy: Tensor, disturbances: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+    def _solve(self, legacy: Tensor, *condition: Tensor) -> Sequence[Tensor]:
         """The condition is not linear in the input, so solve QPs until they agree, and check the answer on it."""
-        control, rows = legacy.clone(), torch.arange(len(state))
-        for _ in range(LINEARISATIONS):
-            moved = self._linearised(state[rows], legacy[rows], control[rows], disturbances[:, rows], floor[rows])
-            unsettled = (moved - control[rows]).norm(dim=-1) > NUDGE * self.reach
-            control[rows] = moved
-            if not len(rows := rows[unsettled]):
-                break
-        infeasible = torch.zeros(len(state), dtype=torch.bool)
-        short = ~(self._slack(state, control[None], disturbances, floor)[0] >= -self._rounding(floor)).all(-1)
-        if short.any():
-            control[short], infeasible[short] = self._retreat(
-                state[short], control[short], disturbances[:, short], floor[short]
+        control, unsettled = self._linearised(legacy, legacy, *condition)
+        for _ in range(LINEARISATIONS - 1):
+            control, unsettled = only_where(
+                unsettled, self._linearised, [legacy, control, *condition], [control, unsettled]
             )
-        return control, infeasible
+        short = ~(self._slack(control[None], *condition)[0] >= -self._rounding(condition[-1])).all(-1)
+        return only_where(short, self._retreat, [control, *condition], [control, torch.zeros_like(short)])
 
     def _rounding(self, floor: Tensor) -> Tensor:
         """The shortfall that is let pass. Without it, a rounding error at rest would be met with full braking."""
         return 0.01 * floor.clamp(0.1 * self.buffer, self.buffer) + 2e-7 * floor.abs()
 
-    def _linearised(
-        self, state: Tensor, legacy: Tensor, control: Tensor, disturbances: Tensor, floor: Tensor
-    ) -> Tensor:
+    def _linearised(self, legacy: Tensor, control: Tensor, *condition: Tensor) -> tuple[Tensor, Tensor]:
+        """The QP's answer about `control`, and whether that is far enough from it to be worth another."""
         inputs, reach = self.system.controls, self.reach
-        center, nudges = inputs.center.like(state), NUDGE * reach * torch.eye(inputs.size)[:, None]
-        slack = self._slack(state, torch.cat([control[None], control + nudges, control - nudges]), disturbances, floor)
+        center, nudges = inputs.center.like(control), NUDGE * reach * torch.eye(inputs.size)[:, None]
+        slack = self._slack(torch.cat([control[None], control + nudges, control - nudges]), *condition)
         normals = ((slack[1 : 1 + inputs.size] - slack[1 + inputs.size :]) / (2 * NUDGE)).permute(1, 2, 0)
         levels = (normals * ((control - center) / reach)[:, None]).sum(-1) - slack[0]
-        parts = (legacy - center) / reach, normals, levels
-        targets, slopes, bounds = (part.double().nan_to_num(0, 0, 0).contiguous().numpy() for part in parts)
-        solution, _ = qp.nearest(targets, slopes, bounds, inputs.radius.exact.numpy() / reach, isinstance(inputs, Ball))
-        return inputs.project(center + reach * torch.from_numpy(solution).float())
+        parts = (part.nan_to_num(0, 0, 0) for part in ((legacy - center) / reach, normals, levels))
+        moved = inputs.project(center + reach * in_numpy(self._nearest, *parts))
+        return moved, (moved - control).norm(dim=-1) > NUDGE * reach
 
-    def _retreat(self, state: Tensor, control: Tensor, disturbances: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+    def _nearest(self, *parts: np.ndarray) -> np.ndarray:
+        targets, normals, levels = (np.ascontiguousarray(part, float) for part in parts)
+        return qp.nearest(targets, normals, levels, self._radius, isinstance(self.system.controls, Ball))[0]
+
+    def _retreat(self, control: Tensor, state: Tensor, disturbances: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
         """Move toward the safest input on offer, until the condition holds or holds as nearly as it can."""
-        inputs, rows = self.system.controls, torch.arange(len(state))
-        corners = inputs.corners().to(state)
+        corners = self.system.controls.corners().to(state)
         corners = corners if len(corners) <= MOST_CORNERS else corners[[0, -1]]
         backup = [] if self.model is None else [self.model.backup(state)]
         options = torch.stack([control, *backup, *corners[:, None].expand(-1, len(state), -1)])
-        slack = self._slack(state, options, disturbances, floor).nan_to_num(-torch.inf)
+        slack = self._slack(options, state, disturbances, floor).nan_to_num(-torch.inf)
         # Slack beyond 0 still counts, a little, so that the retreat heads for the inside of the feasible set.
-        safest = options[(slack.amin(-1) + 1e-3 * slack.clamp(max=self.buffer).mean(-1)).argmax(0), rows]
+        safest = _best(options, slack.amin(-1) + 1e-3 * slack.clamp(max=self.buffer).mean(-1))
         line = control + RETREATS[:, None, None] * (safest - control)
-        slack = (self._slack(state, line, disturbances, floor) + self._rounding(floor)).amin(-1).nan_to_num(-torch.inf)
+        slack = (self._slack(line, state, disturbances, floor) + self._rounding(floor)).amin(-1).nan_to_num(-torch.inf)
         best = slack.amax(0)
         enough = slack >= (best - 1e-3 * self.buffer).clamp(max=0)
-        return line[enough.float().argmax(0), rows], ~(best >= -0.1 * self.buffer)
+        return _best(line, enough.float()), ~(best >= -0.1 * self.buffer)
+
+
+def _best(options: Tensor, merit: Tensor) -> Tensor:
+    """For each row, the first of the (options, batch, size) `options` with the highest (options, batch) `merit`."""
+    return options.gather(0, merit.argmax(0)[None, :, None].expand(1, -1, options.shape[-1]))[0]

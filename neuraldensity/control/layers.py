@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
+from neuraldensity.compiled.special import is_tracing, traced_network
 from neuraldensity.sets import InputSet
 
 FUSED_BATCH = 512
@@ -38,6 +39,8 @@ class MLP(nn.Module):
         return self._layers[-1].weight.requires_grad
 
     def forward(self, features: Tensor) -> Tensor:
+        if is_tracing():
+            return traced_network(self._layers, features)
         *hidden, last = [layer._parameters for layer in self._layers]  # attribute lookups would double a single call
         if _fused_layer is not None and _suits_fusion(features):
             for layer in hidden:

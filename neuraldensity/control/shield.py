@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from neuraldensity import flow
+from neuraldensity.compiled.special import only_where
 from neuraldensity.control.model import Model
 from neuraldensity.system import System
 
@@ -35,10 +36,7 @@ def shielded(model: Model, state: Tensor, control: Tensor, skip_passed: bool) ->
     room = _room(model, state, control[None])[0]
     if not skip_passed:
         return torch.where(room[:, None] >= 0, control, _blend(model, state, control, room))
-    failed = ~(room >= 0)
-    if failed.any():
-        control = control.index_put((failed,), _blend(model, state[failed], control[failed], room[failed]))
-    return control
+    return only_where(~(room >= 0), lambda *rows: [_blend(model, *rows)], [state, control, room], [control])[0]
 
 
 def _room(model: Model, state: Tensor, controls: Tensor) -> Tensor:

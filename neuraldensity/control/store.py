@@ -19,12 +19,18 @@ from neuraldensity.files import read_json, write_atomically
 from neuraldensity.problem import Problem
 
 FORMAT_VERSION = 1
+CHECKPOINT_VERSION = 2
+"""Each kind of file has its own version, so that a change to training leaves controllers open to older releases."""
 CONTROLLER, CHECKPOINT, REPORT = "controller.pt", "checkpoint.pt", "report.json"
 MODELS: dict[str, type[Model]] = {"neural": NeuralModel, "grid": GridModel}
 
 
+def _newest_version(contents: dict[str, Any]) -> int:
+    return CHECKPOINT_VERSION if "training" in contents else FORMAT_VERSION
+
+
 def save(path: Path, model: Model, **extra: Any) -> None:
-    contents = {"format": "neuraldensity", "format_version": FORMAT_VERSION, "solver": model.solver}
+    contents = {"format": "neuraldensity", "format_version": _newest_version(extra), "solver": model.solver}
     buffer = io.BytesIO()
     torch.save({**contents, "problem": describe_problem(model.system), "model": model.contents(), **extra}, buffer)
     write_atomically(path, buffer.getvalue())
@@ -62,9 +68,9 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(
             f"{file} is a torch file, but not a neuraldensity file. Give a run folder or its {CONTROLLER}."
         )
-    if contents["format_version"] > FORMAT_VERSION:
+    if contents["format_version"] > (newest := _newest_version(contents)):
         raise InputError(
-            f"{file} has format version {contents['format_version']}, and this release reads up to {FORMAT_VERSION}. "
+            f"{file} has format version {contents['format_version']}, and this release reads up to {newest}. "
             "Upgrade neuraldensity."
         )
     return contents

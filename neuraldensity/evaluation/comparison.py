@@ -36,11 +36,10 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
         starts = torch.cat([example_start(system)[None], system.supply.sample(count)])
         signal = signals.priced(system, starts, model.disturbance, steps, system.period)
 
-    def run(controller: Feedback, copies: int = 1) -> flow.Runs:
-        shared = signal if system.ordinary is None else signals.side_by_side([signal] * copies)
-        return flow.simulate(
-            system, controller, shared, starts.repeat(copies, 1), duration, record_every=max(1, steps // PLOT_SAMPLES)
-        )
+    def run(controller: Feedback | flow.Tuned, copies: int = 1) -> flow.Runs:
+        rows = torch.arange(len(starts)).repeat(copies)
+        shared, every = signals.of_runs(signal, rows), max(1, steps // PLOT_SAMPLES)
+        return flow.simulate(system, controller, shared, starts[rows], duration, record_every=every)
 
     result: dict[str, Any] = {
         "runs": count,
@@ -53,20 +52,13 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
     if system.has_legacy and system.has_constraints:
         barrier, alphas = Barrier(system, model), [multiple * system.discount for multiple in ALPHAS_IN_DISCOUNTS]
         rates = torch.tensor(alphas).repeat_interleave(len(starts))
-        infeasible = torch.zeros(len(rates))
-
-        def filtered(state: Tensor) -> Tensor:
-            control, failed = barrier.filter(state, rates)
-            infeasible.add_(failed)
-            return control
-
-        runs, entries = run(filtered, len(alphas)), []
+        runs, entries = run(flow.Tuned(barrier.filter, rates), len(alphas)), []
         for index, alpha in enumerate(alphas):
             rows = slice(index * len(starts), (index + 1) * len(starts))
             entries.append(
                 {
                     "alpha": alpha,
-                    "infeasible_share": infeasible[rows].mean().item() / steps,
+                    "infeasible_share": runs.flagged[rows].mean().item(),
                     **_entry(system, runs, rows),
                 }
             )

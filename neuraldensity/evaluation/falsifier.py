@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from neuraldensity import flow, signals
 from neuraldensity.control.model import Model
-from neuraldensity.control.stress import run_length
+from neuraldensity.control.stress import run_length, screening_period
 from neuraldensity.errors import InputError
 from neuraldensity.files import read_json, write_json
 from neuraldensity.signals import Feedback
@@ -62,10 +63,12 @@ class Search:
 
 class Falsifier:
     """A candidate is a point of a unit cube: the start's code, the disturbance at each knot, and the time at which
-    the learned adversary takes over from the knots."""
+    the learned adversary takes over from the knots. The population may evolve in long steps of `period`; only a run
+    at the true period counts as a violation."""
 
-    def __init__(self, model: Model, policy: Feedback) -> None:
+    def __init__(self, model: Model, policy: Feedback, period: float | None = None) -> None:
         self.model, self.system, self.policy = model, model.system, policy
+        self.period = period or self.system.period
         self.duration = run_length(self.system) / 2
         self.device = model.standoff.device
         self.runs = 0
@@ -85,22 +88,19 @@ class Falsifier:
         worst = int(runs.least_clearance.argmin())
         return Search(self.runs, lowest, method, Counterexample(runs.states[0, worst], runs.disturbances[:, worst]))
 
-    def _run(self, candidates: Tensor, record_every: int | None = None) -> flow.Runs:
+    def _run(self, candidates: Tensor, **options: Any) -> flow.Runs:
         system, size = self.system, self.system.supply.code_size
         starts, _ = system.supply.decode(candidates[:, :size])
         knots = candidates[:, size:-1].reshape(len(candidates), KNOTS, system.disturbances.size).transpose(0, 1)
         # The overshoot gives the extremes, where the worst signals usually are, a real share of the cube.
         scripted = signals.recorded(system.disturbances.from_unit(3 * knots - 1.5), self.duration / KNOTS)
         handover = (1.4 * candidates[:, -1:].detach() - 0.2) * self.duration
-
-        def signal(state: Tensor, time: float) -> Tensor:
-            return torch.where(time < handover, scripted(state, time), self.model.adversary(state.detach()))
-
+        signal = signals.handing_over(scripted, handover, self.model.adversary)
         self.runs += len(candidates)
-        return flow.simulate(system, self.policy, signal, starts, self.duration, record_every=record_every)
+        return flow.simulate(system, self.policy, signal, starts, self.duration, **options)
 
     def _scores(self, candidates: Tensor) -> Tensor:
-        return self._run(candidates).least_clearance.nan_to_num(-1e30)
+        return self._run(candidates, period=self.period, anticipate=True).least_clearance.nan_to_num(-1e30)
 
     def _fresh(self, count: int) -> Tensor:
         rest = torch.rand(count, KNOTS * self.system.disturbances.size + 1, device=self.device)
@@ -118,7 +118,7 @@ class Falsifier:
         for _ in range(generations):
             scores, order = torch.cat([scores, self._scores(newcomers)]).topk(ELITE, largest=False)
             elite = torch.cat([elite, newcomers])[order]
-            if scores[0] < 0:
+            if scores[0] < 0 and self.period == self.system.period:
                 break
             parents, mates = elite[torch.randint(ELITE, (2, POPULATION * 7 // 8))]
             children = torch.where(torch.rand_like(parents) < 0.2, mates, parents)
@@ -146,5 +146,6 @@ class Falsifier:
 
 def quick_search(model: Model) -> Tensor:
     """For the stopping test: the states of an unsafe run of the bare policy, or none."""
-    found = Falsifier(model, model.policy).search(generations=6, gradient_steps=0).counterexample
+    falsifier = Falsifier(model, model.policy, screening_period(model.system))
+    found = falsifier.search(generations=6, gradient_steps=0).counterexample
     return torch.empty(0, model.system.size) if found is None else found.replay(model.system, model.policy).states[:, 0]

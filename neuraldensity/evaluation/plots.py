@@ -3,7 +3,7 @@
 import io
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -207,36 +207,41 @@ class Plane:
         return values.view(RESOLUTION, RESOLUTION).T.numpy()
 
 
-@torch.no_grad()
-def slices_figure(models: dict[str, Model]) -> Figure:
-    """V, u, d, ρ and h: a row for each model, on shared colour scales."""
-    last = list(models.values())[-1]
-    system, plane = last.system, Plane(last)
-    fields: list[tuple[str, Callable[[Model], Tensor], str]] = [
-        ("value V", lambda model: model.value(plane.states), "viridis"),
-        (axis_labels(system.controls, "control")[0], lambda model: model.policy(plane.states)[:, 0], "RdBu"),
-        ("density ρ", lambda model: model.density(plane.states), "Blues"),
+class Field(NamedTuple):
+    title: str
+    values: Callable[[Model, Tensor], Tensor]
+    colours: str
+
+
+def fields_of(system: System) -> list[Field]:
+    """V, u, d, ρ and h, as far as the problem has them."""
+    fields = [
+        Field("value V", lambda model, states: model.value(states), "viridis"),
+        Field(axis_labels(system.controls, "control")[0], lambda model, states: model.policy(states)[:, 0], "RdBu"),
     ]
     if system.is_game:
-        fields.insert(
-            2,
-            (
-                axis_labels(system.disturbances, "disturbance")[0],
-                lambda model: model.disturbance(plane.states)[:, 0],
-                "PuOr",
-            ),
-        )
+        title = axis_labels(system.disturbances, "disturbance")[0]
+        fields.append(Field(title, lambda model, states: model.disturbance(states)[:, 0], "PuOr"))
+    fields.append(Field("density ρ", lambda model, states: model.density(states), "Blues"))
     if system.has_constraints:
-        fields.append(("margin h", lambda model: least(model.margins(plane.states)), "viridis"))
+        fields.append(Field("margin h", lambda model, states: least(model.margins(states)), "viridis"))
+    return fields
+
+
+@torch.no_grad()
+def slices_figure(models: dict[str, Model]) -> Figure:
+    """A row for each model, on shared colour scales."""
+    last = list(models.values())[-1]
+    system, plane, fields = last.system, Plane(last), fields_of(last.system)
     viable = least(last.spare(plane.states)) >= 0
     with _panels(len(fields) * len(models), len(fields) if len(models) > 1 else 3) as (figure, panels):
         for column, (title, field, colours) in enumerate(fields):
-            style = _colour_scale(system, field(last), viable, colours)
+            style = colour_scale(system, field(last, plane.states), viable, colours)
             for row, (name, model) in enumerate(models.items()):
                 plane.draw(
                     panels[row * len(fields) + column],
                     model,
-                    field(model),
+                    field(model, plane.states),
                     f"{name}: {title}" if name else title,
                     **style,
                 )
@@ -244,7 +249,7 @@ def slices_figure(models: dict[str, Model]) -> Figure:
     return figure
 
 
-def _colour_scale(system: System, values: Tensor, viable: Tensor, colours: str) -> dict[str, Any]:
+def colour_scale(system: System, values: Tensor, viable: Tensor, colours: str) -> dict[str, Any]:
     """Inputs span their set. Other scales come from the safe states, since doomed ones are off any scale."""
     values = (values[viable] if viable.any() else values).nan_to_num(0, 0, 0)
     if colours == "Blues":

@@ -3,10 +3,16 @@
 import torch
 from torch import Tensor
 
+from neuraldensity.compiled.loop import Loop
 from neuraldensity.control.networks import NeuralModel
+from neuraldensity.flow import Runs
+from neuraldensity.neural.progress import Points
 from neuraldensity.system import System, least
 
 CHUNK = 16_384
+SLIDES = 4
+LONGEST_SLIDE = 0.2
+"""Of the domain."""
 
 
 def resample(points: Tensor, count: int) -> Tensor:
@@ -19,23 +25,28 @@ def jitter(system: System, points: Tensor, widest: float) -> Tensor:
     return system.into_domain(points + spread * system.width.like(points) * torch.randn_like(points))
 
 
+def states_of(runs: Runs, fading: float, count: int) -> Tensor:
+    """Recorded states, ever fewer of the later ones at the rate `fading`."""
+    time = torch.multinomial((-fading * runs.times).exp(), count, replacement=True)
+    return runs.states[time, torch.randint_like(time, runs.states.shape[1])]
+
+
+@torch.no_grad()
 def onto_edge(model: NeuralModel, points: Tensor, inside: float, outside: float) -> Tensor:
     """Slide points along the margin's gradient until their least spare is between -`outside` and `inside` scales."""
-    return torch.cat([_onto_edge(model, chunk, inside, outside) for chunk in points.split(CHUNK)])
+    system, scale, width = model.system, model.clearance_scale.like(points), model.system.width.like(points)
 
-
-def _onto_edge(model: NeuralModel, points: Tensor, inside: float, outside: float) -> Tensor:
-    system, scale = model.system, model.clearance_scale.like(points)
-    width = system.width.like(points)
-    level = torch.empty_like(points[:, 0]).uniform_(-outside, inside) * torch.rand_like(points[:, 0])
-    for _ in range(4):
+    def newton(state: Tensor, level: Tensor) -> list[Tensor]:
         with torch.enable_grad():
-            points = points.detach().requires_grad_()
-            miss = least(model.spare(points) / scale) - level
-            slope = torch.autograd.grad(miss.sum(), points)[0].nan_to_num(0, 0, 0) * width
+            state = state.detach().requires_grad_()
+            miss = least(model.spare(state) / scale) - level
+            slope = torch.autograd.grad(miss.sum(), state)[0].nan_to_num(0, 0, 0) * width
         move = slope * (miss.detach() / slope.square().sum(-1).clamp(min=1e-12))[:, None]
-        points = system.into_domain(points.detach() - move.clamp(-0.2, 0.2) * width)
-    return points
+        return [system.into_domain(state.detach() - move.clamp(-LONGEST_SLIDE, LONGEST_SLIDE) * width)]
+
+    levels = torch.empty_like(points[:, 0]).uniform_(-outside, inside) * torch.rand_like(points[:, 0])
+    loop, chunks = Loop(newton), zip(points.split(CHUNK), levels.split(CHUNK), strict=True)
+    return torch.cat([loop([chunk], [level.expand(SLIDES, -1)], SLIDES)[0][0] for chunk, level in chunks])
 
 
 @torch.no_grad()
@@ -62,10 +73,10 @@ def edge_pool(model: NeuralModel, reached: Tensor, count: int, inside: float, ou
     return viable(model, onto_edge(model, torch.cat([near, anywhere]), inside, outside), 2 * outside)
 
 
-def control_pool(model: NeuralModel, points: dict[str, Tensor], count: int, band: float) -> Tensor:
+def control_pool(model: NeuralModel, points: Points, count: int, band: float) -> Tensor:
     """The collocation points of a round. `band` is the width of the layer at the edge, in clearance scales."""
     system = model.system
-    device, share = model.standoff.device, count // 16
+    device, share = model.standoff.device, max(1, count // 16)
     reached = points["reached"].to(device)
     if not system.has_constraints:
         flow = jitter(system, resample(points["population"].to(device), 4 * share), 0.05)

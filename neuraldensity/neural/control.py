@@ -1,29 +1,48 @@
 """The primal step: the value and the policy, under the current multiplier and disturbance."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from neuraldensity import flow
+from neuraldensity.compiled.loop import fused
 from neuraldensity.control.networks import View
 from neuraldensity.neural import hjb
 from neuraldensity.neural.collocation import control_pool, edge_pool, tightest
 from neuraldensity.neural.guard import Guard
-from neuraldensity.neural.stage import Stage
+from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.workspace import Workspace
 
-MOST_REACH = 6.0
-STRESS_BATCH = 0.3
-VALUE_TARGETS = 3
-"""How many states of each rollout the value is fitted at."""
+
+@dataclass(frozen=True)
+class ControlTuning:
+    """Batch sizes are in batches, and lengths in clearance scales."""
+
+    first_rates: Rates = Rates(1.0, 0.3)
+    mature_rates: Rates = Rates(0.2, 0.006)
+    """From the last planned round on. The policy rides close to the edge by then, and noise would cross it."""
+    stress_batch: float = 0.25
+    stress_weight: float = 0.43
+    value_targets: int = 3
+    """The value is fitted at this many states from the first half of each rollout."""
+    guard_batch: float = 4
+    guard_inside: float = 0.15
+    guard_outside: float = 0.05
+    """The guard's states lie within these distances of the edge."""
+    most_reach: float = 6.0
+    """After a failed stopping test the guard looks farther ahead, up to this many times, so that the policy commits
+    to an escape sooner."""
 
 
-def round_pool(work: Workspace) -> Tensor:
+CONTROL = ControlTuning()
+
+
+def round_pool(work: Workspace, count: int) -> Tensor:
     model = work.model
     band = 2 * max((model.standoff / model.clearance_scale.like(model.standoff)).tolist(), default=0)
     with torch.no_grad():
-        return control_pool(model, work.progress.points, work.plan.scaled(16 * work.settings.population), band)
+        return control_pool(model, work.progress.points, work.plan.scaled(count), band)
 
 
 class ControlStage(Stage):
@@ -31,80 +50,84 @@ class ControlStage(Stage):
     trains = ("policy", "value")
 
     def __init__(self, work: Workspace) -> None:
-        rate = 0.2**work.maturity
-        super().__init__(work, work.plan.scaled(work.settings.control_steps), rate, rate * 0.3 * 0.1**work.maturity)
-        self.pool, self.tight = round_pool(work), None
-        if self.system.is_game and self.system.has_constraints:
-            self.tight = tightest(self.model, self.pool, len(self.pool) // 2)
-        self.guard = None
-        if self.system.has_constraints:
-            # After a failed stopping test the guard looks farther ahead, so the policy commits to an escape sooner.
-            reach, count = min(work.progress.caution**2, MOST_REACH), len(self.pool) // 2
-            edge = edge_pool(
-                self.model, work.progress.points["reached"].to(work.device), count, 0.15 * reach**0.5, 0.05
-            )
-            states = torch.cat([edge, tightest(self.model, self.pool, count)])
-            self.guard = Guard(self.model, states, reach * max(self.system.period, work.plan.rollout_step / 2))
+        rates = CONTROL.first_rates.toward(CONTROL.mature_rates, work.maturity)
+        super().__init__(work, work.plan.scaled(work.settings.control_steps), rates)
+        model, system = self.model, self.system
+        self.pool = round_pool(work, 16 * work.settings.population)
+        self.tight = tightest(model, self.pool, len(self.pool) // 2) if system.has_constraints else self.pool
+        self.guard = self._guard() if system.has_constraints else None
+        span = work.settings.rollout_steps, work.plan.rollout_step
+        self.priced = hjb.Rollouts(model, self._usual, self._running, *span)
+        self.stressed = hjb.Rollouts(model, self._ambush, self._penalty, *span)
+        self.final_value, self.value_miss = fused(self._final_value), fused(self._value_miss)
+
+    def _guard(self) -> Guard:
+        work = self.work
+        reach, reached = min(work.progress.caution**2, CONTROL.most_reach), work.progress.points["reached"]
+        depths = CONTROL.guard_inside * reach**0.5, CONTROL.guard_outside
+        edge = edge_pool(self.model, reached.to(work.device), len(self.tight), *depths)
+        look_ahead = reach * max(self.system.period, work.plan.rollout_step / 2)
+        return Guard(self.model, torch.cat([edge, self.tight]), look_ahead)
 
     def losses(self) -> dict[str, Tensor]:
-        guard = {} if self.guard is None else {"guard": self.guard.loss(self.draw(self.guard.owed, 4))}
-        if self.work.settings.hjb_residual == "pointwise":
+        form = self.work.settings.hjb_residual
+        if form == "pointwise":
             residual, objective = self._pointwise(self.pool[self.draw(self.pool, 2)])
-            return {"hjb_pointwise": residual, "objective": objective, **guard}
-        residual, objective = self._integrated(
-            self.pool[self.draw(self.pool, 1 - STRESS_BATCH if self.tight is not None else 1)]
-        )
-        return {"hjb_integrated": residual, "objective": objective, **guard}
+        elif self.system.is_game and self.system.has_constraints:
+            residual, objective = self._integrated(self.pool[self.draw(self.pool, 1 - CONTROL.stress_batch)])
+            stress = self._stress(self.tight[self.draw(self.tight, CONTROL.stress_batch)])
+            objective = objective + CONTROL.stress_weight * stress
+        else:
+            residual, objective = self._integrated(self.pool[self.draw(self.pool)])
+        losses = {f"hjb_{form}": residual, "objective": objective}
+        if self.guard is not None:
+            losses["guard"] = self.guard.loss(self.draw(self.guard.owed, CONTROL.guard_batch))
+        return losses
 
     def diagnostics(self) -> dict[str, Tensor]:
         return {"hjb_pointwise": self._pointwise(self.pool[self.draw(self.pool)])[0]}
 
     def _integrated(self, starts: Tensor) -> tuple[Tensor, Tensor]:
-        """Extra runs face the margin's adversary and pay the penalty alone. Without them the policy would learn to
-        rely on the one disturbance that its cost is priced under."""
-        model, system, scale = self.model, self.system, self.model.shape.value_scale
-        steps, step, priced = self.work.settings.rollout_steps, self.work.plan.rollout_step, len(starts)
-        if self.tight is not None:
-            starts = torch.cat([starts, self.tight[self.draw(self.tight, STRESS_BATCH)]])
-        rollout = hjb.roll(model, starts, self._disturbances(priced, len(starts) - priced), steps, step)
-        penalty = self._penalty(rollout.middles, rollout.controls).view(steps, -1)
-        cost = system.cost(rollout.middles.state, rollout.controls).view(steps, -1)
+        system, steps, step = self.system, self.priced.steps, self.priced.step
+        process, inputs = system.ordinary, system.disturbances
+        cues = [] if process is None else [inputs.project(process.sample(len(starts), steps, step).to(starts))]
+        last, states, running = self.priced(starts, *cues)
+        returns = hjb.returns(system, running, self.final_value(last)[0], step)
+        squashed = (returns / self.model.shape.value_scale).asinh()
+        taken = [index * steps // (2 * CONTROL.value_targets) for index in range(CONTROL.value_targets)]
+        (miss,) = self.value_miss(states[taken].flatten(0, 1), squashed.detach()[taken].flatten())
+        return miss.mean(), squashed[0].mean()
 
-        # The policy descends through V(x_h), which must not itself move to flatter the policy.
-        model.networks["value"].requires_grad_(False)
-        final = model.value(rollout.states[-1, :priced])
-        model.networks["value"].requires_grad_(True)
-        running = (cost + penalty)[:, :priced]
-        squashed = (hjb.returns(system, running, final if system.has_cost else final.relu(), step) / scale).asinh()
-        stress = (penalty[:, priced:].sum(0) * step / scale).asinh().sum() / priced
+    def _final_value(self, state: Tensor) -> list[Tensor]:
+        with hjb.frozen(self.model.networks["value"]):
+            value = self.model.value(state)
+        return [value if self.system.has_cost else value.relu()]
 
-        taken = [index * steps // (2 * VALUE_TARGETS) for index in range(VALUE_TARGETS)]
-        states = rollout.states[taken, :priced].detach().flatten(0, 1)
-        with torch.no_grad():
-            view = model.view(states)
-        miss = (model.squashed_value_of(view) - squashed[taken].detach().flatten()) * ~system.outside(states)
-        return miss.square().mean(), squashed[0].mean() + stress
+    def _value_miss(self, state: Tensor, target: Tensor) -> list[Tensor]:
+        return [
+            ((self.model.squashed_value_of(self.model.view(state)) - target) * ~self.system.outside(state)).square()
+        ]
 
-    def _disturbances(self, priced: int, stressed: int) -> Callable[[View, int], Tensor]:
-        """A stressed run holds a random extreme for a random time, for a third of them none, and then meets the
-        adversary."""
-        model, inputs, steps = self.model, self.system.disturbances, self.work.settings.rollout_steps
-        process = self.system.ordinary
-        ordinary = None
-        if process is not None:
-            ordinary = inputs.project(process.sample(priced, steps, self.work.plan.rollout_step).to(self.pool))
-        held = inputs.sample_extremes(stressed, self.device)
-        turn = torch.randint(-steps // 3, 2 * steps // 3, (stressed, 1), device=self.device)
+    def _usual(self, view: View, ordinary: Tensor | None = None) -> Tensor:
+        return self.model.disturbance_of("disturbance", view.encoded) if ordinary is None else ordinary
 
-        def disturb(view: View, index: int) -> Tensor:
-            usual = model.disturbance_of("disturbance", view.encoded[:priced]) if ordinary is None else ordinary[index]
-            if not stressed:
-                return usual
-            return torch.cat(
-                [usual, torch.where(index < turn, held, model.disturbance_of("adversary", view.encoded[priced:]))]
-            )
+    def _running(self, view: View, controls: Tensor) -> Tensor:
+        return self.system.cost(view.state, controls) + self._penalty(view, controls)
 
-        return disturb
+    def _stress(self, starts: Tensor) -> Tensor:
+        """These runs face the margin's adversary and pay the penalty alone. Without them the policy would learn to
+        rely on the one disturbance that its cost is priced under.
+
+        Each first holds a random extreme for a random time, a third of them for none.
+        """
+        steps, step = self.stressed.steps, self.stressed.step
+        held = self.system.disturbances.sample_extremes(len(starts), self.device).expand(steps, -1, -1)
+        turn = torch.randint(-steps // 3, 2 * steps // 3, (len(starts), 1), device=self.device)
+        penalty = self.stressed(starts, torch.arange(steps, device=self.device)[:, None, None] < turn, held)[2]
+        return (penalty.sum(0) * step / self.model.shape.value_scale).asinh().mean()
+
+    def _ambush(self, view: View, holding: Tensor, held: Tensor) -> Tensor:
+        return torch.where(holding, held, self.model.disturbance_of("adversary", view.encoded))
 
     def _penalty(self, view: View, controls: Tensor) -> Tensor:
         """Under an ordinary disturbance, safety is still priced on where the worst one would take the state next."""

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from neuraldensity import flow
+from neuraldensity.compiled.loop import Loop
 from neuraldensity.errors import Infeasible
-from neuraldensity.neural.margin import play, scaled_clearance
+from neuraldensity.neural.game import Game, scaled_clearance
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.system import least
 
@@ -21,7 +22,7 @@ def require_feasible(work: Workspace) -> None:
     steps, step = 2 * plan.margin_steps, plan.margin_horizon / (2 * plan.margin_steps)
     with torch.no_grad():
         starts = system.supply.sample(4096, work.device)
-        path = play(model, starts, steps, step, order=4)
+        path = Game(model, order=4).play(starts, steps, step)
         outcome, order = least(scaled_clearance(model, path).amin(0)).sort()
         suspects = order[:SUSPECTS][outcome[:SUSPECTS] < -CLEARLY]
         if not len(suspects):
@@ -38,12 +39,15 @@ def _best_escape(work: Workspace, starts: Tensor, controls: Tensor, step: float)
     """The best least clearances found by sign ascent on each start's own controls. A poor backup is not to blame."""
     model, inputs = work.model, work.system.controls
     best = starts.new_full((len(starts), work.system.constraint_count), -torch.inf)
+
+    def advance(state: Tensor, control: Tensor) -> list[Tensor]:
+        return [flow.step(work.system, state, control, model.adversary(state.detach()), step, order=2)] * 2
+
+    loop = Loop(advance)
     for iteration in range(ITERATIONS):
         controls = controls.detach().requires_grad_()
-        path = [starts]
-        for control in controls:
-            path.append(flow.step(work.system, path[-1], control, model.adversary(path[-1].detach()), step, order=2))
-        lowest = scaled_clearance(model, torch.stack(path)).amin(0)
+        (path,) = loop([starts], [controls], len(controls))[1]
+        lowest = scaled_clearance(model, torch.cat([starts[None], path])).amin(0)
         best = torch.where((least(lowest) > least(best))[:, None], lowest.detach(), best)
         if best.min() >= -CLEARLY:
             break

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from neuraldensity import flow
+from neuraldensity.compiled.loop import fused
 from neuraldensity.control.networks import NeuralModel, View
 from neuraldensity.neural.collocation import CHUNK
-from neuraldensity.neural.margin import input_distance
+from neuraldensity.neural.game import input_distance
 from neuraldensity.system import least
 
 
@@ -22,6 +23,7 @@ class Guard:
         self.backup, self.adversary = model.backup(states), model.adversary(states)
         self.owed = self._spare_after(states, self.backup, self.adversary).clamp(max=0)
         self.price = model.multiplier_of(self.view) / model.shape.cost_scale
+        self._sift, self._distance = fused(self._spare_under_policy), fused(self._distance_from_backup)
 
     def _spare_after(self, states: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
         """The least over constraints, in stand-offs."""
@@ -31,9 +33,15 @@ class Guard:
     def loss(self, rows: Tensor) -> Tensor:
         """Most of `rows` pass, so they are sifted without gradients first."""
         with torch.no_grad():
-            view = View(*(part[rows] for part in self.view))
-            regret = self.owed[rows] - self._spare_after(view.state, self.model.policy_of(view), self.adversary[rows])
-            failed = regret > 0
-        control = self.model.policy_of(View(*(part[failed] for part in view)))
-        distance = input_distance(self.model.system.controls, control, self.backup[rows[failed]])
-        return (self.price[rows[failed]] * regret[failed].asinh() * distance).sum() / len(rows)
+            (spare,) = self._sift(*(part.index_select(0, rows) for part in (*self.view, self.adversary)))
+        regret = self.owed[rows] - spare
+        failed = rows[regret > 0]
+        (distance,) = self._distance(*(part.index_select(0, failed) for part in (*self.view, self.backup)))
+        return (self.price[failed] * regret[regret > 0].asinh() * distance).sum() / len(rows)
+
+    def _spare_under_policy(self, *rows: Tensor) -> list[Tensor]:
+        view = View(*rows[:-1])
+        return [self._spare_after(view.state, self.model.policy_of(view), rows[-1])]
+
+    def _distance_from_backup(self, *rows: Tensor) -> list[Tensor]:
+        return [input_distance(self.model.system.controls, self.model.policy_of(View(*rows[:-1])), rows[-1])]

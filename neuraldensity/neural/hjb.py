@@ -1,14 +1,16 @@
 """The HJB equation of the current policies, integrated along the flow and at a point."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
 from neuraldensity import flow
+from neuraldensity.compiled.loop import Loop, fused
+from neuraldensity.control.layers import MLP
 from neuraldensity.control.networks import NeuralModel, View
-from neuraldensity.neural.margin import tamed
+from neuraldensity.neural.game import tamed
 from neuraldensity.system import System
 
 HINGE_UNIT = 0.016
@@ -30,44 +32,53 @@ def penalty(model: NeuralModel, view: View) -> Tensor:
     return multiplier * hinge(model, view.spare)
 
 
-@dataclass(frozen=True)
-class Rollout:
-    """Time-major and flattened: row `t * batch + b` belongs to step t of run b."""
-
-    middles: View
-    """The states at which the policy was asked, one for each step."""
-    controls: Tensor
-    states: Tensor
-    """(steps + 1, batch, states), the ends of the steps."""
+Disturb = Callable[..., Tensor]
+"""a view, the cues of one step -> disturbances"""
+Price = Callable[[View, Tensor], Tensor]
+"""a view, controls -> the running cost"""
 
 
-def roll(
-    model: NeuralModel, starts: Tensor, disturb: Callable[[View, int], Tensor], steps: int, step: float
-) -> Rollout:
-    """Follow the closed loop in steps of several control periods.
+class Rollouts:
+    """The closed loop in steps of several control periods."""
 
-    Holding the first input for a whole step would teach the policy to compensate for a lag that it will not have.
-    So it is asked at the predicted middle of the step, less the half period by which it really lags.
-    """
-    system = model.system
-    lead = max(0.0, (step - system.period) / 2)
-    with torch.no_grad():
-        view = model.view(starts)
-        rate = system.dynamics(starts, model.policy_of(view), disturb(view, 0))
-    states, views, controls = [starts], [], []
-    for index in range(steps):
-        views.append(view := model.view(system.confine(torch.add(states[-1], rate, alpha=lead))))
-        controls.append(model.policy_of(view))
-        if controls[-1].requires_grad:
-            controls[-1].register_hook(tamed)
-        states.append(flow.step(system, states[-1], controls[-1], disturb(view, index), step, order=2))
-        rate = flow.displacement(system, states[-2], states[-1]) / step
-    return Rollout(View(*map(torch.cat, zip(*views, strict=True))), torch.cat(controls), torch.stack(states))
+    def __init__(self, model: NeuralModel, disturb: Disturb, price: Price, steps: int, step: float) -> None:
+        self.model, self.disturb, self.price, self.steps, self.step = model, disturb, price, steps, step
+        self._first_rate, self._loop = fused(self._rate), Loop(self._advance)
+
+    def __call__(self, starts: Tensor, *cues: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The last states, and for each step the state at its start and its running cost: (steps, batch, ...)."""
+        with torch.no_grad():
+            (rate,) = self._first_rate(starts, *(cue[0] for cue in cues))
+        (last, _), (states, running) = self._loop([starts, rate], cues, self.steps)
+        return last, states, running
+
+    def _rate(self, state: Tensor, *cues: Tensor) -> list[Tensor]:
+        view = self.model.view(state)
+        return [self.model.system.dynamics(state, self.model.policy_of(view), self.disturb(view, *cues))]
+
+    def _advance(self, state: Tensor, rate: Tensor, *cues: Tensor) -> tuple[Tensor, ...]:
+        system = self.model.system
+        view = self.model.view(flow.anticipated(system, state, rate, self.step))
+        control = self.model.policy_of(view)
+        if control.requires_grad:
+            control.register_hook(tamed)
+        after = flow.step(system, state, control, self.disturb(view, *cues), self.step, order=2)
+        return after, flow.displacement(system, state, after) / self.step, state.detach(), self.price(view, control)
+
+
+@contextmanager
+def frozen(network: MLP) -> Iterator[None]:
+    """A player descends through a value, which must not itself move to flatter the player."""
+    learning = network.is_learning
+    network.requires_grad_(False)
+    try:
+        yield
+    finally:
+        network.requires_grad_(learning)
 
 
 def returns(system: System, running: Tensor, final: Tensor, step: float) -> Tensor:
     """∫exp(-κt) running dt + exp(-κh) final, from the start of each step to the end: (steps, batch)."""
-    running = running.reshape(-1, len(final))
     decay = (-system.discount * step * torch.arange(len(running) + 1, device=final.device))[:, None].exp()
     pieces = flow.discounted_length(system.discount, step) * decay[:-1] * running
     return (pieces.flip(0).cumsum(0).flip(0) + decay[-1] * final) / decay[:-1]

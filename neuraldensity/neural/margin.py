@@ -1,79 +1,71 @@
 """The margin h(x) = max_u min_d min_t clearance(x_t): first the game's two players, then h under their play."""
 
-import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from neuraldensity import flow
+from neuraldensity.compiled.loop import fused
 from neuraldensity.control.networks import LEAST_ERROR, NeuralModel
 from neuraldensity.control.stress import run_length, stress_runs
-from neuraldensity.neural.collocation import jitter, onto_edge, resample
-from neuraldensity.neural.stage import Stage
+from neuraldensity.neural.collocation import jitter, onto_edge, resample, states_of
+from neuraldensity.neural.game import Detours, Game, input_distance, scaled_clearance, soft_least
+from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.workspace import Workspace
-from neuraldensity.sets import InputSet
 from neuraldensity.system import least
 
-GAME_PARTS = 6
-DETOURS_PER_HORIZON = 3
-IMITATION = 2.0
-SOFTNESS = 0.1
-"""The temperature of the minimum over constraints, in clearance scales."""
-LINGERING = 0.02
-"""The weight of the mean clearance, which guides both players after the closest approach has passed."""
+
+@dataclass(frozen=True)
+class GameTuning:
+    """Lengths are in clearance scales, and batch sizes in batches."""
+
+    parts: int = 6
+    """The pool is drawn again for each part, as the margin gets better at finding the edge."""
+    rates: Rates = Rates(1.0, 0.02)
+    """Over all parts."""
+    refit_rates: Rates = Rates(0.3, 0.02)
+    settled: float = 0.002
+    """The game ends early once a whole part moves the margins by less."""
+    step_range: tuple[float, float] = (0.9, 1.2)
+    """A fixed step would let the players dodge between the instants that are checked."""
+    fresh_batch: float = 0.375
+    revisited_batch: float = 0.125
+    """Starts near those where a detour paid."""
+    longest_detour: float = 1 / 3
+    """Of the horizon."""
+    imitation: float = 2.0
+    lingering: float = 0.02
+    """The weight of the mean clearance, which guides both players after the closest approach has passed."""
+    knee: float = 0.02
+    """Of the rough margin that is fitted along the way."""
 
 
-class Detours(NamedTuple):
-    """For each run, inputs that replace a player's own for its first few steps. Each count is (batch, 1)."""
-
-    control: Tensor
-    control_steps: Tensor
-    disturbance: Tensor
-    disturbance_steps: Tensor
-
-
-def play(
-    model: NeuralModel, starts: Tensor, steps: int, step: float, order: int, detours: Detours | None = None
-) -> Tensor:
-    """The path of the backup against the adversary, (steps + 1, batch, states)."""
-    path = [starts]
-    for index in range(steps):
-        control, disturbance = model.backup(path[-1]), model.adversary(path[-1].detach())
-        if control.requires_grad:
-            control.register_hook(tamed)
-        if disturbance.requires_grad:
-            disturbance.register_hook(lambda gradient: -tamed(gradient))  # the adversary ascends
-        if detours is not None and index < steps // DETOURS_PER_HORIZON:
-            control = torch.where(index < detours.control_steps, detours.control, control)
-            disturbance = torch.where(index < detours.disturbance_steps, detours.disturbance, disturbance)
-        path.append(flow.step(model.system, path[-1], control, disturbance, step, order))
-    return torch.stack(path)
+@dataclass(frozen=True)
+class MarginTuning:
+    rates: Rates = Rates(1.0, 0.002)
+    refit_rates: Rates = Rates(0.5, 0.002)
+    batch: float = 4
+    refinement: int = 3
+    """Labels take this many steps for each of the game's."""
+    knee: float = 0.003
+    """Misses beyond this many clearance scales count linearly."""
+    near: float = 0.05
+    """Within this many clearance scales of the edge, a state counts as meeting it."""
 
 
-def tamed(gradient: Tensor) -> Tensor:
-    """Cap each run's gradient near the batch's mean. Runs that graze a switching surface would drown the rest."""
-    size = gradient.norm(dim=-1, keepdim=True)
-    return gradient * (5 * size.mean() / (size + 1e-30)).clamp(max=1)
-
-
-def scaled_clearance(model: NeuralModel, path: Tensor) -> Tensor:
-    clearance = model.system.clearance(path.flatten(0, 1)) / model.clearance_scale.like(path)
-    return clearance.unflatten(0, path.shape[:2])
+GAME, MARGIN = GameTuning(), MarginTuning()
 
 
 def margin_losses(
     model: NeuralModel, encoded: Tensor, deficit: Tensor, weight: Tensor, knee: float
-) -> dict[str, Tensor]:
-    """Fit clearance - h and its local error. Misses beyond `knee` count linearly."""
+) -> tuple[Tensor, Tensor]:
+    """For each row, the loss of clearance - h and of its local error. Misses beyond `knee` count linearly."""
     estimate, log_error = model.margin_outputs(encoded)
     # Where nothing is lost any negative output is right, which puts the kink of h in the right place.
     miss = torch.where(deficit > 0, estimate - deficit, estimate.relu())
     error = 1 + (estimate.detach().relu() - deficit).abs() / LEAST_ERROR
-    return {
-        "fit": (weight * ((miss.square() + knee**2).sqrt() - knee)).mean(),
-        "error_fit": 0.1 * knee * (weight * (log_error + _capped(error * (-log_error).clamp(max=3).exp()))).mean(),
-    }
+    likelihood = log_error + _capped(error * (-log_error).clamp(max=3).exp())
+    return (weight * ((miss.square() + knee**2).sqrt() - knee)).mean(-1), 0.1 * knee * (weight * likelihood).mean(-1)
 
 
 def _capped(ratio: Tensor) -> Tensor:
@@ -81,9 +73,14 @@ def _capped(ratio: Tensor) -> Tensor:
     return 20 * (ratio / 20).asinh()
 
 
+def _hope(margin: Tensor) -> Tensor:
+    """The doomed matter little."""
+    return 0.1 + torch.sigmoid(8 * margin + 3)
+
+
 def relevance(margins: Tensor) -> Tensor:
     """Accuracy matters most where a margin is near 0 and no other is far below."""
-    return (0.2 + 1 / (1 + (margins / 0.15).square())) * (0.1 + torch.sigmoid(8 * least(margins) + 3))[:, None]
+    return (0.2 + 1 / (1 + (margins / 0.15).square())) * _hope(least(margins))[:, None]
 
 
 @torch.no_grad()
@@ -107,14 +104,12 @@ def _reached_with_guard(work: Workspace, count: int) -> Tensor:
     model, system = work.model, work.system
 
     def guarded(state: Tensor) -> Tensor:
-        tight = least(model.margins(state) / model.clearance_scale.like(state)) < 0.05
+        tight = least(model.margins(state) / model.clearance_scale.like(state)) < MARGIN.near
         return torch.where(tight[:, None], model.backup(state), system.legacy(state))
 
-    runs = stress_runs(
-        model, guarded, work.settings.population // 2, run_length(system) / 2, period=work.plan.rollout_step, samples=60
-    )
-    time = torch.multinomial((-0.5 * system.discount * runs.times).exp(), count, replacement=True)
-    return runs.states[time, torch.randint_like(time, runs.states.shape[1])]
+    period = max(work.plan.rollout_step, work.plan.screening_period)
+    runs = stress_runs(model, guarded, work.settings.population // 4, run_length(system) / 2, period=period, samples=60)
+    return states_of(runs, 0.5 * system.discount, count)
 
 
 @torch.no_grad()
@@ -123,7 +118,7 @@ def is_too_coarse(work: Workspace) -> bool:
     model, states = work.model, work.progress.points["population"].to(work.device)
     spare = model.spare(states)
     allowance = (model.margins(states) - spare - model.standoff) / spare.new_tensor(work.plan.standoff)
-    near = spare < 0.05 * model.clearance_scale.like(spare)
+    near = spare < MARGIN.near * model.clearance_scale.like(spare)
     return bool(near.any() and allowance[near].mean() > 1)
 
 
@@ -133,69 +128,63 @@ class GameStage(Stage):
     title = "game"
     trains = ("backup", "adversary", "margin")
 
-    def __init__(self, work: Workspace) -> None:
-        part = GAME_PARTS - work.progress.pending.count("game")
-        rates = [0.02 + 0.49 * (1 + math.cos(math.pi * index / GAME_PARTS)) for index in (part, part + 1)]
-        rates = [0.3, 0.02] if work.progress.round else rates
-        super().__init__(work, work.plan.scaled(work.settings.game_steps / GAME_PARTS), *rates)
-        self.pool = margin_pool(work, 16 * work.settings.population, informed=part > 0)
+    def __init__(self, work: Workspace, part: int) -> None:
+        rates = Rates(*(GAME.rates.at(index / GAME.parts) for index in (part, part + 1)))
+        is_refit = work.progress.round > 0
+        super().__init__(work, self.steps_of_a_part(work), GAME.refit_rates if is_refit else rates)
+        self.pool = margin_pool(work, 16 * work.settings.population, informed=is_refit or part > 0)
         self.regretted = resample(self.pool, work.settings.batch_size)
+        self.game, self.lessons = Game(self.model, order=2), fused(self._lessons)
+
+    @staticmethod
+    def steps_of_a_part(work: Workspace) -> int:
+        return work.plan.scaled(work.settings.game_steps / GAME.parts)
 
     def losses(self) -> dict[str, Tensor]:
         model, plan = self.model, self.work.plan
-        # A fixed step would let the players dodge between the instants that are checked.
-        step = plan.margin_horizon / plan.margin_steps * (0.9 + 0.3 * torch.rand(()).item())
-        revisited = jitter(self.system, self.regretted[self.draw(self.regretted, 0.125)], 0.1)
-        starts = torch.cat([self.pool[self.draw(self.pool, 0.375)], revisited])
+        step = plan.margin_horizon / plan.margin_steps * torch.empty(()).uniform_(*GAME.step_range).item()
+        revisited = jitter(self.system, self.regretted[self.draw(self.regretted, GAME.revisited_batch)], 0.1)
+        starts = torch.cat([self.pool[self.draw(self.pool, GAME.fresh_batch)], revisited])
         detours = self._detours(len(starts))
-        path = play(model, starts.repeat(3, 1), plan.margin_steps, step, 2, detours)
-        clearance = scaled_clearance(model, path)
-        outcome = soft_least(clearance[1:].amin(0)) + LINGERING * soft_least(clearance).asinh().mean(0)
-        weight = 0.1 + torch.sigmoid(8 * outcome.detach() + 3)  # the doomed matter little
+        clearance = scaled_clearance(model, self.game.play(starts.repeat(3, 1), plan.margin_steps, step, detours))
+        outcome = soft_least(clearance[1:].amin(0)) + GAME.lingering * soft_least(clearance).asinh().mean(0)
+        weight, own = _hope(outcome.detach()), clearance[:, : len(starts)].detach()
 
-        # Gradients cannot tell that turning the other way is better. Detours that paid off are imitated,
-        # and their starts revisited.
-        plain, swerved, provoked = outcome.detach().chunk(3)
-        control, disturbance = detours.control.chunk(3)[1], detours.disturbance.chunk(3)[2]
-        regret = (swerved - plain).relu() * input_distance(self.system.controls, model.backup(starts), control)
-        regret = regret + (plain - provoked).relu() * input_distance(
-            self.system.disturbances, model.adversary(starts), disturbance
-        )
-
+        tried = detours.control.chunk(3)[1], detours.disturbance.chunk(3)[2]
+        regret, fit, error_fit = self.lessons(starts, *outcome.detach().chunk(3), *tried, own[0], own.amin(0))
         worst = regret.detach().topk(max(1, len(starts) // 32)).indices
         self.regretted = torch.cat([self.regretted[len(worst) :], starts[worst]])
-
-        own = clearance[:, : len(starts)].detach()
-        fit = margin_losses(model, model.encode(starts), own[0] - own.amin(0), relevance(own.amin(0)), 0.02)
-        idle = 0 * sum(parameter.sum() for parameter in model.networks["adversary"].parameters())  # without a game
+        idle = 0 if self.system.is_game else 0 * sum(map(torch.sum, model.networks["adversary"].parameters()))
         return {
             "objective": idle - (weight * outcome).mean(),
-            "regret": IMITATION * (weight[: len(starts)] * regret).mean(),
-            **fit,
+            "regret": GAME.imitation * (weight[: len(starts)] * regret).mean(),
+            "fit": fit.mean(),
+            "error_fit": error_fit.mean(),
         }
+
+    def _lessons(self, starts: Tensor, *rows: Tensor) -> tuple[Tensor, ...]:
+        """Gradients cannot tell that turning the other way is better, so detours that paid off are imitated."""
+        model, system = self.model, self.system
+        plain, swerved, provoked, control, disturbance, clearance, margins = rows
+        regret = (swerved - plain).relu() * input_distance(system.controls, model.backup(starts), control)
+        missed = (plain - provoked).relu() * input_distance(system.disturbances, model.adversary(starts), disturbance)
+        fit = margin_losses(model, model.encode(starts), clearance - margins, relevance(margins), GAME.knee)
+        return regret + missed, *fit
 
     @torch.no_grad()
     def outcomes(self) -> Tensor:
         """The margins of a fixed sample of the pool under the players as they are now."""
         plan, starts = self.work.plan, self.pool[:: max(1, len(self.pool) // 2048)]
-        path = play(self.model, starts, plan.margin_steps, plan.margin_horizon / plan.margin_steps, order=2)
+        path = self.game.play(starts, plan.margin_steps, plan.margin_horizon / plan.margin_steps)
         return least(scaled_clearance(self.model, path).amin(0))
 
     def _detours(self, count: int) -> Detours:
         """Three blocks of runs: none, the control's, the disturbance's."""
         controls, disturbances = self.system.controls, self.system.disturbances
         block = torch.arange(3, device=self.device).repeat_interleave(count)[:, None]
-        steps = torch.randint_like(block, 1, self.work.plan.margin_steps // DETOURS_PER_HORIZON + 1)
+        steps = torch.randint_like(block, 1, int(self.work.plan.margin_steps * GAME.longest_detour) + 1)
         control, disturbance = (inputs.sample_extremes(3 * count, self.device) for inputs in (controls, disturbances))
         return Detours(control, steps * (block == 1), disturbance, steps * (block == 2))
-
-
-def input_distance(inputs: InputSet, found: Tensor, wanted: Tensor) -> Tensor:
-    return ((found - wanted) / inputs.radius.like(found).clamp(min=1e-30)).square().sum(-1) / max(inputs.size, 1)
-
-
-def soft_least(values: Tensor) -> Tensor:
-    return -SOFTNESS * torch.logsumexp(-values / SOFTNESS, -1)
 
 
 class MarginStage(Stage):
@@ -205,18 +194,21 @@ class MarginStage(Stage):
     trains = ("margin",)
 
     def __init__(self, work: Workspace) -> None:
-        super().__init__(work, work.plan.scaled(work.settings.margin_steps), 0.5 if work.progress.round else 1.0, 0.002)
+        rates = MARGIN.refit_rates if work.progress.round else MARGIN.rates
+        super().__init__(work, work.plan.scaled(work.settings.margin_steps), rates)
         pool = margin_pool(work, work.plan.scaled(16 * work.settings.population), informed=True)
+        self.game = Game(self.model, order=4)
         with torch.no_grad():
             states, clearance, margins = map(torch.cat, zip(*map(self._label, pool.split(4096)), strict=True))
-        self.encoded, self.deficit, self.weight = self.model.encode(states), clearance - margins, relevance(margins)
+        self.examples = self.model.encode(states), clearance - margins, relevance(margins)
+        self.misses = fused(lambda *rows: margin_losses(work.model, *rows, MARGIN.knee))
 
     def _label(self, starts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each rollout runs a little long, so that a few of its later states get a full horizon too."""
         plan = self.work.plan
-        steps = 3 * plan.margin_steps
+        steps = MARGIN.refinement * plan.margin_steps
         extra = steps // 5
-        path = play(self.model, starts, steps + extra, plan.margin_horizon / steps, order=4)
+        path = self.game.play(starts, steps + extra, plan.margin_horizon / steps)
         clearance = scaled_clearance(self.model, path)
         taken = [0, extra // 3, extra]
         margins = torch.cat([clearance[index : index + steps + 1].amin(0) for index in taken])
@@ -225,5 +217,6 @@ class MarginStage(Stage):
         return states[inside], clearance[taken].flatten(0, 1)[inside], margins[inside]
 
     def losses(self) -> dict[str, Tensor]:
-        rows = self.draw(self.encoded, 4)
-        return margin_losses(self.model, self.encoded[rows], self.deficit[rows], self.weight[rows], 0.003)
+        rows = self.draw(self.examples[0], MARGIN.batch)
+        fit, error_fit = self.misses(*(part.index_select(0, rows) for part in self.examples))
+        return {"fit": fit.mean(), "error_fit": error_fit.mean()}

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from neuraldensity.neural.collocation import edge_pool, resample
-from neuraldensity.neural.stage import Stage
+from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.system import least
 
@@ -38,7 +38,7 @@ class MultiplierStage(Stage):
     trains = ("multiplier",)
 
     def __init__(self, work: Workspace) -> None:
-        super().__init__(work, work.plan.scaled(STEPS), 2.0, 0.1)
+        super().__init__(work, work.plan.scaled(STEPS), Rates(2.0, 0.1))
         model, count = self.model, 2 * work.settings.population
         points = {name: states.to(work.device) for name, states in work.progress.points.items()}
         with torch.no_grad():

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from neuraldensity.control.stress import screening_period
 from neuraldensity.scales import Scales
 from neuraldensity.settings import NeuralSettings
 from neuraldensity.system import System
@@ -14,6 +15,7 @@ STANDOFF_SHARE = 0.002
 class Plan:
     effort: float
     rollout_step: float
+    screening_period: float
     margin_horizon: float
     margin_steps: int
     standoff: list[float]
@@ -31,6 +33,7 @@ def make_plan(system: System, scales: Scales, settings: NeuralSettings) -> Plan:
     return Plan(
         effort=settings.effort or min(2.0, max(1.0, system.size / 4)),
         rollout_step=settings.rollout_step or max(system.period, natural_step),
+        screening_period=screening_period(system),
         margin_horizon=horizon,
         margin_steps=min(60, max(22, math.ceil(2 * horizon / scales.stable_step))),
         standoff=[settings.standoff or STANDOFF_SHARE * scale for scale in scales.clearance],

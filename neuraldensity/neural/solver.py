@@ -1,10 +1,13 @@
 """The primal-dual loop: the margin once, then rounds of control, disturbance, density and multiplier."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 
+from neuraldensity.compiled.machine import lending_threads
 from neuraldensity.control.model import Model
 from neuraldensity.control.networks import NeuralModel, Shape
 from neuraldensity.errors import Diverged, InputError
@@ -13,28 +16,33 @@ from neuraldensity.neural.control import ControlStage
 from neuraldensity.neural.density import DensityStage
 from neuraldensity.neural.disturbance import DisturbanceStage
 from neuraldensity.neural.feasibility import require_feasible
-from neuraldensity.neural.margin import GAME_PARTS, GameStage, MarginStage, is_too_coarse
-from neuraldensity.neural.multiplier import MultiplierStage, raise_floor
+from neuraldensity.neural.journal import Journal
+from neuraldensity.neural.margin import GAME, GameStage, MarginStage, is_too_coarse
+from neuraldensity.neural.multiplier import MultiplierStage, pressure, raise_floor
 from neuraldensity.neural.plan import make_plan
+from neuraldensity.neural.progress import Progress, Round
 from neuraldensity.neural.stage import Stage
 from neuraldensity.neural.survey import Falsify, Survey, survey
 from neuraldensity.neural.team import Team
-from neuraldensity.neural.workspace import Progress, Workspace
+from neuraldensity.neural.workspace import Workspace
 from neuraldensity.scales import measure_scales
 from neuraldensity.seeding import seeded
 from neuraldensity.settings import NeuralSettings, TrainerSettings
 from neuraldensity.system import System
 
-FIRST_STANDOFF = 8.0
-"""The first round's stand-off, as a multiple of the last's. A wide hinge is easier to learn."""
-MORE_CAUTION = 1.6
-SETTLED_GAME = 0.002
-"""The game ends early once a whole part of it moves the margins by less, in clearance scales."""
+
+@dataclass(frozen=True)
+class RoundTuning:
+    first_standoff: float = 8.0
+    """As a multiple of the last planned round's. A wide hinge is easier to learn."""
+    more_caution: float = 1.6
+    """What a failed stopping test multiplies the stand-off by."""
+
+
+ROUNDS = RoundTuning()
 
 
 class NeuralSolver:
-    """Each stage draws from its own random stream, so a run resumed between two stages repeats itself exactly."""
-
     def __init__(self, system: System, settings: NeuralSettings, seed: int, falsify: Falsify | None = None) -> None:
         if settings.liouville_residual == "pointwise" and not system.supply.has_density:
             raise InputError(
@@ -46,8 +54,7 @@ class NeuralSolver:
             model = NeuralModel(
                 system, Shape(settings.width, settings.depth, scales.clearance, scales.cost, plan.value_scale)
             )
-        margin_stages = ["game"] * GAME_PARTS + ["margin", "feasibility"] if system.has_constraints else []
-        self.work = Workspace(model, settings, plan, Progress([*margin_stages, "density"]))
+        self.work = Workspace(model, settings, plan, Progress())
         self.seed, self.falsify = seed, falsify
         self.team, self.monitor = Team(TrainerSettings()), Monitor()
         self._set_standoff()
@@ -61,7 +68,7 @@ class NeuralSolver:
         return self.work.progress.step
 
     @property
-    def history(self) -> list[dict[str, float]]:
+    def history(self) -> list[Round]:
         return self.work.progress.history
 
     def contents(self) -> dict[str, Any]:
@@ -86,37 +93,71 @@ class NeuralSolver:
         )
 
     def run(self, monitor: Monitor, checkpoint: Callable[[], None]) -> None:
-        self.monitor = monitor
+        """Algorithm 2, or Algorithm 1 where there is no game. Round 0 judges the legacy controller as it is."""
+        self.monitor, progress, system = monitor, self.work.progress, self.work.system
+        journal = Journal(progress, self.seed, lambda: self.team.decide(checkpoint))
         self.model.to(self.team.device)
-        progress = self.work.progress
-        while progress.pending:
-            with seeded(self.seed, "stage", progress.stages_done):
-                getattr(self, f"_{progress.pending[0]}")()
-            progress.pending.pop(0)
-            progress.stages_done += 1
-            self.team.decide(checkpoint)
+        with lending_threads():
+            if system.has_constraints and not progress.round:
+                for part in range(GAME.parts):
+                    journal.once(f"game {part}", partial(self._game, part))
+                journal.once("margin", self._margin)
+                journal.once("feasibility", self._feasibility)
+            while True:
+                if progress.round:
+                    if progress.refit_margin and "multiplier" not in progress.done:
+                        journal.once("game 0", self._game_again)
+                        journal.once("margin", self._margin)
+                    journal.once("control", self._control)
+                    if system.is_game and system.has_constraints:
+                        journal.once("disturbance", self._disturbance)
+                journal.once("density", self._density)
+                if progress.finished:
+                    return
+                journal.once("multiplier", self._multiplier)
+                journal.next_round()
 
     def _announce(self, title: str, steps: int = 0) -> None:
         number = self.work.progress.round
         self.monitor.stage(f"round {number}: {title}" if number else title, steps)
+        self.monitor.plan(self._stages_after(title))
 
-    def _fit(self, stage: Stage) -> None:
-        self._announce(stage.title, stage.steps)
+    def _stages_after(self, title: str) -> list[str]:
+        """If no round is skipped or added."""
+        system, rounds = self.work.system, max(0, self.work.rounds_left)
+        one = ["control", *["disturbance"] * (system.is_game and system.has_constraints), "survey", "density"]
+        this = ["game", "margin", "feasibility", *one[0 if self.work.progress.round else -2 :], "multiplier"]
+        ahead = this[this.index(title) + 1 :] if title in this else []
+        return ahead + [*one, "multiplier"] * rounds + ["stopping test"] * (rounds > 0 or "survey" in ahead)
+
+    def _fit(self, stage: Stage, announce: bool = True) -> None:
+        if announce:
+            self._announce(stage.title, stage.steps)
         stage.monitor = self.monitor
         with seeded(self.seed, "batches", self.work.progress.stages_done, self.team.rank):
             self.team.fit(stage)
         if not all(parameter.isfinite().all() for parameter in stage.parameters()):
             raise Diverged(stage.title)
 
-    def _game(self) -> None:
-        stage, pending = GameStage(self.work), self.work.progress.pending
+    def _game(self, part: int) -> None:
+        progress = self.work.progress
+        if progress.game_settled:
+            return
+        steps = GameStage.steps_of_a_part(self.work)
+        self._announce("game", GAME.parts * steps)
+        stage = GameStage(self.work, part)
         before = stage.outcomes()
-        self._fit(stage)
-        if self.team.decide(lambda: bool((stage.outcomes() - before).square().mean().sqrt() < SETTLED_GAME)):
-            pending[1:] = [name for name in pending[1:] if name != "game"]
+        self._fit(stage, announce=False)
+        progress.game_settled = self.team.decide(
+            lambda: bool((stage.outcomes() - before).square().mean().sqrt() < GAME.settled)
+        )
+
+    def _game_again(self) -> None:
+        self._announce("game")
+        self._fit(GameStage(self.work, part=0))
 
     def _margin(self) -> None:
-        self._announce("margin rollouts")
+        self._announce("margin")
         self._fit(MarginStage(self.work))
         if not self.work.progress.round:
             self.model.networks["disturbance"].load_state_dict(self.model.networks["adversary"].state_dict())
@@ -126,33 +167,38 @@ class NeuralSolver:
         self.team.decide(lambda: require_feasible(self.work))
 
     def _control(self) -> None:
+        self._announce("control")
         self._set_standoff()
         self._fit(ControlStage(self.work))
 
     def _disturbance(self) -> None:
+        self._announce("disturbance")
         self._fit(DisturbanceStage(self.work))
 
     def _density(self) -> None:
-        work, progress, settings = self.work, self.work.progress, self.work.settings
-        self._announce("closed-loop survey")
+        work, progress = self.work, self.work.progress
+        self._announce("survey" if work.rounds_left > 0 else "stopping test")
         found, progress.stopped = self.team.decide(self._stopping_test)
-        progress.points = found.points
-        final = progress.stopped or progress.round >= settings.rounds + settings.extra_rounds
+        progress.points, progress.finished = found.points, progress.stopped or work.is_out_of_rounds
+        self._announce("density")
         with seeded(self.seed, "density", progress.round):  # only the first rank drew the survey's numbers
-            self._fit(stage := DensityStage(work, final))
-            figures = found.figures | self.team.decide(stage.figures)
-        multiplier = self.model.multiplier(progress.points["population"].to(work.device))
-        figures |= {"multiplier_floor": self.model.multiplier_floor, "multiplier_max": multiplier.max().item()}
+            self._fit(stage := DensityStage(work, progress.finished))
+            figures = self.team.decide(stage.figures)
         progress.history.append(
-            {"round": progress.round, **figures, "standoff": min(self.model.standoff.tolist(), default=0)}
+            Round(
+                round=progress.round,
+                **found.figures,
+                **figures,
+                multiplier_floor=self.model.multiplier_floor,
+                multiplier_max=self.model.multiplier(found.points["population"].to(work.device)).max().item(),
+                standoff=min(self.model.standoff.tolist(), default=0),
+            )
         )
         self.monitor.round_done(progress.history[-1], self.model, progress.step)
-        if not final:
-            progress.pending.append("multiplier")
 
     def _stopping_test(self) -> tuple[Survey, bool]:
         work = self.work
-        due = work.progress.round >= work.settings.rounds
+        due = work.rounds_left <= 0
         found = survey(work, due, self.falsify)
         is_legacy = not work.system.has_cost and self.model.networks["policy"].is_zero
         if not due and is_legacy and self._holds(found):
@@ -160,27 +206,27 @@ class NeuralSolver:
         return found, due and self._holds(found)
 
     def _holds(self, found: Survey) -> bool:
-        figures, tolerance = found.figures, self.work.settings.tolerance
-        if tolerance:
-            return figures["violating_mass"] <= tolerance
-        return not (figures["violating_mass"] or figures["close_calls"] or figures.get("falsified"))
+        work, figures = self.work, found.figures
+        if work.settings.tolerance:
+            return figures["violating_mass"] <= work.settings.tolerance
+        # A population that moved in long steps may cut a corner that the controller does not.
+        in_danger = figures["violating_mass"] and work.plan.screening_period == work.system.period
+        return not (in_danger or figures["close_calls"] or figures.get("falsified"))
 
     def _multiplier(self) -> None:
         work, progress, system = self.work, self.work.progress, self.work.system
         if system.has_constraints and work.settings.multiplier_step:
+            self._announce("multiplier")
             self._fit(MultiplierStage(work))
             raise_floor(work)
-        if progress.round >= work.settings.rounds and work.settings.standoff is None:
-            progress.caution *= MORE_CAUTION
+        if work.rounds_left <= 0 and work.settings.standoff is None:
+            progress.caution *= ROUNDS.more_caution
         refining = progress.round in (work.settings.rounds // 3, 2 * work.settings.rounds // 3) and progress.round > 0
-        if refining and system.has_constraints and is_too_coarse(work):
-            progress.pending += ["game", "margin"]
-        progress.round += 1
-        progress.pending += ["control", *["disturbance"] * (system.is_game and system.has_constraints), "density"]
+        progress.refit_margin = refining and system.has_constraints and is_too_coarse(work)
 
     def _set_standoff(self) -> None:
         work = self.work
-        factor = work.progress.caution * FIRST_STANDOFF ** (1 - work.maturity)
+        factor = work.progress.caution * ROUNDS.first_standoff ** (1 - work.maturity)
         self.model.standoff = factor * torch.tensor(work.plan.standoff, device=work.device)
 
 

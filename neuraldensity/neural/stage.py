@@ -1,7 +1,7 @@
 """What all stages share: which networks learn, at what rate, and what a NaN does."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from lightning import LightningModule
@@ -15,17 +15,30 @@ LOG_EVERY = 50
 WARM_UP = 10
 
 
+class Rates(NamedTuple):
+    """Shares of the learning rate at a stage's first and last step, joined by half a cosine."""
+
+    first: float
+    last: float
+
+    def at(self, share: float) -> float:
+        return self.last + (self.first - self.last) * (1 + math.cos(math.pi * share)) / 2
+
+    def toward(self, other: "Rates", share: float) -> "Rates":
+        """The geometric blend."""
+        return Rates(*(ours * (theirs / ours) ** share for ours, theirs in zip(self, other, strict=True)))
+
+
 class Stage(LightningModule):
     """One Lightning fit. The constructor draws the collocation pool, and each step draws a batch from it."""
 
     title: ClassVar[str]
     trains: ClassVar[tuple[str, ...]]
 
-    def __init__(self, work: Workspace, steps: int, first_rate: float, last_rate: float) -> None:
-        """The rates are shares of the learning rate, joined by half a cosine."""
+    def __init__(self, work: Workspace, steps: int, rates: Rates) -> None:
         super().__init__()
         self.work, self.model, self.system = work, work.model, work.system
-        self.steps, self.first_rate, self.last_rate = steps, first_rate, last_rate
+        self.steps, self.rates = steps, rates
         self.monitor = Monitor()
         # Only these are registered, so DDP expects gradients for nothing else.
         self.trained = nn.ModuleList(work.model.networks[name] for name in self.trains)
@@ -58,8 +71,7 @@ class Stage(LightningModule):
         for network in self.trained:
             if not nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True).isfinite():
                 raise Diverged(self.title)
-        blend = (1 + math.cos(math.pi * self.global_step / self.steps)) / 2
-        rate = (self.last_rate + blend * (self.first_rate - self.last_rate)) * min(1, (self.global_step + 1) / WARM_UP)
+        rate = self.rates.at(self.global_step / self.steps) * min(1, (self.global_step + 1) / WARM_UP)
         for group in optimizer.param_groups:
             group["lr"] = rate * self.work.settings.learning_rate
 

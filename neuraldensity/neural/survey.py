@@ -8,49 +8,106 @@ from torch import Tensor
 
 from neuraldensity import flow, signals
 from neuraldensity.control.model import Model
-from neuraldensity.control.stress import close_calls, run_length, stress_runs
+from neuraldensity.control.stress import Stress, close_calls, room_left, run_length
+from neuraldensity.neural.collocation import states_of
+from neuraldensity.neural.progress import Points, SurveyFigures
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.system import least
 
 Falsify = Callable[[Model], Tensor]
 """Searches for an unsafe run, and gives its states: none if it finds none."""
 
-LIFETIMES = 7
-MOST_STEPS = 1500
-MEMBERS_PER_RUN = 16
+
+@dataclass(frozen=True)
+class SurveyTuning:
+    """Numbers of runs are in populations."""
+
+    lifetimes: float = 7
+    """After these, under 0.1% of the population's mass is left."""
+    members: int = 16
+    quick_runs: float = 1 / 8
+    stress_runs: tuple[float, ...] = (3 / 16, 21 / 16)
+    """The test ends with the first batch that fails. A round that cannot be the last runs only the first."""
+    wary_runs: tuple[float, ...] = (1.5, 1.5, 1.5)
+    """Failures that lasted until a few rounds ago have probably become rare, not gone."""
+    wary_rounds: int = 3
+    suspects: float = 1 / 24
+    """Of a batch that was screened in long steps, the share that is run again at the true period."""
+    fewest_suspects: int = 32
+    samples: int = 100
+    """Of each stress run."""
+    chunk: int = 1024
+    """Runs whose every step is held in memory at once."""
+
+
+SURVEY = SurveyTuning()
 
 
 @dataclass(frozen=True)
 class Survey:
-    points: dict[str, Tensor]
-    figures: dict[str, float]
+    points: Points
+    figures: SurveyFigures
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """Of one batch of stress runs."""
+
+    reached: flow.Runs
+    unsafe_runs: float
+    close_calls: float
+    failed_paths: Tensor
 
 
 @torch.no_grad()
 def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> Survey:
-    model, system = work.model, work.system
-    runs = work.settings.population if thorough else max(64, work.settings.population // 8)
-    population, cost = _population(work, runs)
-    figures = {
-        "cost": cost,
-        "violating_mass": (~(least(system.clearance(population)) >= 0)).float().mean().item(),
-        "mass_in_standoff": (least(model.spare(population) + 0.5 * model.standoff) < 0).float().mean().item(),
-        "mass_outside_domain": system.outside(population).float().mean().item(),
-    }
-    duration = run_length(system) if thorough else run_length(system) / 2
-    # Failures that lasted until a few rounds ago have probably become rare, not gone.
-    wary = thorough and any(earlier["close_calls"] for earlier in work.progress.history[-3:])
-    stress = stress_runs(model, model.policy, 6 * runs if wary else 3 * runs // 2, duration, samples=100)
-    failed = close_calls(model, stress)
-    figures |= {"unsafe_runs": stress.unsafe.float().mean().item(), "close_calls": failed.float().mean().item()}
-
-    counterexamples = _lead_up(work, stress.states[:, failed])
-    if thorough and falsify is not None and system.has_constraints and not failed.any():
-        counterexamples = _lead_up(work, falsify(model)[:, None])
+    """A `thorough` one is the stopping test. It stays cheap unless it is about to pass."""
+    model, system, size = work.model, work.system, work.settings.population
+    stress = _stress_test(work, thorough)
+    counterexamples, searched = _lead_up(work, stress.failed_paths), False
+    if thorough and falsify is not None and system.has_constraints and not stress.close_calls:
+        counterexamples, searched = _lead_up(work, falsify(model)[:, None]), True
+    may_be_last = thorough and (work.is_out_of_rounds or bool(work.settings.tolerance) or not len(counterexamples))
+    population, cost = _population(work, size if may_be_last else max(64, round(SURVEY.quick_runs * size)))
+    figures = SurveyFigures(
+        cost=cost,
+        violating_mass=_share(~(least(system.clearance(population)) >= 0)),
+        mass_in_standoff=_share(least(model.spare(population) + 0.5 * model.standoff) < 0),
+        mass_outside_domain=_share(system.outside(population)),
+        unsafe_runs=stress.unsafe_runs,
+        close_calls=stress.close_calls,
+    )
+    if searched:
         figures["falsified"] = float(len(counterexamples) > 0)
-    reached = _draw(stress.states, (-0.3 * system.discount * stress.times).exp(), len(population))
-    points = {"population": population, "reached": reached, "counterexamples": counterexamples}
-    return Survey({name: system.into_domain(states).cpu() for name, states in points.items()}, figures)
+    reached = states_of(stress.reached, 0.3 * system.discount, len(population))
+    found = (system.into_domain(states).cpu() for states in (population, reached, counterexamples))
+    return Survey(Points(population=next(found), reached=next(found), counterexamples=next(found)), figures)
+
+
+def _share(flags: Tensor) -> float:
+    return flags.float().mean().item()
+
+
+def _stress_test(work: Workspace, thorough: bool) -> _Outcome:
+    is_wary = any(earlier["close_calls"] for earlier in work.progress.history[-SURVEY.wary_rounds :])
+    batches = SURVEY.stress_runs + SURVEY.wary_runs * is_wary if thorough else SURVEY.stress_runs[:1]
+    duration = run_length(work.system) / (1 if thorough else 2)
+    for share in batches if work.system.has_constraints else batches[:1]:
+        outcome = _run(work, Stress.draw(work.model, max(96, round(share * work.settings.population)), duration))
+        if outcome.close_calls:
+            break
+    return outcome
+
+
+def _run(work: Workspace, stress: Stress) -> _Outcome:
+    """A fast controller is screened in long steps. Only what the closest runs do at the true period counts."""
+    model, period, count = work.model, work.plan.screening_period, len(stress.starts)
+    screened = runs = stress.run(model.policy, period=period, samples=SURVEY.samples, anticipate=True)
+    if period > work.system.period:
+        suspects = room_left(model, screened).argsort()[: max(SURVEY.fewest_suspects, round(SURVEY.suspects * count))]
+        runs = stress.only(suspects).run(model.policy, samples=SURVEY.samples)
+    failed = close_calls(model, runs)
+    return _Outcome(screened, runs.unsafe.sum().item() / count, failed.sum().item() / count, runs.states[:, failed])
 
 
 def _population(work: Workspace, runs: int) -> tuple[Tensor, float]:
@@ -58,29 +115,27 @@ def _population(work: Workspace, runs: int) -> tuple[Tensor, float]:
 
     They solve the weak Liouville equation ⟨φ,ψ⟩ + ⟨ρ, F·∇ψ - κψ⟩ = 0, faces and point masses included.
     """
-    model, system = work.model, work.system
-    duration = LIFETIMES / system.discount
-    period = max(system.period, min(duration / MOST_STEPS, work.plan.rollout_step))
-    steps = round(duration / period)
-    starts = system.supply.sample(runs, work.device)
-    signal = signals.priced(system, starts, model.disturbance, steps, period)
-    paths = flow.simulate(system, model.policy, signal, starts, duration, period=period, record_every=1)
-    count = MEMBERS_PER_RUN * work.settings.population
-    time = torch.multinomial((-system.discount * paths.times[:-1]).exp(), count, replacement=True)
-    run = torch.arange(count, device=time.device) % runs
-    before, after = paths.states[time, run], paths.states[time + 1, run]
-    members = before + torch.rand_like(before[:, :1]) * flow.displacement(system, before, after)
-    return system.confine(members), paths.cost.mean().item()
-
-
-def _draw(paths: Tensor, weight: Tensor, count: int) -> Tensor:
-    time = torch.multinomial(weight, count, replacement=True)
-    return paths[time, torch.randint_like(time, paths.shape[1])]
+    model, system, period = work.model, work.system, work.plan.screening_period
+    duration, each = SURVEY.lifetimes / system.discount, -(-SURVEY.members * work.settings.population // runs)
+    members, costs = [], []
+    for starts in system.supply.sample(runs, work.device).split(SURVEY.chunk):
+        signal = signals.priced(system, starts, model.disturbance, round(duration / period), period)
+        paths = flow.simulate(
+            system, model.policy, signal, starts, duration, period=period, record_every=1, anticipate=True
+        )
+        time = torch.multinomial((-system.discount * paths.times[:-1]).exp(), each * len(starts), replacement=True)
+        run = torch.arange(len(time), device=time.device) % len(starts)
+        before, after = paths.states[time, run], paths.states[time + 1, run]
+        between = before + torch.rand_like(before[:, :1]) * flow.displacement(system, before, after)
+        members.append(between.unflatten(0, (each, -1)))
+        costs.append(paths.cost)
+    # Run by run within each row, so that any first part of the population is a fair sample.
+    return system.confine(torch.cat(members, 1).flatten(0, 1)), torch.cat(costs).mean().item()
 
 
 def _lead_up(work: Workspace, paths: Tensor) -> Tensor:
     """The states of failed runs around their first entry into the stand-off, where the mistake was made."""
-    if not paths.numel():
+    if not paths.numel() or not work.system.has_constraints:
         return paths.new_zeros(0, work.system.size)
     paths = paths[:, :256]
     spare = least(work.model.spare(paths.flatten(0, 1))).view(paths.shape[:2])

@@ -13,8 +13,6 @@ from neuraldensity.errors import InputError
 from neuraldensity.neural.stage import Stage
 from neuraldensity.settings import TrainerSettings
 
-THREADED_BATCH = 1024
-"""On smaller batches more threads only spin, and stall badly when the machine is shared."""
 Result = TypeVar("Result")
 
 
@@ -53,9 +51,6 @@ class Team:
 
     def fit(self, stage: Stage) -> None:
         stage.requires_grad_(True)
-        threads = torch.get_num_threads()
-        if stage.work.settings.batch_size < THREADED_BATCH:
-            torch.set_num_threads(1)
         try:
             with _quiet():
                 trainer = Trainer(
@@ -68,7 +63,6 @@ class Team:
         except SystemExit as stop:  # Lightning's answer to Ctrl-C, and with status 0 to SIGTERM
             raise KeyboardInterrupt from stop
         finally:
-            torch.set_num_threads(threads)
             stage.requires_grad_(False).zero_grad()
             stage.work.model.to(self.device)  # a fit ends by moving its module to the CPU
 

@@ -1,30 +1,14 @@
 """Everything that training carries from one stage to the next. A checkpoint is exactly this."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from pytorch_optimizer import SOAP
-from torch import Tensor
 
 from neuraldensity.control.networks import NeuralModel
 from neuraldensity.neural.plan import Plan
+from neuraldensity.neural.progress import Progress
 from neuraldensity.settings import NeuralSettings
-
-
-@dataclass
-class Progress:
-    pending: list[str]
-    """The stages still to run, in order. A round's last stage appends the next round."""
-    stages_done: int = 0
-    step: int = 0
-    round: int = 0
-    caution: float = 1.0
-    """What failed stopping tests have multiplied the stand-off by."""
-    stopped: bool = False
-    history: list[dict[str, float]] = field(default_factory=list)
-    points: dict[str, Tensor] = field(default_factory=dict)
-    """The latest survey's states: the `population`, those `reached` under stress, and `counterexamples`."""
 
 
 class Workspace:
@@ -39,10 +23,19 @@ class Workspace:
         return self.model.standoff.device
 
     @property
+    def rounds_left(self) -> int:
+        """Planned rounds after this one. It is negative in the extra rounds."""
+        return self.settings.rounds - self.progress.round - self.progress.rounds_skipped
+
+    @property
+    def is_out_of_rounds(self) -> bool:
+        return self.rounds_left + self.settings.extra_rounds <= 0
+
+    @property
     def maturity(self) -> float:
         """0 in the first round that trains, 1 from the last planned round on."""
         rounds = self.settings.rounds
-        return 1.0 if rounds == 1 else min(1.0, max(0.0, (self.progress.round - 1) / (rounds - 1)))
+        return 1.0 if rounds == 1 else min(1.0, max(0.0, 1 - self.rounds_left / (rounds - 1)))
 
     def optimizer(self, names: tuple[str, ...]) -> torch.optim.Optimizer:
         """One optimiser for each group of networks, kept across rounds."""
@@ -59,5 +52,5 @@ class Workspace:
         return {"progress": vars(self.progress), "optimizers": self._stored_optimizers | live}
 
     def restore(self, contents: dict[str, Any]) -> None:
-        self.progress = Progress(**contents["progress"])
+        self.progress = Progress.restore(contents["progress"])
         self._stored_optimizers = contents["optimizers"]

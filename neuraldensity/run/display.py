@@ -1,19 +1,22 @@
 """One progress display and one TensorBoard run across all stages."""
 
-import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
-from matplotlib.image import imread
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, ProgressColumn, Task, TextColumn, TimeElapsedColumn
+from rich.text import Text
 from torch.utils.tensorboard import SummaryWriter
 
 from neuraldensity.control.model import Model
-from neuraldensity.evaluation import plots
+from neuraldensity.evaluation.thumbnails import slices_image
 from neuraldensity.monitor import Monitor
+from neuraldensity.run.timetable import Timetable
 
+CONCLUSION = ("audit", "comparison", "report")
 SHOWN = {
     "cost": "cost",
     "violating_mass": "violating mass",
@@ -23,14 +26,29 @@ SHOWN = {
 
 
 class Display(Monitor):
-    def __init__(self, progress: Progress, board: SummaryWriter) -> None:
-        self._progress, self._board = progress, board
+    """Where there is no terminal to redraw, it prints a line as each stage ends."""
+
+    def __init__(self, progress: Progress, board: SummaryWriter, timetable: Timetable) -> None:
+        self._progress, self._board, self._timetable = progress, board, timetable
         self._task = progress.add_task("starting", total=None)
 
     def stage(self, title: str, steps: int = 0) -> None:
-        self._progress.update(self._task, description=title, total=steps or 1, completed=0)
-        if not self._progress.console.is_terminal and not title.startswith("round"):
-            self._progress.console.print(title)
+        if title != self._timetable.current:
+            self._progress.update(self._task, description=title, completed=0)
+        self._progress.update(self._task, total=steps or 1)
+        self._turn_to(title)
+        if title in CONCLUSION:
+            self._timetable.ahead = list(CONCLUSION[CONCLUSION.index(title) + 1 :])
+
+    def plan(self, stages: Sequence[str]) -> None:
+        self._timetable.ahead = [*stages, *CONCLUSION]
+
+    def close(self) -> None:
+        self._turn_to(None)
+
+    def _turn_to(self, title: str | None) -> None:
+        if (ended := self._timetable.begin(title)) and self._progress.disable:
+            self._progress.console.print(f"{ended['name']:<40}{ended['seconds']:7.1f} s")
 
     def advance(self) -> None:
         self._progress.advance(self._task)
@@ -39,14 +57,24 @@ class Display(Monitor):
         for name, value in values.items():
             self._board.add_scalar(name, value, step)
 
-    def round_done(self, figures: Mapping[str, float], model: Model, step: int) -> None:
+    def round_done(self, figures: Mapping[str, Any], model: Model, step: int) -> None:
+        self._turn_to(None)
         self._progress.console.print(
             f"round {figures['round']}: " + ", ".join(f"{label} {figures[key]:.4g}" for key, label in SHOWN.items())
         )
         self.scalars({f"round/{name}": value for name, value in figures.items()}, step)
-        image = imread(io.BytesIO(plots.png(plots.slices_figure({"": on_cpu(model)}))))
-        self._board.add_image("slices", image[..., :3], step, dataformats="HWC")
+        self._board.add_image("slices", slices_image(on_cpu(model)), step, dataformats="HWC")
         self._board.flush()
+
+
+class _TimeLeft(ProgressColumn):
+    def __init__(self, timetable: Timetable) -> None:
+        super().__init__()
+        self._timetable = timetable
+
+    def render(self, task: Task) -> Text:
+        left = self._timetable.seconds_left(task.percentage / 100)
+        return Text("" if left is None else f"about {timedelta(seconds=round(left))} left", style="progress.remaining")
 
 
 def on_cpu(model: Model) -> Model:
@@ -54,10 +82,10 @@ def on_cpu(model: Model) -> Model:
 
 
 @contextmanager
-def display(folder: Path, quiet: bool, first_step: int) -> Iterator[Display]:
+def display(folder: Path, quiet: bool, first_step: int, timetable: Timetable) -> Iterator[Display]:
     """TensorBoard drops what an interrupted run logged from `first_step` on, so the step axis keeps rising."""
     console = Console(stderr=True, quiet=quiet, highlight=False, markup=False, soft_wrap=True)
-    columns = TextColumn("{task.description:<40}"), BarColumn(), TimeElapsedColumn()
+    columns = TextColumn("{task.description:<40}"), BarColumn(), TimeElapsedColumn(), _TimeLeft(timetable)
     progress = Progress(
         *columns,
         console=console,
@@ -70,4 +98,5 @@ def display(folder: Path, quiet: bool, first_step: int) -> Iterator[Display]:
         SummaryWriter(str(folder / "tensorboard"), purge_step=first_step if first_step > 1 else None) as board,
         progress,
     ):
-        yield Display(progress, board)
+        yield (shown := Display(progress, board, timetable))
+        shown.close()

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from neuraldensity.compiled.machine import lending_threads
 from neuraldensity.control import store
 from neuraldensity.control.controller import Controller
 from neuraldensity.control.model import Model
@@ -55,6 +56,7 @@ class FinishedRun:
             write_page(self.folder / PAGE, report, self.model.system, self.model)
 
 
+@lending_threads()
 def evaluate(
     run: FinishedRun, settings: AuditSettings, seed: int, shield: bool, generations: int, gradient_steps: int
 ) -> dict[str, Any]:
@@ -84,6 +86,7 @@ def evaluate(
     return report
 
 
+@lending_threads()
 def evaluate_trace(run: FinishedRun, request: TraceRequest, shield: bool, alpha: float | None) -> dict[str, Any]:
     system = run.model.system
     trace = load_trace(system, request)

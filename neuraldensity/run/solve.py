@@ -1,12 +1,14 @@
 """Check, train, audit and report: the whole job."""
 
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from neuraldensity.checks import check_problem
+from neuraldensity.compiled.machine import lending_threads
 from neuraldensity.control import store
 from neuraldensity.control.controller import Controller
 from neuraldensity.control.identity import describe_problem
@@ -24,6 +26,7 @@ from neuraldensity.problem import Problem
 from neuraldensity.run import verdict
 from neuraldensity.run.display import display, on_cpu
 from neuraldensity.run.folder import PAGE, PathLike, fresh_folder, locked, require_unused
+from neuraldensity.run.timetable import StageTime, Timetable
 from neuraldensity.settings import AuditSettings, GridSettings, NeuralSettings, TrainerSettings
 from neuraldensity.system import System
 
@@ -96,7 +99,7 @@ def resume(directory: PathLike, *, problem: Problem | None = None, quiet: bool =
         return _solution(folder, read_json(folder / store.REPORT), model)
     solver = _solver(model.system, job)
     solver.restore(model, contents["training"])
-    return _run(solver, job, folder, quiet, is_new=False)
+    return _run(solver, job, folder, quiet, is_new=False, earlier=contents.get("stages", []))
 
 
 def _solver(system: System, job: Job) -> "NeuralSolver | GridSolver":
@@ -111,14 +114,27 @@ def _solver(system: System, job: Job) -> "NeuralSolver | GridSolver":
     return GridSolver(system, job.settings, job.seed)
 
 
-def _run(solver: "NeuralSolver | GridSolver", job: Job, folder: Path, quiet: bool, is_new: bool) -> Solution:
+def _run(
+    solver: "NeuralSolver | GridSolver",
+    job: Job,
+    folder: Path,
+    quiet: bool,
+    is_new: bool,
+    earlier: Sequence[StageTime] = (),
+) -> Solution:
     started, system = time.monotonic(), solver.model.system
-    team, monitor = Team(job.trainer), Monitor()
+    team, monitor, timetable = Team(job.trainer), Monitor(), Timetable(earlier)
     if isinstance(solver, NeuralSolver):
         solver.team = team
 
     def checkpoint() -> None:
-        store.save(folder / store.CHECKPOINT, solver.model, job=asdict(job), training=solver.contents())
+        store.save(
+            folder / store.CHECKPOINT,
+            solver.model,
+            job=asdict(job),
+            training=solver.contents(),
+            stages=timetable.stages,
+        )
 
     def begin() -> None:
         nonlocal monitor
@@ -126,8 +142,9 @@ def _run(solver: "NeuralSolver | GridSolver", job: Job, folder: Path, quiet: boo
         if is_new:
             require_unused(folder)
             checkpoint()
-        monitor = held.enter_context(display(folder, quiet, solver.step + 1))
+        monitor = held.enter_context(display(folder, quiet, solver.step + 1, timetable))
 
+    @lending_threads()
     def conclude() -> dict[str, Any]:
         model, report = on_cpu(solver.model), _heading(solver.model, job) | {"history": solver.history}
         if failure is None:
@@ -137,8 +154,10 @@ def _run(solver: "NeuralSolver | GridSolver", job: Job, folder: Path, quiet: boo
             monitor.stage("comparison")
             report["comparison"] = compare(model, model.policy, job.audit, job.seed)
         outcome = verdict.of_failure(system, failure) if failure else verdict.of_evidence(report, solver.history[-1])
-        report = outcome | report | {"seconds": time.monotonic() - started}
+        monitor.stage("report")
+        report = outcome | report
         write_page(folder / PAGE, report, system, None if failure else model)
+        report |= {"seconds": time.monotonic() - started, "stages": timetable.stages}
         write_json(folder / store.REPORT, report)  # last, since it marks the run as finished
         return report
 

@@ -56,22 +56,16 @@ def load_trace(system: System, request: TraceRequest) -> Trace:
 @torch.no_grad()
 def replay(model: Model, policy: Feedback, trace: Trace, hold_to_limits: bool, alpha: float) -> dict[str, Any]:
     system = model.system
-    controllers = {"trained": policy}
+    controllers: dict[str, Feedback | flow.Tuned] = {"trained": policy}
     if system.has_legacy and system.has_constraints:
-        barrier = Barrier(system, model)
-        controllers["cbf"] = lambda state: barrier.filter(state, torch.tensor([alpha]))[0]
+        controllers["cbf"] = flow.Tuned(Barrier(system, model).filter, torch.tensor([alpha], dtype=torch.float32))
     if system.has_legacy:
         controllers["legacy"] = system.legacy
-
-    def each_its_own(state: Tensor) -> Tensor:
-        return torch.cat(
-            [controller(row) for controller, row in zip(controllers.values(), state.split(1), strict=True)]
-        )
-
     world, start, signal, excess = _scenario(system, trace, hold_to_limits)
-    runs = flow.simulate(
-        world, each_its_own, signal, start.repeat(len(controllers), 1), float(trace.times[-1]), record_every=1
-    )
+    runs = {
+        name: flow.simulate(world, controller, signal, start[None], float(trace.times[-1]), record_every=1)
+        for name, controller in controllers.items()
+    }
     notes = list(trace.notes)
     if excess:
         remedy = (
@@ -90,7 +84,7 @@ def replay(model: Model, policy: Feedback, trace: Trace, hold_to_limits: bool, a
         "held_to_limits": hold_to_limits,
         "alpha": alpha,
         "notes": notes,
-        "controllers": {name: _entry(system, runs, index) for index, name in enumerate(controllers)},
+        "controllers": {name: _entry(system, run) for name, run in runs.items()},
     }
 
 
@@ -106,13 +100,7 @@ def _scenario(system: System, trace: Trace, hold_to_limits: bool) -> tuple[Syste
 
     if problem.traced_state is None:
         played = inputs.project(values) if hold_to_limits else values
-        rows = signals.recorded(played[:, None], period)
-        return (
-            system,
-            start,
-            lambda state, time: rows(state, time).expand(len(state), -1),
-            _spans(ticks, exceeds(values)),
-        )
+        return system, start, signals.recorded(played[:, None].float(), period), _spans(ticks, exceeds(values))
 
     index = [axis.name for axis in system.states].index(problem.traced_state)
     within = values.clamp(system.states[index].low, system.states[index].high)
@@ -121,13 +109,13 @@ def _scenario(system: System, trace: Trace, hold_to_limits: bool) -> tuple[Syste
     if defines(problem, "trace_start"):
         start = torch.tensor(problem.trace_start(float(within[0])), dtype=torch.float32)
     start[index] = target[0, 0]
-    upcoming = signals.recorded(target[1:, None], period)
 
-    def track(state: Tensor, time: float) -> Tensor:
-        needed = (upcoming(state, time) - state[:, index : index + 1]) / period
+    def track(state: Tensor, upcoming: Tensor) -> Tensor:
+        needed = (upcoming - state[:, index : index + 1]) / period
         return inputs.project(needed) if hold_to_limits else needed
 
-    return system if hold_to_limits else system.without_stops(index), start, track, excess
+    signal = replace(signals.recorded(target[1:, None].float(), period), law=track)
+    return system if hold_to_limits else system.without_stops(index), start, signal, excess
 
 
 def _spans(ticks: np.ndarray, flagged: Tensor) -> list[str]:
@@ -135,16 +123,16 @@ def _spans(ticks: np.ndarray, flagged: Tensor) -> list[str]:
     return [f"{ticks[first]:.1f} to {ticks[last]:.1f} s" for first, last in edges.reshape(-1, 2)]
 
 
-def _entry(system: System, runs: flow.Runs, index: int) -> dict[str, Any]:
-    states, controls = runs.states[:, index], runs.controls[:, index]
+def _entry(system: System, runs: flow.Runs) -> dict[str, Any]:
+    states, controls = runs.states[:, 0], runs.controls[:, 0]
     clearance = least(system.clearance(states))
     jerk = (controls.diff(dim=0, prepend=controls[:1]) / system.period).norm(dim=-1)
     effort = torch.stack([system.cost(states, controls), jerk])
     stride = max(1, len(states) // PLOT_SAMPLES)
     shown = slice(None, None, stride)
     return {
-        "unsafe": bool(runs.unsafe[index]),
-        "smallest_clearance": runs.least_clearance[index].item(),
+        "unsafe": bool(runs.unsafe),
+        "smallest_clearance": runs.least_clearance.item(),
         "closest_state": states[clearance.argmin()].tolist(),
         "intervention": effort[0].mean().item(),
         "jerk": jerk.square().mean().sqrt().item(),

@@ -1,0 +1,265 @@
+/* Runs the programs that program.py assembles. A register holds one number for each row of a batch, so every
+ * instruction is a vector loop, and decoding it costs next to nothing. machine.py prepends the opcodes. */
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__AVX512F__)
+enum { VECTOR = 16, BLOCK = 8 };
+#elif defined(__AVX2__)
+enum { VECTOR = 8, BLOCK = 4 };
+#else
+enum { VECTOR = 4, BLOCK = 4 };
+#endif
+enum { TILE = 2 * VECTOR }; /* Rows pass through a network in tiles, so that its activations stay in the cache. */
+
+typedef float Vector __attribute__((vector_size(4 * VECTOR), aligned(4)));
+typedef int64_t Size;
+typedef struct { float *data; Size step_stride, row_stride, column_stride, every; } Buffer;
+typedef struct { Size inputs, outputs; float *weight, *bias, *weight_gradient, *bias_gradient; } Layer;
+typedef void (*Callback)(int function, float *arguments, float *results, Size lanes, Size rows);
+typedef struct {
+    const Buffer *buffers;
+    const Layer *layers;
+    Callback callback;
+    float *scratch;
+    Size widest, lanes, first_row, step;
+} Context;
+
+#define INLINE static inline __attribute__((always_inline))
+#define REGISTER(index) (frame + (Size)(index) * context->lanes)
+
+/* Both pass NaN on, as torch does. */
+INLINE float lesser(float a, float b) { return (a < b) | (a != a) ? a : b; }
+INLINE float greater(float a, float b) { return (a > b) | (a != a) ? a : b; }
+INLINE Size whole_tiles(Size count) { return (count + TILE - 1) / TILE * TILE; }
+
+/* Written out, because the compiler cannot vectorise a call of expf. The series is exact to 2e-7. */
+INLINE float sigmoid(float x) {
+    const float rounder = 12582912.0f; /* adding 1.5 * 2^23 leaves the nearest integer in the low bits */
+    float power = x > -60.0f ? -x : 60.0f;
+    power = power > -60.0f ? power : -60.0f;
+    float shifted = power * 1.44269504f + rounder, twos = shifted - rounder;
+    float r = power - twos * 0.693359375f + twos * 2.12194440e-4f;
+    float series = 1 + r * (1 + r * (1 / 2.f + r * (1 / 6.f + r * (1 / 24.f + r * (1 / 120.f + r * (1 / 720.f))))));
+    uint32_t bits;
+    float scale;
+    memcpy(&bits, &shifted, 4);
+    bits = (bits + 127) << 23;
+    memcpy(&scale, &bits, 4);
+    return 1 / (1 + series * scale);
+}
+
+typedef struct { const float *data; Size row_stride, column_stride; } Matrix;
+
+INLINE void product_rows(const int count, Size first, float *out, Matrix left, const float *right, Size inner,
+                         Size stride, const float *bias, int accumulate) {
+    Vector sums[BLOCK][2];
+    for (int r = 0; r < count; r++)
+        for (int v = 0; v < 2; v++)
+            sums[r][v] = accumulate ? ((Vector *)(out + (first + r) * stride))[v]
+                                    : (Vector){0} + (bias ? bias[first + r] : 0.0f);
+    for (Size k = 0; k < inner; k++) {
+        const Vector low = ((const Vector *)(right + k * stride))[0], high = ((const Vector *)(right + k * stride))[1];
+        for (int r = 0; r < count; r++) {
+            const float factor = left.data[(first + r) * left.row_stride + k * left.column_stride];
+            sums[r][0] += factor * low;
+            sums[r][1] += factor * high;
+        }
+    }
+    for (int r = 0; r < count; r++)
+        for (int v = 0; v < 2; v++) ((Vector *)(out + (first + r) * stride))[v] = sums[r][v];
+}
+
+/* TILE columns of left @ right, added to `bias` or to what `out` holds. */
+INLINE void product(float *out, Matrix left, const float *right, Size rows, Size inner, Size stride,
+                    const float *bias, int accumulate) {
+    Size row = 0;
+    for (; row + BLOCK <= rows; row += BLOCK) product_rows(BLOCK, row, out, left, right, inner, stride, bias, accumulate);
+    for (; row + 2 <= rows; row += 2) product_rows(2, row, out, left, right, inner, stride, bias, accumulate);
+    if (row < rows) product_rows(1, row, out, left, right, inner, stride, bias, accumulate);
+}
+
+static void silu(float *restrict values, float *restrict slopes, Size count) {
+    if (!slopes) {
+        for (Size i = 0; i < count; i++) values[i] *= sigmoid(values[i]);
+        return;
+    }
+    for (Size i = 0; i < count; i++) {
+        const float gate = sigmoid(values[i]), value = values[i] * gate;
+        values[i] = value;
+        slopes[i] = gate + value * (1 - gate);
+    }
+}
+
+/* The operands of FORWARD and BACKWARD. The registers that they read follow, and then those that they write.
+ * For each tile the tape holds, layer by layer, the inputs if the network learns, and the activation's slopes. */
+typedef struct { int32_t first_layer, layers, tape, tape_size, learns, registers[]; } Pass;
+
+static const int32_t *forward(const Context *context, const Pass *pass, float *frame, Size used) {
+    const Layer *first = context->layers + pass->first_layer, *last = first + pass->layers - 1;
+    const int32_t *results = pass->registers + first->inputs;
+    float *spare[2] = {context->scratch, context->scratch + context->widest * TILE};
+    for (Size lane = 0; lane < used; lane += TILE) {
+        float *tape = pass->tape_size ? REGISTER(pass->tape) + lane * pass->tape_size : 0;
+        float *in = pass->learns ? tape : spare[0];
+        for (Size k = 0; k < first->inputs; k++) memcpy(in + k * TILE, REGISTER(pass->registers[k]) + lane, 4 * TILE);
+        for (const Layer *layer = first; layer <= last; layer++) {
+            float *slopes = pass->learns ? tape + layer->inputs * TILE : tape;
+            if (tape && layer < last) tape = slopes + layer->outputs * TILE;
+            float *out = pass->learns && layer < last ? tape : spare[in == spare[0]];
+            const Matrix weight = {layer->weight, layer->inputs, 1};
+            product(out, weight, in, layer->outputs, layer->inputs, TILE, layer->bias, 0);
+            if (layer < last) silu(out, slopes, layer->outputs * TILE);
+            in = out;
+        }
+        for (Size k = 0; k < last->outputs; k++) memcpy(REGISTER(results[k]) + lane, in + k * TILE, 4 * TILE);
+    }
+    return results + last->outputs;
+}
+
+/* The weight's gradient has its rows padded to whole tiles. The bias's has one sum for each lane of a tile. */
+static void add_gradients(const Layer *layer, const float *restrict in, const float *restrict error,
+                          float *restrict transposed) {
+    const Size stride = whole_tiles(layer->inputs);
+    for (Size lane = 0; lane < TILE; lane++)
+        for (Size k = 0; k < layer->inputs; k++) transposed[lane * stride + k] = in[k * TILE + lane];
+    const Matrix errors = {error, TILE, 1};
+    for (Size k = 0; k < stride; k += TILE)
+        product(layer->weight_gradient + k, errors, transposed + k, layer->outputs, TILE, stride, 0, 1);
+    float *restrict bias_gradient = layer->bias_gradient;
+    for (Size i = 0; i < layer->outputs * TILE; i++) bias_gradient[i] += error[i];
+}
+
+static const int32_t *backward(const Context *context, const Pass *pass, float *frame, Size used, Size rows) {
+    const Layer *first = context->layers + pass->first_layer, *last = first + pass->layers - 1;
+    const int32_t *results = pass->registers + last->outputs;
+    float *error = context->scratch, *earlier = error + context->widest * TILE;
+    float *transposed = earlier + context->widest * TILE;
+    for (Size lane = 0; lane < used; lane += TILE) {
+        const float *tape = REGISTER(pass->tape) + (lane + TILE) * pass->tape_size;
+        for (Size k = 0; k < last->outputs; k++)
+            for (Size i = 0; i < TILE; i++) /* the lanes that pad a batch must not teach */
+                error[k * TILE + i] = lane + i < rows ? REGISTER(pass->registers[k])[lane + i] : 0;
+        for (const Layer *layer = last; layer >= first; layer--) {
+            if (layer < last) {
+                tape -= layer->outputs * TILE;
+                for (Size i = 0; i < layer->outputs * TILE; i++) error[i] *= tape[i];
+            }
+            if (pass->learns) add_gradients(layer, tape -= layer->inputs * TILE, error, transposed);
+            const Matrix weight = {layer->weight, 1, layer->inputs};
+            product(earlier, weight, error, layer->inputs, layer->outputs, TILE, 0, 0);
+            float *swap = error;
+            error = earlier, earlier = swap;
+        }
+        for (Size k = 0; k < first->inputs; k++) memcpy(REGISTER(results[k]) + lane, error + k * TILE, 4 * TILE);
+    }
+    return results + first->inputs;
+}
+
+static const int32_t *execute(const Context *context, const int32_t *code, float *frame, Size rows);
+
+/* A program of its own for the rows where `mask` is set, packed together. It finds its arguments in the first
+ * registers of its frame. `registers` lists the arguments, the results, and where it leaves those. Its code follows. */
+typedef struct { int32_t mask, frame, arguments, results, length, registers[]; } Section;
+
+static const int32_t *section(const Context *context, const Section *part, float *frame, Size rows) {
+    const int32_t *results = part->registers + part->arguments, *left_in = results + part->results;
+    const float *mask = REGISTER(part->mask);
+    Size chosen[rows], count = 0;
+    for (Size row = 0; row < rows; row++)
+        if (mask[row] != 0) chosen[count++] = row;
+    if (count) {
+        for (int k = 0; k < part->arguments; k++)
+            for (Size i = 0; i < whole_tiles(count); i++)
+                REGISTER(part->frame + k)[i] = REGISTER(part->registers[k])[chosen[i < count ? i : 0]];
+        execute(context, left_in + part->results, REGISTER(part->frame), count);
+    }
+    for (int k = 0; k < part->results; k++) {
+        memset(REGISTER(results[k]), 0, 4 * whole_tiles(rows));
+        for (Size i = 0; i < count; i++) REGISTER(results[k])[chosen[i]] = REGISTER(part->frame + left_in[k])[i];
+    }
+    return left_in + part->results + part->length;
+}
+
+/* A Python function. Its arguments and results pass through consecutive registers, from `frame` on. */
+typedef struct { int32_t function, frame, arguments, results, registers[]; } Call;
+
+static const int32_t *call(const Context *context, const Call *python, float *frame, Size rows) {
+    const int32_t *results = python->registers + python->arguments;
+    const Size size = 4 * whole_tiles(rows), answers = python->frame + python->arguments;
+    for (int k = 0; k < python->arguments; k++) memcpy(REGISTER(python->frame + k), REGISTER(python->registers[k]), size);
+    context->callback(python->function, REGISTER(python->frame), REGISTER(answers), context->lanes, rows);
+    for (int k = 0; k < python->results; k++) memcpy(REGISTER(results[k]), REGISTER(answers + k), size);
+    return results + python->results;
+}
+
+static float *column_of(const Context *context, const Buffer *buffer, Size column) {
+    return buffer->data + context->step / buffer->every * buffer->step_stride
+           + context->first_row * buffer->row_stride + column * buffer->column_stride;
+}
+
+/* A function of math.h is called for one row at a time, so the lanes that pad the batch are left out of it. */
+#define ELEMENTWISE(name, operands, is_call, expression)                                      \
+    case name: {                                                                              \
+        float *restrict out = REGISTER(code[0]);                                              \
+        const float *as = REGISTER(code[1]), *bs = REGISTER(code[operands > 1 ? 2 : 1]);      \
+        const float *cs = REGISTER(code[operands]);                                           \
+        for (Size i = 0; i < (is_call ? rows : used); i++) {                                  \
+            const float a = as[i], b = bs[i], c = cs[i];                                      \
+            out[i] = expression;                                                              \
+        }                                                                                     \
+        for (Size i = rows; is_call && i < used; i++) out[i] = out[0];                        \
+        code += operands + 1;                                                                 \
+        break;                                                                                \
+    }
+
+static const int32_t *execute(const Context *context, const int32_t *code, float *frame, Size rows) {
+    const Size used = whole_tiles(rows);
+    for (;;) switch (*code++) {
+        PRIMITIVES
+        case END: return code;
+        case FORWARD: code = forward(context, (const Pass *)code, frame, used); break;
+        case BACKWARD: code = backward(context, (const Pass *)code, frame, used, rows); break;
+        case SECTION: code = section(context, (const Section *)code, frame, rows); break;
+        case CALL: code = call(context, (const Call *)code, frame, rows); break;
+        case CONSTANT:
+        case MEAN: {
+            float *out = REGISTER(code[0]), value = 0;
+            if (code[-1] == CONSTANT) memcpy(&value, code + 1, 4);
+            else for (Size i = 0; i < rows; i++) value += REGISTER(code[1])[i] / rows;
+            for (Size i = 0; i < used; i++) out[i] = value;
+            code += 2;
+            break;
+        }
+        case LOAD: {
+            const Buffer *buffer = context->buffers + code[1];
+            const float *column = column_of(context, buffer, code[2]);
+            float *out = REGISTER(code[0]);
+            for (Size i = 0; i < rows; i++) out[i] = column[i * buffer->row_stride];
+            for (Size i = rows; i < used; i++) out[i] = column[0];
+            code += 3;
+            break;
+        }
+        case STORE: {
+            const Buffer *buffer = context->buffers + code[1];
+            float *column = column_of(context, buffer, code[2]);
+            if (context->step % buffer->every == 0)
+                for (Size i = 0; i < rows; i++) column[i * buffer->row_stride] = REGISTER(code[0])[i];
+            code += 3;
+            break;
+        }
+    }
+}
+
+int tile(void) { return TILE; }
+
+/* Repeat `code` for `steps` steps, from the last if `reverse`. Steps that keep a tape have frames of their own. */
+void run(const int32_t *code, const Buffer *buffers, const Layer *layers, Callback callback, float *frames,
+         Size frame_stride, float *scratch, Size widest, Size first_row, Size rows, Size steps, Size reverse) {
+    Context context = {buffers, layers, callback, scratch, widest, whole_tiles(rows), first_row, 0};
+    for (Size index = 0; index < steps; index++) {
+        context.step = reverse ? steps - 1 - index : index;
+        execute(&context, code, frames + context.step * frame_stride, rows);
+    }
+}

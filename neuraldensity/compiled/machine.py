@@ -1,0 +1,180 @@
+"""Build machine.c for this processor, once in a process, and run programs on it."""
+
+import ctypes
+import functools
+import math
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuraldensity.compiled.graph import CALLS, PRIMITIVES
+from neuraldensity.compiled.program import OPCODES, Program
+
+FLAGS = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-shared", "-fPIC"]
+INSTRUCTION_SETS = {
+    "AVX512": ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma", "-mprefer-vector-width=512"],
+    "AVX2": ["-mavx2", "-mfma"],
+}
+SHARE = 256
+"""The rows that one thread takes through all steps at a time."""
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int, *[ctypes.POINTER(ctypes.c_float)] * 2, *[ctypes.c_int64] * 2)
+
+
+@functools.cache
+def library() -> ctypes.CDLL | None:
+    """None without a working compiler. It takes about a second, so there is no cache to go stale or be unwritable."""
+    cases = (
+        f"ELEMENTWISE({name.upper()}, {len(set(re.findall(r'(?<![a-z])[abc](?![a-z])', code)))}, {int(name in CALLS)}, {code})"
+        for name, code in PRIMITIVES.items()
+    )
+    source = f"enum {{ {', '.join(OPCODES).upper()} }};\n#define PRIMITIVES {' '.join(cases)}\n"
+    source += Path(__file__).with_suffix(".c").read_text()
+    flags = FLAGS + INSTRUCTION_SETS.get(torch.backends.cpu.get_cpu_capability(), [])
+    for command in (shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]):
+        if not command or not shutil.which(command[0]):
+            continue
+        try:
+            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+                built = str(Path(folder) / "machine.so")
+                arguments = [*command, *flags, "-x", "c", "-", "-o", built, "-lm"]
+                subprocess.run(arguments, input=source, text=True, capture_output=True, check=True)
+                loaded = ctypes.CDLL(built)
+        except (OSError, subprocess.CalledProcessError):
+            continue  # CC may name a cross-compiler
+        pointer, size = ctypes.c_void_p, ctypes.c_int64
+        loaded.run.argtypes = [pointer, pointer, pointer, _CALLBACK, pointer, size, pointer, *[size] * 5]
+        loaded.run.restype = None
+        return loaded
+    return None
+
+
+def buffer(tensor: Tensor, every: int = 1) -> list[int]:
+    """Describes (steps, rows, columns) float32 values, or (rows, columns) that all steps share."""
+    return [tensor.data_ptr(), *(0, *tensor.stride())[-3:], every]
+
+
+class Machine:
+    def __init__(self, program: Program) -> None:
+        loaded = library()
+        assert loaded is not None
+        self.program, self._run, self._tile = program, loaded.run, loaded.tile()
+        layers = program.tables.layers
+        self._learning = [layer for layer in layers if layer in program.tables.learning]
+        self.parameters = [parameter for layer in self._learning for parameter in (layer.weight, layer.bias)]
+        self._widest = self._padded(max((max(layer.weight.shape) for layer in layers), default=0))
+        self._spare_tape = torch.empty(0)
+        self._callback, self._failures = _CALLBACK(self._call), list[BaseException]()
+
+    def run(self, buffers: Sequence[list[int]], rows: int, steps: int) -> None:
+        """The forward pass. Rows do not affect each other, so the number of threads does not change the result."""
+        share, layers = rows if self.program.mixes_rows else SHARE, self._layers({})
+
+        def part(first: int) -> None:
+            count = min(share, rows - first)
+            frame = torch.empty(self.program.registers * self._padded(count), dtype=torch.float32)
+            self._execute(self.program.forward, buffers, layers, frame, 0, first, count, steps, False)
+
+        firsts = range(0, rows, share)
+        threads = min(len(firsts), available_threads()) if steps > 1 else 1
+        # Ctrl-C is raised in the main thread, and would be lost inside a callback.
+        if threads == 1 and not self.program.tables.calls:
+            list(map(part, firsts))
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(part, firsts))
+
+    def record(self, buffers: Sequence[list[int]], rows: int, steps: int) -> Tensor:
+        """The forward pass, keeping what `unwind` needs."""
+        frame = self.program.registers * self._padded(rows)
+        tape, self._spare_tape = self._spare_tape, torch.empty(0)  # fresh memory would cost a fault for every page
+        tape = tape if len(tape) >= steps * frame else torch.empty(steps * frame, dtype=torch.float32)
+        self._execute(self.program.forward, buffers, self._layers({}), tape, frame, 0, rows, steps, False)
+        return tape
+
+    def unwind(self, tape: Tensor, buffers: Sequence[list[int]], rows: int, steps: int) -> list[Tensor]:
+        """The backward pass. It uses `tape` up, and gives the gradients of `parameters`."""
+        sums = {
+            layer: [tape.new_zeros(layer.out_features, size) for size in (self._padded(layer.in_features), self._tile)]
+            for layer in self._learning
+        }
+        frame = self.program.registers * self._padded(rows)
+        self._execute(self.program.backward, buffers, self._layers(sums), tape, frame, 0, rows, steps, True)
+        self._spare_tape = tape
+        return [
+            gradient
+            for layer, (weight, bias) in sums.items()
+            for gradient in (weight[:, : layer.in_features], bias.sum(1))
+        ]
+
+    def _padded(self, count: int) -> int:
+        return -(-count // self._tile) * self._tile
+
+    def _layers(self, sums: dict[torch.nn.Linear, list[Tensor]]) -> np.ndarray:
+        """Addresses are read at every call, since moving or loading a network may change them."""
+        table = np.zeros((len(self.program.tables.layers), 6), np.int64)
+        for row, layer in zip(table, self.program.tables.layers, strict=True):
+            tensors = [*layer._parameters.values(), *sums.get(layer, ())]
+            row[: 2 + len(tensors)] = layer.in_features, layer.out_features, *map(Tensor.data_ptr, tensors)  # type: ignore[arg-type]
+        return table
+
+    def _execute(
+        self,
+        code: np.ndarray,
+        buffers: Sequence[list[int]],
+        layers: np.ndarray,
+        frames: Tensor,
+        stride: int,
+        *span: int,
+    ) -> None:
+        table, scratch = np.array(buffers, np.int64), frames.new_zeros(3 * self._widest * self._tile)
+        tables = code.ctypes.data, table.ctypes.data, layers.ctypes.data
+        self._run(*tables, self._callback, frames.data_ptr(), stride, scratch.data_ptr(), self._widest, *span)
+        if self._failures:
+            raise self._failures.pop()
+
+    def _call(self, number: int, arguments: ctypes.Array, results: ctypes.Array, lanes: int, rows: int) -> None:
+        try:
+            call = self.program.tables.calls[number]
+            sizes = [math.prod(shape) for shape in call.shapes]
+            block = np.ctypeslib.as_array(arguments, (sum(sizes) + call.results, lanes))
+            given, start = [], 0
+            for size, shape in zip(sizes, call.shapes, strict=True):
+                given.append(block[start : start + size, :rows].T.reshape(rows, *shape))
+                start += size
+            block[start:, :rows] = call.function(*given).reshape(rows, -1).T
+        except BaseException as error:  # nothing can be raised through C
+            self._failures[:] = [error]
+
+
+_lent_threads: list[int] = []
+
+
+def available_threads() -> int:
+    return max([torch.get_num_threads(), *_lent_threads])
+
+
+@contextmanager
+def lending_threads() -> Iterator[None]:
+    """Hold torch to one thread, and leave the others to long compiled loops.
+
+    Torch's threads wait for each other after every operation, and stall when another process takes a core. Ours
+    take a share of the rows whenever they are free.
+    """
+    _lent_threads.append(threads := torch.get_num_threads())
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        _lent_threads.remove(threads)

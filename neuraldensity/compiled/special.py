@@ -1,0 +1,118 @@
+"""The operations that a trace does not look into. Outside a trace each does the same in torch."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from neuraldensity.compiled import tracer as tracing
+from neuraldensity.compiled.graph import Graph, Node, Untraceable
+from neuraldensity.compiled.operations import mapped
+
+Layers = tuple[nn.Linear, ...]
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One evaluation of a SiLU network."""
+
+    layers: Layers
+    learns: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """A graph of its own, for some of the rows."""
+
+    graph: Graph
+    arguments: list[Node]
+    results: list[Node]
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """A function on NumPy batches, with the shapes of one row of its arguments and of its result."""
+
+    function: Callable[..., np.ndarray]
+    shapes: list[tuple[int, ...]]
+    results: int
+
+
+def is_tracing() -> bool:
+    return tracing.current() is not None
+
+
+def traced_network(layers: Layers, features: Tensor) -> Tensor:
+    tracer = tracing.current()
+    assert tracer is not None
+    learns = layers[-1].weight.requires_grad and torch.is_grad_enabled()
+    return _Network.apply(features, tracer.anchor if learns else None, Pass(layers, learns), tracer)
+
+
+class _Network(torch.autograd.Function):
+    """The values that it returns are zeros: a trace that depended on them would be refused anyway."""
+
+    @staticmethod
+    def forward(context: Any, features: Tensor, anchor: Tensor | None, network: Pass, tracer: tracing.Tracer) -> Tensor:
+        context.passes = [tracer.graph.node("forward", row, network) for row in tracer.read(features)]
+        context.tracer, context.like = tracer, features
+        width = network.layers[-1].out_features
+        results = [result for node in context.passes for result in tracer.graph.results(node, width)]
+        return tracer.tensor(features.new_zeros(len(features), width), results)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        tracer, results = context.tracer, []
+        for forward, row in zip(context.passes, tracer.read(gradient), strict=True):
+            node = tracer.graph.node("backward", [forward, *row], next(_unique))  # equal passes each add their gradient
+            results += tracer.graph.results(node, len(forward.operands))
+            if forward.detail.learns:
+                tracer.lessons.append(node)
+        return tracer.tensor(context.like, results), None, None, None
+
+
+_unique = itertools.count()
+
+
+def batch_mean(values: Tensor) -> Tensor:
+    """The mean over the batch, (1, ...). It carries no gradient."""
+    if (tracer := tracing.current()) is None:
+        return values.detach().mean(0, keepdim=True)
+    means = mapped(lambda node: tracer.graph.node("mean", [node]), tracer.read(values))
+    return tracer.tensor(values, list(means.ravel()))
+
+
+def only_where(
+    mask: Tensor, function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], otherwise: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    """`function(*arguments)` for the rows where `mask` is set, and at no cost for the others, which keep `otherwise`."""
+    if (tracer := tracing.current()) is None:
+        if not mask.any():
+            return otherwise
+        found = function(*(argument[mask] for argument in arguments))
+        return [old.index_put((mask,), new) for old, new in zip(otherwise, found, strict=True)]
+    if torch.is_grad_enabled() and any(argument.requires_grad for argument in arguments):
+        raise Untraceable("a gradient through only_where")
+    outer, operands = tracer.graph, tracer.flat([mask, *arguments])
+    tracer.graph = inner = Graph()
+    given = [inner.node("argument", detail=index) for index in range(len(operands) - 1)]
+    results = tracer.flat(found := function(*tracer.split(arguments, given)))
+    tracer.graph = outer
+    node = outer.node("section", operands, Section(inner, given, [inner.number(result) for result in results]))
+    found = tracer.split(found, outer.results(node, len(results)))
+    return [
+        torch.where(mask.view(-1, *[1] * (new.ndim - 1)), new, old) for old, new in zip(otherwise, found, strict=True)
+    ]
+
+
+def in_numpy(function: Callable[..., np.ndarray], *arguments: Tensor) -> Tensor:
+    """`function` of float32 batches, whose result has the shape of the first. It carries no gradient."""
+    if (tracer := tracing.current()) is None:
+        return torch.from_numpy(function(*(argument.detach().numpy() for argument in arguments))).float()
+    call = Call(function, [tuple(argument.shape[1:]) for argument in arguments], arguments[0].numel())
+    node = tracer.graph.node("call", tracer.flat(arguments), call)
+    return tracer.tensor(arguments[0], tracer.graph.results(node, call.results))
