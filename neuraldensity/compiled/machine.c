@@ -27,6 +27,7 @@ typedef struct {
 } Context;
 
 #define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 8")
 #define REGISTER(index) (frame + (Size)(index) * context->lanes)
 
 /* Both pass NaN on, as torch does. */
@@ -34,20 +35,18 @@ INLINE float lesser(float a, float b) { return (a < b) | (a != a) ? a : b; }
 INLINE float greater(float a, float b) { return (a > b) | (a != a) ? a : b; }
 INLINE Size whole_tiles(Size count) { return (count + TILE - 1) / TILE * TILE; }
 
-/* Written out, because the compiler cannot vectorise a call of expf. The series is exact to 2e-7. */
+/* Written out, because the compiler cannot vectorise a call of expf. The polynomial is within 1e-7 of 2^r. */
 INLINE float sigmoid(float x) {
     const float rounder = 12582912.0f; /* adding 1.5 * 2^23 leaves the nearest integer in the low bits */
-    float power = x > -60.0f ? -x : 60.0f;
-    power = power > -60.0f ? power : -60.0f;
-    float shifted = power * 1.44269504f + rounder, twos = shifted - rounder;
-    float r = power - twos * 0.693359375f + twos * 2.12194440e-4f;
-    float series = 1 + r * (1 + r * (1 / 2.f + r * (1 / 6.f + r * (1 / 24.f + r * (1 / 120.f + r * (1 / 720.f))))));
-    uint32_t bits;
-    float scale;
-    memcpy(&bits, &shifted, 4);
-    bits = (bits + 127) << 23;
-    memcpy(&scale, &bits, 4);
-    return 1 / (1 + series * scale);
+    const float power = copysignf(fabsf(x) < 60 ? fabsf(x) : 60, x) * -1.44269504f;
+    const float shifted = power + rounder, r = power - (shifted - rounder);
+    float exponential = 1 + r * (0.693146978f + r * (0.240222421f + r * (0.055507337f + r * (0.009671513f + r * 0.001326473f))));
+    uint32_t bits, twos;
+    memcpy(&bits, &exponential, 4);
+    memcpy(&twos, &shifted, 4);
+    bits += twos << 23;
+    memcpy(&exponential, &bits, 4);
+    return 1 / (1 + exponential);
 }
 
 typedef struct { const float *data; Size row_stride, column_stride; } Matrix;
@@ -55,20 +54,20 @@ typedef struct { const float *data; Size row_stride, column_stride; } Matrix;
 INLINE void product_rows(const int count, Size first, float *out, Matrix left, const float *right, Size inner,
                          Size stride, const float *bias, int accumulate) {
     Vector sums[BLOCK][2];
-    for (int r = 0; r < count; r++)
-        for (int v = 0; v < 2; v++)
+    UNROLLED for (int r = 0; r < count; r++)
+        UNROLLED for (int v = 0; v < 2; v++)
             sums[r][v] = accumulate ? ((Vector *)(out + (first + r) * stride))[v]
                                     : (Vector){0} + (bias ? bias[first + r] : 0.0f);
     for (Size k = 0; k < inner; k++) {
         const Vector low = ((const Vector *)(right + k * stride))[0], high = ((const Vector *)(right + k * stride))[1];
-        for (int r = 0; r < count; r++) {
+        UNROLLED for (int r = 0; r < count; r++) {
             const float factor = left.data[(first + r) * left.row_stride + k * left.column_stride];
             sums[r][0] += factor * low;
             sums[r][1] += factor * high;
         }
     }
-    for (int r = 0; r < count; r++)
-        for (int v = 0; v < 2; v++) ((Vector *)(out + (first + r) * stride))[v] = sums[r][v];
+    UNROLLED for (int r = 0; r < count; r++)
+        UNROLLED for (int v = 0; v < 2; v++) ((Vector *)(out + (first + r) * stride))[v] = sums[r][v];
 }
 
 /* TILE columns of left @ right, added to `bias` or to what `out` holds. */

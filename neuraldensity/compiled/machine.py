@@ -21,7 +21,7 @@ from torch import Tensor
 from neuraldensity.compiled.graph import CALLS, PRIMITIVES
 from neuraldensity.compiled.program import OPCODES, Program
 
-FLAGS = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-shared", "-fPIC"]
+FLAGS = ["-O2", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-shared", "-fPIC"]
 INSTRUCTION_SETS = {
     "AVX512": ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma", "-mprefer-vector-width=512"],
     "AVX2": ["-mavx2", "-mfma"],

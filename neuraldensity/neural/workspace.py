@@ -3,9 +3,9 @@
 from typing import Any
 
 import torch
-from pytorch_optimizer import SOAP
 
 from neuraldensity.control.networks import NeuralModel
+from neuraldensity.neural.optimizer import SmallLayerSOAP
 from neuraldensity.neural.plan import Plan
 from neuraldensity.neural.progress import Progress
 from neuraldensity.settings import NeuralSettings
@@ -42,7 +42,7 @@ class Workspace:
         key = "+".join(names)
         if key not in self._optimizers:
             parameters = [parameter for name in names for parameter in self.model.networks[name].parameters()]
-            self._optimizers[key] = SOAP(parameters, betas=(0.9, 0.99), weight_decay=0, precondition_frequency=20)
+            self._optimizers[key] = SmallLayerSOAP(parameters, betas=(0.9, 0.99), weight_decay=0, precondition_frequency=20)
             if key in self._stored_optimizers:
                 self._optimizers[key].load_state_dict(self._stored_optimizers.pop(key))
         return self._optimizers[key]
