@@ -8,12 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from neuraldensity.compiled.loop import Loop
 from neuraldensity.signals import Feedback, Signal, scripted
 from neuraldensity.system import System, least
 
-STRETCH = 256
-"""About how many steps are simulated at a time. It bounds the memory for cues, and the wait after Ctrl-C."""
+STRETCH = 120
+"""About how many steps are taken at a time. It has many divisors, so that short cycles end where they began."""
 
 
 def _moved(state: Tensor, rate: Tensor, duration: float | Tensor) -> Tensor:
@@ -101,6 +100,17 @@ class Tuned(NamedTuple):
     settings: Tensor
 
 
+class _Tally(NamedTuple):
+    """What each run carries from step to step."""
+
+    state: Tensor
+    rate: Tensor
+    lowest: Tensor
+    finite: Tensor
+    cost: Tensor
+    flags: Tensor
+
+
 def simulate(
     system: System,
     policy: Feedback | Tuned,
@@ -111,17 +121,19 @@ def simulate(
     period: float | None = None,
     record_every: int | None = None,
     anticipate: bool = False,
+    give_up_below: Tensor | None = None,
 ) -> Runs:
     """Hold each input for one period. Only the first sample of the paths is kept unless `record_every` is set.
 
     With `anticipate`, a `period` longer than the system's stands in for it, and does not slow the controller.
+    A run whose clearances fall to `give_up_below` may end there: its cost stops growing, and its path turns NaN.
     """
-    hold, cued, runs = period or system.period, scripted(signal), len(starts)
-    steps = max(1, round(duration / hold))
+    hold, cued = period or system.period, scripted(signal)
+    steps, every = max(1, round(duration / hold)), record_every or STRETCH
     law, settings = policy if isinstance(policy, Tuned) else (lambda state, _: (policy(state), 0), starts[:, :0])
 
     def advance(*values: Tensor) -> tuple[Tensor, ...]:
-        state, rate, lowest, cost, finite, flags, weight, own_settings, cues = values
+        state, rate, lowest, finite, cost, flags, weight, own_settings, cues = values
         control, flag = law(anticipated(system, state, rate, hold) if anticipate else state, own_settings)
         disturbance = cued.law(state, cues)
         after = step(system, state, control, disturbance, hold)
@@ -130,33 +142,43 @@ def simulate(
         after = torch.where(finite[:, None], after, state)
         moved = displacement(system, state, after)
         cost = torch.addcmul(cost, weight, system.cost(system.confine(state.add(moved, alpha=0.5)), control))
+        rate = moved / hold if anticipate and hold > system.period else rate
         lowest = torch.minimum(lowest, system.clearance(after))
-        return (
-            after,
-            moved / hold if anticipate else rate,
-            lowest,
-            cost,
-            finite,
-            flags + flag,
-            state,
-            control,
-            disturbance,
-        )
+        return *_Tally(after, rate, lowest, finite, cost, flags + flag), state, control, disturbance
 
-    loop, zeros, samples = Loop(advance), starts.new_zeros(runs), []
-    carried = [starts, torch.zeros_like(starts), system.clearance(starts), zeros, zeros == 0, zeros]
-    every = record_every or STRETCH
+    zeros = starts.new_zeros(len(starts))
+    tally = _Tally(starts, torch.zeros_like(starts), system.clearance(starts), zeros == 0, zeros, zeros)
     clock = hold * torch.arange(steps, dtype=torch.float64)
-    for times in clock.split(every * max(1, STRETCH // every)):
-        weights = discounted_length(system.discount, hold) * (-system.discount * times).exp()
-        given = [weights.to(starts)[:, None].expand(-1, runs), settings.expand(len(times), *settings.shape)]
-        carried, paths = loop(
-            carried, [*given, cued.script(times, torch.arange(runs)).to(starts.device)], len(times), every
-        )
-        if record_every or not samples:
+    weights = discounted_length(system.discount, hold) * (-system.discount * clock).exp()
+    loop, live, stretch = system.loop(advance), torch.arange(len(starts)), every * max(1, STRETCH // every)
+    samples: list[list[Tensor]] = []
+    lost = zeros != 0
+    for first in range(0, steps, stretch):
+        times, length = clock[first : first + stretch], min(stretch, steps - first)
+        # The runs that are no longer live repeat their last stretch.
+        paths = [path[: -(-length // every)].masked_fill(lost[:, None], math.nan) for path in samples[-1]] if first else []
+        if len(live):
+            before = _Tally(*(part[live] for part in tally))._replace(cost=zeros[live], flags=zeros[live])
+            given = [weights[first : first + length, None].to(starts).expand(-1, len(live))]
+            given += [settings[live].expand(length, *settings[live].shape), cued.script(times, live).to(starts.device)]
+            carried, found = loop(before, given, length, every)
+            after = _Tally(*carried)
+            paths = [path.index_copy(1, live.to(path.device), new) for path, new in zip(paths, found, strict=False)] or found
+
+            # A run that is back where it was, to the last bit, would only do the same again.
+            recurs = (after.state == before.state).all(-1) & (after.rate == before.rate).all(-1)
+            recurs &= bool(times[0] >= cued.steady_from) and not after.state.requires_grad
+            repeats = float(weights[first:].sum() / weights[first : first + length].sum().clamp(min=1e-300))
+            after = after._replace(
+                cost=tally.cost[live] + torch.where(recurs, repeats, 1) * after.cost,
+                flags=tally.flags[live] + torch.where(recurs, (steps - first) / length, 1) * after.flags,
+            )
+            tally = _Tally(*(part.index_put((live,), new) for part, new in zip(tally, after, strict=True)))
+            if give_up_below is not None:
+                lost = (tally.lowest <= give_up_below).any(-1)
+            live = live[~(recurs | lost[live]).cpu()]
+        if record_every or not first:
             samples.append(paths)
-    _, _, lowest, cost, finite, flags = carried
-    paths = [torch.cat(path) for path in zip(*samples, strict=True)]
-    return Runs(
-        cost, lowest, finite & cost.isfinite(), clock[:: record_every or steps].to(starts), *paths, flags / steps
-    )
+    states, controls, disturbances = (torch.cat(path) for path in zip(*samples, strict=True))
+    times, finite = clock[:: record_every or steps].to(starts), tally.finite & tally.cost.isfinite()
+    return Runs(tally.cost, tally.lowest, finite, times, states, controls, disturbances, tally.flags / steps)

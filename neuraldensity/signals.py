@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -24,6 +24,8 @@ class Scripted:
     """(steps,) times, the numbers of some runs -> (steps, runs, columns) cues"""
     law: Callable[[Tensor, Tensor], Tensor] = lambda state, cues: cues.to(state)
     """states, their cues -> disturbances"""
+    steady_from: float = math.inf
+    """From this time on, the disturbance depends on the state alone."""
 
     def __call__(self, state: Tensor, time: float) -> Tensor:
         cues = self.script(torch.tensor([time], dtype=torch.float64), torch.arange(len(state)))
@@ -41,7 +43,7 @@ def scripted(signal: Signal) -> Scripted:
 
 
 def feedback(law: Feedback) -> Scripted:
-    return Scripted(lambda times, runs: torch.empty(len(times), len(runs), 0), lambda state, cues: law(state))
+    return Scripted(lambda times, runs: torch.empty(len(times), len(runs), 0), lambda state, cues: law(state), 0)
 
 
 def recorded(values: Tensor, step: float) -> Scripted:
@@ -51,7 +53,7 @@ def recorded(values: Tensor, step: float) -> Scripted:
         held = values[(times / step + 1e-6).long().clamp(max=len(values) - 1)]
         return held.expand(-1, len(runs), -1) if values.shape[1] == 1 else held.index_select(1, runs.to(held.device))
 
-    return Scripted(script)
+    return Scripted(script, steady_from=(len(values) - 1) * step)
 
 
 def switching(system: System, starts: Tensor) -> Scripted:
@@ -72,7 +74,10 @@ def handing_over(before: Scripted, turn: Tensor, worst: Feedback) -> Scripted:
     def script(times: Tensor, runs: Tensor) -> Tensor:
         return torch.cat([times.to(turn)[:, None, None] < turn[runs], before.script(times, runs)], -1)
 
-    return Scripted(script, lambda state, cues: torch.where(cues[:, :1] > 0, cues[:, 1:], worst(state.detach())))
+    def law(state: Tensor, cues: Tensor) -> Tensor:
+        return torch.where(cues[:, :1] > 0, cues[:, 1:], worst(state.detach()))
+
+    return Scripted(script, law, max(turn.flatten().tolist(), default=0))
 
 
 def ambush(system: System, starts: Tensor, worst: Feedback, latest: float) -> Scripted:
@@ -97,6 +102,8 @@ def stress_signals(
 
 def side_by_side(system: System, signals: list[Scripted], each: int) -> Scripted:
     """One signal for blocks of `each` runs, a block for each of `signals`. The first cue names the block."""
+    if len(signals) == 1:
+        return signals[0]
     widths = [signal.script(torch.zeros(1), torch.arange(0)).shape[-1] for signal in signals]
 
     def script(times: Tensor, runs: Tensor) -> Tensor:
@@ -114,12 +121,12 @@ def side_by_side(system: System, signals: list[Scripted], each: int) -> Scripted
             (found,) = only_where(cues[:, 0] == index, lambda *rows, law=signal.law: [law(*rows)], arguments, [found])
         return found
 
-    return Scripted(script, law)
+    return Scripted(script, law, max(signal.steady_from for signal in signals))
 
 
 def of_runs(signal: Scripted, chosen: Tensor) -> Scripted:
     """What `signal` does to the `chosen` runs. They may repeat."""
-    return Scripted(lambda times, runs: signal.script(times, chosen.cpu()[runs]), signal.law)
+    return replace(signal, script=lambda times, runs: signal.script(times, chosen.cpu()[runs]))
 
 
 def priced(system: System, starts: Tensor, worst: Feedback, steps: int, step: float) -> Scripted:

@@ -2,16 +2,22 @@
 
 import copy
 import math
+from collections.abc import Callable
 from functools import cached_property
 from numbers import Real
 
 import torch
 from torch import Tensor
 
+from neuraldensity.compiled import fidelity
+from neuraldensity.compiled.loop import Loop, Step, unavailable
 from neuraldensity.errors import InputError
 from neuraldensity.problem import Problem, State, defines
+from neuraldensity.seeding import seeded
 from neuraldensity.sets import Box, Constant, InputSet
 from neuraldensity.supply import as_supply
+
+FIDELITY_PROBES = 1024
 
 
 class System:
@@ -45,6 +51,34 @@ class System:
     @cached_property
     def constraint_count(self) -> int:
         return self.clearance(self.domain.center.exact.float()[None]).shape[1]
+
+    def loop(self, step: Step) -> Loop:
+        """For a step that calls the problem's functions."""
+        return Loop(step, compile=self.compile_obstacle is None)
+
+    def fused(self, function: Step) -> Step:
+        """The same for a plain function of batches."""
+        return self.loop(function).once
+
+    @cached_property
+    def compile_obstacle(self) -> str | None:
+        """Why the problem's runs stay in torch, if they do. Its functions are tried on the domain and the supply."""
+        if reason := unavailable():
+            return reason
+        with seeded("compiled problem"), torch.inference_mode(False):
+            state = torch.cat([self.domain.sample(FIDELITY_PROBES), self.supply.sample(FIDELITY_PROBES)])
+            control, disturbance = self.controls.sample(len(state)), self.disturbances.sample(len(state))
+        trials: dict[str, tuple[Callable[..., Tensor], list[Tensor]]] = {
+            "dynamics": (self.dynamics, [state, control, disturbance]),
+            "clearance": (self.clearance, [state]),
+            "legacy": (self.legacy, [state]),
+            "cost": (self.cost, [state, control]),
+            "barrier": (self.problem.barrier, [state]),
+        }
+        for name, (function, arguments) in trials.items():
+            if defines(self.problem, name) and (reason := fidelity.obstacle(function, *arguments)):
+                return f"{reason} in `{name}`"
+        return None
 
     def dynamics(self, state: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
         if self.has_fixed_disturbance:

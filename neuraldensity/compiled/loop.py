@@ -15,26 +15,28 @@ from neuraldensity.compiled.tracer import Tracer, tracing
 
 Step = Callable[..., Sequence[Tensor]]
 SWITCH = "NEURALDENSITY_COMPILE"
-CHECKED_ROWS = 32
 log = logging.getLogger(__name__)
-"""Says, at the level of information, why a step runs in torch."""
+
+
+def unavailable() -> str | None:
+    """Why nothing can be compiled here."""
+    if os.environ.get(SWITCH) == "0":
+        return f"{SWITCH}=0"
+    return "the lack of a working C compiler" if machine.library() is None else None
 
 
 class Loop:
     """`step(*carried, *given)` returns the values to carry on, followed by any to emit.
 
     It must treat each row alone and be free of side effects. It is traced at the first call: after that it still sees
-    changes to the networks' weights, and to nothing else. The compiled step is compared with torch on the rows of the
-    first call and of ever rarer later ones, and is given up if they disagree.
+    changes to the networks' weights, and to nothing else.
     """
 
-    def __init__(self, step: Step) -> None:
-        self._step, self._calls = step, 0
+    def __init__(self, step: Step, compile: bool = True) -> None:
+        self._step, self._may_compile = step, compile
         self._compiled: dict[Any, _Compiled | None] = {}
-
-    @property
-    def is_compiled(self) -> bool:
-        return bool(self._compiled) and all(self._compiled.values())
+        self.obstacle: str | None = None
+        """What kept the step from being compiled."""
 
     def __call__(
         self, carried: Sequence[Tensor], given: Sequence[Tensor], steps: int, every: int = 1
@@ -54,28 +56,22 @@ class Loop:
 
     def _compile(self, carried: Sequence[Tensor], given: Sequence[Tensor]) -> "_Compiled | None":
         first = [*carried, *(values[0] for values in given)]
-        if not (len(first[0]) and all(values.is_cpu and values.dtype in _KINDS for values in first)):
+        suits = len(first[0]) > 0 and all(values.is_cpu and values.dtype in _KINDS for values in first)
+        if not (suits and self._may_compile):
             return None
         wanted = [values.requires_grad for values in first] if torch.is_grad_enabled() else None
         key = (*(values.shape[1:] for values in first), str(wanted))
-        is_new = key not in self._compiled
-        self._calls += 1
-        if is_new or self._calls.bit_count() == 1:
+        if key not in self._compiled:
             try:
-                compiled = _Compiled(self._step, first, len(carried), wanted) if is_new else self._compiled[key]
-                if compiled is not None:
-                    compiled.check(self._step, first)
+                self._compiled[key] = _Compiled(self._step, first, len(carried), wanted)
             except Untraceable as obstacle:
-                log.info("%s", obstacle)
-                compiled = None
-            self._compiled[key] = compiled
+                log.info("A step runs in torch, because of %s.", obstacle)
+                self._compiled[key], self.obstacle = None, str(obstacle)
         return self._compiled[key]
 
-
-def fused(function: Step) -> Step:
-    """`function` of batches, as a loop of one step."""
-    loop = Loop(function)
-    return lambda *batches: [path.squeeze(0) for path in loop([], [batch[None] for batch in batches], 1)[1]]
+    def once(self, *batches: Tensor) -> list[Tensor]:
+        """A step that carries nothing, as a plain function of batches."""
+        return [path.squeeze(0) for path in self([], [batch[None] for batch in batches], 1)[1]]
 
 
 _KINDS = (torch.float32, torch.bool)
@@ -86,10 +82,8 @@ class _Compiled:
     gradients of the same."""
 
     def __init__(self, step: Step, first: list[Tensor], carried: int, wanted: list[bool] | None) -> None:
-        if os.environ.get(SWITCH) == "0":
-            raise Untraceable(f"{SWITCH}=0")
-        if machine.library() is None:
-            raise Untraceable("no working C compiler")
+        if reason := unavailable():
+            raise Untraceable(reason)
         self.carried, self.given = carried, len(first) - carried
         backward: list[Node] = []
         with tracing() as tracer, torch.set_grad_enabled(wanted is not None):
@@ -134,26 +128,6 @@ class _Compiled:
         # The mark keeps these apart from forward stores of the same constant.
         return self._store(tracer, dict(zip(self.sources, gradients, strict=False)), 0) + tracer.lessons
 
-    @torch.no_grad()
-    def check(self, step: Step, first: list[Tensor]) -> None:
-        """A carried value is judged by its change, which may be far smaller than itself. A few rows may differ, since
-        rounding decides on which side of a jump they fall."""
-        sample = [values.detach()[:: max(1, len(values) // CHECKED_ROWS)] for values in first]
-        arguments = [values if at < self.carried else values[None] for at, values in enumerate(sample)]
-        found = [values if at < self.carried else values[0] for at, values in enumerate(self(arguments, 1, 1))]
-        ours, theirs, before = _joined(found), _joined(step(*sample)), _joined(sample[: self.carried] or sample[:1])
-        change = theirs.clone()
-        if self.carried:
-            change[:, : before.shape[1]] -= before
-        slack = 1e-2 * _largest(change) + 1e-5 * theirs.abs()
-        if not _mostly_within(ours, theirs, slack):
-            # A difference of nearly equal numbers is all rounding. Torch's own answer to a nudge shows how much.
-            signs = [1 - 2 * (torch.arange(values.numel()).view(values.shape) % 3 == 0) for values in sample]
-            pairs = zip(sample, signs, strict=True)
-            nudged = [values * (1 + 1e-5 * sign) if values.is_floating_point() else values for values, sign in pairs]
-            if not _mostly_within(ours, theirs, slack + (_joined(step(*nudged)) - theirs).abs() + 1e-9):
-                raise Untraceable("a step whose compiled form disagrees with torch")
-
     def __call__(self, arguments: list[Tensor], steps: int, every: int) -> list[Tensor]:
         if self.sinks and torch.is_grad_enabled():
             results = _Differentiable.apply(self, steps, *arguments, *self.machine.parameters)
@@ -183,19 +157,6 @@ class _Compiled:
     def finish(self, results: list[Tensor]) -> list[Tensor]:
         pairs = zip(results, self.kinds, strict=True)
         return [values.view(*values.shape[:-1], *shape).to(dtype) for values, (shape, dtype) in pairs]
-
-
-def _joined(batches: Sequence[Tensor]) -> Tensor:
-    return torch.cat([_columns(values, 1) for values in batches], -1)
-
-
-def _largest(values: Tensor) -> Tensor:
-    return values.nan_to_num(0, 0, 0).abs().amax(0)
-
-
-def _mostly_within(ours: Tensor, theirs: Tensor, slack: Tensor) -> bool:
-    agrees = ((ours - theirs).abs() <= slack) | (ours == theirs) | (ours.isnan() & theirs.isnan())
-    return bool(agrees.all(-1).float().mean() >= 0.75)
 
 
 def _columns(values: Tensor, leading: int) -> Tensor:

@@ -96,7 +96,7 @@ def _solve(target: Array, normals: Array, levels: Array, ball_radius: float, poi
     return True
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def nearest(targets: Array, normals: Array, levels: Array, radius: Array, is_ball: bool) -> tuple[Array, Array]:
     """min |u - target| with normals @ u >= levels and u in a set centred on 0 whose size is about 1.
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from neuraldensity import flow, signals
 from neuraldensity.control.cbf import Barrier
 from neuraldensity.control.model import Model
+from neuraldensity.scales import measure_scales
 from neuraldensity.seeding import seeded
 from neuraldensity.settings import AuditSettings
 from neuraldensity.signals import Feedback
@@ -16,6 +17,8 @@ from neuraldensity.system import System, least
 ALPHAS_IN_DISCOUNTS = (1, 2.5, 5, 10, 15, 25, 50, 100)
 LIFETIMES = 8
 PLOT_SAMPLES = 400
+CRASH = 0.5
+"""A CBF run ends once it is this many clearance scales deep in danger. Each step there would be a failed search."""
 
 
 def example_start(system: System) -> Tensor:
@@ -36,10 +39,10 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
         starts = torch.cat([example_start(system)[None], system.supply.sample(count)])
         signal = signals.priced(system, starts, model.disturbance, steps, system.period)
 
-    def run(controller: Feedback | flow.Tuned, copies: int = 1) -> flow.Runs:
+    def run(controller: Feedback | flow.Tuned, copies: int = 1, **options: Any) -> flow.Runs:
         rows = torch.arange(len(starts)).repeat(copies)
         shared, every = signals.of_runs(signal, rows), max(1, steps // PLOT_SAMPLES)
-        return flow.simulate(system, controller, shared, starts[rows], duration, record_every=every)
+        return flow.simulate(system, controller, shared, starts[rows], duration, record_every=every, **options)
 
     result: dict[str, Any] = {
         "runs": count,
@@ -52,7 +55,8 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
     if system.has_legacy and system.has_constraints:
         barrier, alphas = Barrier(system, model), [multiple * system.discount for multiple in ALPHAS_IN_DISCOUNTS]
         rates = torch.tensor(alphas).repeat_interleave(len(starts))
-        runs, entries = run(flow.Tuned(barrier.filter, rates), len(alphas)), []
+        crash = -CRASH * torch.tensor(measure_scales(system).clearance)
+        runs, entries = run(flow.Tuned(barrier.filter, rates), len(alphas), give_up_below=crash), []
         for index, alpha in enumerate(alphas):
             rows = slice(index * len(starts), (index + 1) * len(starts))
             entries.append(

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from neuraldensity.compiled.loop import Loop
 from neuraldensity.control.networks import NeuralModel
 from neuraldensity.flow import Runs
 from neuraldensity.neural.progress import Points
@@ -45,7 +44,7 @@ def onto_edge(model: NeuralModel, points: Tensor, inside: float, outside: float)
         return [system.into_domain(state.detach() - move.clamp(-LONGEST_SLIDE, LONGEST_SLIDE) * width)]
 
     levels = torch.empty_like(points[:, 0]).uniform_(-outside, inside) * torch.rand_like(points[:, 0])
-    loop, chunks = Loop(newton), zip(points.split(CHUNK), levels.split(CHUNK), strict=True)
+    loop, chunks = system.loop(newton), zip(points.split(CHUNK), levels.split(CHUNK), strict=True)
     return torch.cat([loop([chunk], [level.expand(SLIDES, -1)], SLIDES)[0][0] for chunk, level in chunks])
 
 

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from neuraldensity import flow
-from neuraldensity.compiled.loop import fused
 from neuraldensity.control.networks import View
 from neuraldensity.neural import hjb
 from neuraldensity.neural.collocation import control_pool, edge_pool, tightest
@@ -59,7 +58,7 @@ class ControlStage(Stage):
         span = work.settings.rollout_steps, work.plan.rollout_step
         self.priced = hjb.Rollouts(model, self._usual, self._running, *span)
         self.stressed = hjb.Rollouts(model, self._ambush, self._penalty, *span)
-        self.final_value, self.value_miss = fused(self._final_value), fused(self._value_miss)
+        self.final_value, self.value_miss = system.fused(self._final_value), system.fused(self._value_miss)
 
     def _guard(self) -> Guard:
         work = self.work

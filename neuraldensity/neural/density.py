@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from neuraldensity.compiled.loop import fused
 from neuraldensity.control.mixture import Mixture
 from neuraldensity.control.networks import FACE_RESOLUTION
 from neuraldensity.neural import hjb, liouville
@@ -57,7 +56,7 @@ class DensityStage(Stage):
         self.log_kept = math.log(len(noise) / self.draws)
         with torch.no_grad():
             self.members, self.noise = self._features(cube), self._features(noise)
-        self.log_ratio = fused(lambda features: [work.model.log_density_ratio(features)])
+        self.log_ratio = work.system.fused(lambda features: [work.model.log_density_ratio(features)])
 
     def _states(self, cube: Tensor) -> Tensor:
         return self.system.domain.from_unit(2 * cube - 1)

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from neuraldensity import flow
-from neuraldensity.compiled.loop import Loop
 from neuraldensity.errors import Infeasible
 from neuraldensity.neural.game import Game, scaled_clearance
 from neuraldensity.neural.workspace import Workspace
@@ -43,7 +42,7 @@ def _best_escape(work: Workspace, starts: Tensor, controls: Tensor, step: float)
     def advance(state: Tensor, control: Tensor) -> list[Tensor]:
         return [flow.step(work.system, state, control, model.adversary(state.detach()), step, order=2)] * 2
 
-    loop = Loop(advance)
+    loop = work.system.loop(advance)
     for iteration in range(ITERATIONS):
         controls = controls.detach().requires_grad_()
         (path,) = loop([starts], [controls], len(controls))[1]

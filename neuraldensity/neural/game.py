@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from neuraldensity import flow
-from neuraldensity.compiled.loop import Loop
 from neuraldensity.compiled.special import batch_mean
 from neuraldensity.control.networks import NeuralModel
 from neuraldensity.sets import InputSet
@@ -31,7 +30,7 @@ class Game:
     the adversary."""
 
     def __init__(self, model: NeuralModel, order: int) -> None:
-        self.model, self.order, self._loop = model, order, Loop(self._advance)
+        self.model, self.order, self._loop = model, order, model.system.loop(self._advance)
 
     def play(self, starts: Tensor, steps: int, step: float, detours: Detours | None = None) -> Tensor:
         """The path, (steps + 1, batch, states)."""

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from neuraldensity import flow
-from neuraldensity.compiled.loop import Loop, fused
 from neuraldensity.control.layers import MLP
 from neuraldensity.control.networks import NeuralModel, View
 from neuraldensity.neural.game import tamed
@@ -43,7 +42,7 @@ class Rollouts:
 
     def __init__(self, model: NeuralModel, disturb: Disturb, price: Price, steps: int, step: float) -> None:
         self.model, self.disturb, self.price, self.steps, self.step = model, disturb, price, steps, step
-        self._first_rate, self._loop = fused(self._rate), Loop(self._advance)
+        self._first_rate, self._loop = model.system.fused(self._rate), model.system.loop(self._advance)
 
     def __call__(self, starts: Tensor, *cues: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The last states, and for each step the state at its start and its running cost: (steps, batch, ...)."""

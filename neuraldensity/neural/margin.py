@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from neuraldensity.compiled.loop import fused
 from neuraldensity.control.networks import LEAST_ERROR, NeuralModel
 from neuraldensity.control.stress import run_length, stress_runs
 from neuraldensity.neural.collocation import jitter, onto_edge, resample, states_of
@@ -44,6 +43,8 @@ class GameTuning:
 class MarginTuning:
     rates: Rates = Rates(1.0, 0.002)
     refit_rates: Rates = Rates(0.5, 0.002)
+    refit_share: float = 0.6
+    """Of the first fit's steps and labels."""
     batch: float = 4
     refinement: int = 3
     """Labels take this many steps for each of the game's."""
@@ -134,7 +135,8 @@ class GameStage(Stage):
         super().__init__(work, self.steps_of_a_part(work), GAME.refit_rates if is_refit else rates)
         self.pool = margin_pool(work, 16 * work.settings.population, informed=is_refit or part > 0)
         self.regretted = resample(self.pool, work.settings.batch_size)
-        self.game, self.lessons = Game(self.model, order=2), fused(self._lessons)
+        self.blocks = 2 + self.system.is_game
+        self.game, self.lessons = Game(self.model, order=2), work.system.fused(self._lessons)
 
     @staticmethod
     def steps_of_a_part(work: Workspace) -> int:
@@ -146,12 +148,14 @@ class GameStage(Stage):
         revisited = jitter(self.system, self.regretted[self.draw(self.regretted, GAME.revisited_batch)], 0.1)
         starts = torch.cat([self.pool[self.draw(self.pool, GAME.fresh_batch)], revisited])
         detours = self._detours(len(starts))
-        clearance = scaled_clearance(model, self.game.play(starts.repeat(3, 1), plan.margin_steps, step, detours))
+        path = self.game.play(starts.repeat(self.blocks, 1), plan.margin_steps, step, detours)
+        clearance = scaled_clearance(model, path)
         outcome = soft_least(clearance[1:].amin(0)) + GAME.lingering * soft_least(clearance).asinh().mean(0)
         weight, own = _hope(outcome.detach()), clearance[:, : len(starts)].detach()
 
-        tried = detours.control.chunk(3)[1], detours.disturbance.chunk(3)[2]
-        regret, fit, error_fit = self.lessons(starts, *outcome.detach().chunk(3), *tried, own[0], own.amin(0))
+        outcomes, (control, disturbance) = outcome.detach().chunk(self.blocks), (detours.control, detours.disturbance)
+        tried = outcomes[0], outcomes[1], outcomes[-1], control.chunk(self.blocks)[1], disturbance[-len(starts) :]
+        regret, fit, error_fit = self.lessons(starts, *tried, own[0], own.amin(0))
         worst = regret.detach().topk(max(1, len(starts) // 32)).indices
         self.regretted = torch.cat([self.regretted[len(worst) :], starts[worst]])
         idle = 0 if self.system.is_game else 0 * sum(map(torch.sum, model.networks["adversary"].parameters()))
@@ -179,11 +183,11 @@ class GameStage(Stage):
         return least(scaled_clearance(self.model, path).amin(0))
 
     def _detours(self, count: int) -> Detours:
-        """Three blocks of runs: none, the control's, the disturbance's."""
+        """The blocks of runs take none, the control's, and in a game the disturbance's."""
         controls, disturbances = self.system.controls, self.system.disturbances
-        block = torch.arange(3, device=self.device).repeat_interleave(count)[:, None]
+        block = torch.arange(self.blocks, device=self.device).repeat_interleave(count)[:, None]
         steps = torch.randint_like(block, 1, int(self.work.plan.margin_steps * GAME.longest_detour) + 1)
-        control, disturbance = (inputs.sample_extremes(3 * count, self.device) for inputs in (controls, disturbances))
+        control, disturbance = (inputs.sample_extremes(len(block), self.device) for inputs in (controls, disturbances))
         return Detours(control, steps * (block == 1), disturbance, steps * (block == 2))
 
 
@@ -194,14 +198,14 @@ class MarginStage(Stage):
     trains = ("margin",)
 
     def __init__(self, work: Workspace) -> None:
-        rates = MARGIN.refit_rates if work.progress.round else MARGIN.rates
-        super().__init__(work, work.plan.scaled(work.settings.margin_steps), rates)
-        pool = margin_pool(work, work.plan.scaled(16 * work.settings.population), informed=True)
+        rates, share = (MARGIN.refit_rates, MARGIN.refit_share) if work.progress.round else (MARGIN.rates, 1)
+        super().__init__(work, work.plan.scaled(share * work.settings.margin_steps), rates)
+        pool = margin_pool(work, work.plan.scaled(share * 16 * work.settings.population), informed=True)
         self.game = Game(self.model, order=4)
         with torch.no_grad():
             states, clearance, margins = map(torch.cat, zip(*map(self._label, pool.split(4096)), strict=True))
         self.examples = self.model.encode(states), clearance - margins, relevance(margins)
-        self.misses = fused(lambda *rows: margin_losses(work.model, *rows, MARGIN.knee))
+        self.misses = work.system.fused(lambda *rows: margin_losses(work.model, *rows, MARGIN.knee))
 
     def _label(self, starts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each rollout runs a little long, so that a few of its later states get a full horizon too."""

@@ -17,6 +17,8 @@ class Points(TypedDict):
 
 class SurveyFigures(TypedDict):
     cost: float
+    reference_cost: NotRequired[float]
+    """From the same starts in every round, so that rounds can be compared."""
     violating_mass: float
     mass_in_standoff: float
     mass_outside_domain: float

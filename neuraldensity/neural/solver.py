@@ -18,7 +18,7 @@ from neuraldensity.neural.disturbance import DisturbanceStage
 from neuraldensity.neural.feasibility import require_feasible
 from neuraldensity.neural.journal import Journal
 from neuraldensity.neural.margin import GAME, GameStage, MarginStage, is_too_coarse
-from neuraldensity.neural.multiplier import MultiplierStage, pressure, raise_floor
+from neuraldensity.neural.multiplier import MultiplierStage, raise_floor
 from neuraldensity.neural.plan import make_plan
 from neuraldensity.neural.progress import Progress, Round
 from neuraldensity.neural.stage import Stage
@@ -37,6 +37,8 @@ class RoundTuning:
     """As a multiple of the last planned round's. A wide hinge is easier to learn."""
     more_caution: float = 1.6
     """What a failed stopping test multiplies the stand-off by."""
+    worthwhile_gain: float = 0.05
+    """The share of the cost that a round must save. The shrinking stand-off alone saves a few percent."""
 
 
 ROUNDS = RoundTuning()
@@ -221,13 +223,29 @@ class NeuralSolver:
             raise_floor(work)
         if work.rounds_left <= 0 and work.settings.standoff is None:
             progress.caution *= ROUNDS.more_caution
-        refining = progress.round in (work.settings.rounds // 3, 2 * work.settings.rounds // 3) and progress.round > 0
-        progress.refit_margin = refining and system.has_constraints and is_too_coarse(work)
+        self._plan_next_round()
+
+    def _plan_next_round(self) -> None:
+        """The margin is refitted after a third and two thirds of the planned rounds, if it is what holds the policy
+        back. Otherwise a safe round that gained little skips the next."""
+        work, progress, rounds = self.work, self.work.progress, self.work.settings.rounds
+        place, skips = rounds - work.rounds_left, work.rounds_left > 1 and _has_levelled_off(progress.history)
+        is_due = progress.round > 0 and {place, place + skips} & {rounds // 3, 2 * rounds // 3}
+        progress.refit_margin = bool(is_due) and work.system.has_constraints and is_too_coarse(work)
+        progress.rounds_skipped += skips and not progress.refit_margin
 
     def _set_standoff(self) -> None:
         work = self.work
         factor = work.progress.caution * ROUNDS.first_standoff ** (1 - work.maturity)
         self.model.standoff = factor * torch.tensor(work.plan.standoff, device=work.device)
+
+
+def _has_levelled_off(history: list[Round]) -> bool:
+    """Round 0 trains nothing, so it is no measure for round 1."""
+    if len(history) < 3 or history[-1]["close_calls"] or history[-1]["violating_mass"]:
+        return False
+    before, after = (figures.get("reference_cost", figures["cost"]) for figures in history[-2:])
+    return before - after < ROUNDS.worthwhile_gain * abs(after)
 
 
 def _shapes(weights: dict[str, torch.Tensor]) -> dict[str, torch.Size]:

@@ -12,6 +12,7 @@ from neuraldensity.control.stress import Stress, close_calls, room_left, run_len
 from neuraldensity.neural.collocation import states_of
 from neuraldensity.neural.progress import Points, SurveyFigures
 from neuraldensity.neural.workspace import Workspace
+from neuraldensity.seeding import seeded
 from neuraldensity.system import least
 
 Falsify = Callable[[Model], Tensor]
@@ -26,6 +27,7 @@ class SurveyTuning:
     """After these, under 0.1% of the population's mass is left."""
     members: int = 16
     quick_runs: float = 1 / 8
+    reference_runs: float = 1 / 32
     stress_runs: tuple[float, ...] = (3 / 16, 21 / 16)
     """The test ends with the first batch that fails. A round that cannot be the last runs only the first."""
     wary_runs: tuple[float, ...] = (1.5, 1.5, 1.5)
@@ -71,6 +73,7 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
     population, cost = _population(work, size if may_be_last else max(64, round(SURVEY.quick_runs * size)))
     figures = SurveyFigures(
         cost=cost,
+        reference_cost=_reference_cost(work),
         violating_mass=_share(~(least(system.clearance(population)) >= 0)),
         mass_in_standoff=_share(least(model.spare(population) + 0.5 * model.standoff) < 0),
         mass_outside_domain=_share(system.outside(population)),
@@ -86,6 +89,21 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
 
 def _share(flags: Tensor) -> float:
     return flags.float().mean().item()
+
+
+def _reference_cost(work: Workspace) -> float:
+    with seeded("reference"):
+        starts = work.system.supply.sample(max(64, round(SURVEY.reference_runs * work.settings.population)), work.device)
+        return _priced_runs(work, starts).cost.mean().item()
+
+
+def _priced_runs(work: Workspace, starts: Tensor, record_every: int | None = None) -> flow.Runs:
+    model, system, period = work.model, work.system, work.plan.screening_period
+    duration = SURVEY.lifetimes / system.discount
+    signal = signals.priced(system, starts, model.disturbance, round(duration / period), period)
+    return flow.simulate(
+        system, model.policy, signal, starts, duration, period=period, record_every=record_every, anticipate=True
+    )
 
 
 def _stress_test(work: Workspace, thorough: bool) -> _Outcome:
@@ -115,14 +133,10 @@ def _population(work: Workspace, runs: int) -> tuple[Tensor, float]:
 
     They solve the weak Liouville equation ⟨φ,ψ⟩ + ⟨ρ, F·∇ψ - κψ⟩ = 0, faces and point masses included.
     """
-    model, system, period = work.model, work.system, work.plan.screening_period
-    duration, each = SURVEY.lifetimes / system.discount, -(-SURVEY.members * work.settings.population // runs)
+    system, each = work.system, -(-SURVEY.members * work.settings.population // runs)
     members, costs = [], []
     for starts in system.supply.sample(runs, work.device).split(SURVEY.chunk):
-        signal = signals.priced(system, starts, model.disturbance, round(duration / period), period)
-        paths = flow.simulate(
-            system, model.policy, signal, starts, duration, period=period, record_every=1, anticipate=True
-        )
+        paths = _priced_runs(work, starts, record_every=1)
         time = torch.multinomial((-system.discount * paths.times[:-1]).exp(), each * len(starts), replacement=True)
         run = torch.arange(len(time), device=time.device) % len(starts)
         before, after = paths.states[time, run], paths.states[time + 1, run]
