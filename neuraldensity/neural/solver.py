@@ -18,7 +18,7 @@ from neuraldensity.neural.disturbance import DisturbanceStage
 from neuraldensity.neural.feasibility import require_feasible
 from neuraldensity.neural.journal import Journal
 from neuraldensity.neural.margin import GAME, GameStage, MarginStage, is_too_coarse
-from neuraldensity.neural.multiplier import MultiplierStage, raise_floor
+from neuraldensity.neural.multiplier import MultiplierStage, raise_floor, step_size
 from neuraldensity.neural.plan import make_plan
 from neuraldensity.neural.progress import Progress, Round
 from neuraldensity.neural.stage import Stage
@@ -217,7 +217,7 @@ class NeuralSolver:
 
     def _multiplier(self) -> None:
         work, progress, system = self.work, self.work.progress, self.work.system
-        if system.has_constraints and work.settings.multiplier_step:
+        if system.has_constraints and step_size(work):
             self._announce("multiplier")
             self._fit(MultiplierStage(work))
             raise_floor(work)
