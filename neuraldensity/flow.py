@@ -156,14 +156,18 @@ def simulate(
     for first in range(0, steps, stretch):
         times, length = clock[first : first + stretch], min(stretch, steps - first)
         # The runs that are no longer live repeat their last stretch.
-        paths = [path[: -(-length // every)].masked_fill(lost[:, None], math.nan) for path in samples[-1]] if first else []
+        paths = (
+            [path[: -(-length // every)].masked_fill(lost[:, None], math.nan) for path in samples[-1]] if first else []
+        )
         if len(live):
             before = _Tally(*(part[live] for part in tally))._replace(cost=zeros[live], flags=zeros[live])
             given = [weights[first : first + length, None].to(starts).expand(-1, len(live))]
             given += [settings[live].expand(length, *settings[live].shape), cued.script(times, live).to(starts.device)]
             carried, found = loop(before, given, length, every)
             after = _Tally(*carried)
-            paths = [path.index_copy(1, live.to(path.device), new) for path, new in zip(paths, found, strict=False)] or found
+            paths = [
+                path.index_copy(1, live.to(path.device), new) for path, new in zip(paths, found, strict=False)
+            ] or found
 
             # A run that is back where it was, to the last bit, would only do the same again.
             recurs = (after.state == before.state).all(-1) & (after.rate == before.rate).all(-1)

@@ -47,7 +47,7 @@ class NeuralSettings(_Checked):
 
     effort: float | None = _number(None)
     game_steps: int = _number(900)
-    margin_steps: int = _number(3000)
+    margin_steps: int = _number(1800)
     control_steps: int = _number(270)
     disturbance_steps: int = _number(25)
     density_steps: int = _number(1000)

@@ -18,9 +18,12 @@ from neuraldensity.neural.workspace import Workspace
 class ControlTuning:
     """Batch sizes are in batches, and lengths in clearance scales."""
 
-    first_rates: Rates = Rates(1.0, 0.3)
-    mature_rates: Rates = Rates(0.2, 0.006)
+    first_rates: Rates = Rates(2.0, 0.6)
+    mature_rates: Rates = Rates(0.35, 0.006)
     """From the last planned round on. The policy rides close to the edge by then, and noise would cross it."""
+    early_steps: float = 0.7
+    mature_steps: float = 1.5
+    """Of `control_steps`. Early rounds only find σ's level and the policy's shape; the last ones decide the cost."""
     stress_batch: float = 0.25
     stress_weight: float = 0.43
     value_targets: int = 3
@@ -50,7 +53,8 @@ class ControlStage(Stage):
 
     def __init__(self, work: Workspace) -> None:
         rates = CONTROL.first_rates.toward(CONTROL.mature_rates, work.maturity)
-        super().__init__(work, work.plan.scaled(work.settings.control_steps), rates)
+        share = CONTROL.early_steps if work.rounds_left > 0 else CONTROL.mature_steps if work.rounds_left == 0 else 1
+        super().__init__(work, work.plan.scaled(share * work.settings.control_steps), rates)
         model, system = self.model, self.system
         self.pool = round_pool(work, 16 * work.settings.population)
         self.tight = tightest(model, self.pool, len(self.pool) // 2) if system.has_constraints else self.pool

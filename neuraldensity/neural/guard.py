@@ -22,7 +22,10 @@ class Guard:
         self.backup, self.adversary = model.backup(states), model.adversary(states)
         self.owed = self._spare_after(states, self.backup, self.adversary).clamp(max=0)
         self.price = model.multiplier_of(self.view) / model.shape.cost_scale
-        self._sift, self._distance = model.system.fused(self._spare_under_policy), model.system.fused(self._distance_from_backup)
+        self._sift, self._distance = (
+            model.system.fused(self._spare_under_policy),
+            model.system.fused(self._distance_from_backup),
+        )
 
     def _spare_after(self, states: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
         """The least over constraints, in stand-offs."""

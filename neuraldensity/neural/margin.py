@@ -43,7 +43,7 @@ class GameTuning:
 class MarginTuning:
     rates: Rates = Rates(1.0, 0.002)
     refit_rates: Rates = Rates(0.5, 0.002)
-    refit_share: float = 0.6
+    refit_share: float = 0.75
     """Of the first fit's steps and labels."""
     batch: float = 4
     refinement: int = 3

@@ -29,7 +29,9 @@ class SmallLayerSOAP(SOAP):
             state = self.state[parameter]
             mean, square = state["exp_avg"].lerp_(gradient, 1 - fast), state["exp_avg_sq"]
             if gradient.ndim == 1:
-                parameter.addcdiv_(mean, square.lerp_(gradient * gradient, 1 - slow).sqrt().add_(group["eps"]), value=-size)
+                parameter.addcdiv_(
+                    mean, square.lerp_(gradient * gradient, 1 - slow).sqrt().add_(group["eps"]), value=-size
+                )
                 continue
             (left, right), (rows, columns) = state["Q"], state["GG"]
             back, transposed = left.T, gradient.T

@@ -37,6 +37,8 @@ class RoundTuning:
     """As a multiple of the last planned round's. A wide hinge is easier to learn."""
     more_caution: float = 1.6
     """What a failed stopping test multiplies the stand-off by."""
+    little_caution: float = 1.25
+    """The same, where it barely failed."""
     worthwhile_gain: float = 0.05
     """The share of the cost that a round must save. The shrinking stand-off alone saves a few percent."""
 
@@ -222,7 +224,7 @@ class NeuralSolver:
             self._fit(MultiplierStage(work))
             raise_floor(work)
         if work.rounds_left <= 0 and work.settings.standoff is None:
-            progress.caution *= ROUNDS.more_caution
+            progress.caution *= ROUNDS.little_caution if work.barely_failed else ROUNDS.more_caution
         self._plan_next_round()
 
     def _plan_next_round(self) -> None:

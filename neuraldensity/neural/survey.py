@@ -32,7 +32,7 @@ class SurveyTuning:
     """The test ends with the first batch that fails. A round that cannot be the last runs only the first."""
     wary_runs: tuple[float, ...] = (1.5, 1.5, 1.5)
     """Failures that lasted until a few rounds ago have probably become rare, not gone."""
-    wary_rounds: int = 3
+    wary_rounds: int = 2
     suspects: float = 1 / 24
     """Of a batch that was screened in long steps, the share that is run again at the true period."""
     fewest_suspects: int = 32
@@ -93,7 +93,9 @@ def _share(flags: Tensor) -> float:
 
 def _reference_cost(work: Workspace) -> float:
     with seeded("reference"):
-        starts = work.system.supply.sample(max(64, round(SURVEY.reference_runs * work.settings.population)), work.device)
+        starts = work.system.supply.sample(
+            max(64, round(SURVEY.reference_runs * work.settings.population)), work.device
+        )
         return _priced_runs(work, starts).cost.mean().item()
 
 

@@ -32,6 +32,13 @@ class Workspace:
         return self.rounds_left + self.settings.extra_rounds <= 0
 
     @property
+    def barely_failed(self) -> bool:
+        """Whether the first stopping test has just failed, by close calls alone. Training on those runs usually
+        mends that, so it is tried before the dearer remedies."""
+        last = self.progress.history[-1]
+        return self.rounds_left == 0 and not (last["unsafe_runs"] or last["violating_mass"] or last.get("falsified"))
+
+    @property
     def maturity(self) -> float:
         """0 in the first round that trains, 1 from the last planned round on."""
         rounds = self.settings.rounds
@@ -42,7 +49,9 @@ class Workspace:
         key = "+".join(names)
         if key not in self._optimizers:
             parameters = [parameter for name in names for parameter in self.model.networks[name].parameters()]
-            self._optimizers[key] = SmallLayerSOAP(parameters, betas=(0.9, 0.99), weight_decay=0, precondition_frequency=20)
+            self._optimizers[key] = SmallLayerSOAP(
+                parameters, betas=(0.9, 0.99), weight_decay=0, precondition_frequency=20
+            )
             if key in self._stored_optimizers:
                 self._optimizers[key].load_state_dict(self._stored_optimizers.pop(key))
         return self._optimizers[key]
