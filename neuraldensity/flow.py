@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from neuraldensity.signals import Feedback, Signal, scripted
+from neuraldensity.signals import Feedback, Scripted, Signal, scripted
 from neuraldensity.system import System, least
 
 STRETCH = 120
@@ -95,20 +95,9 @@ class Runs:
 class Tuned(NamedTuple):
     """A policy with its own settings for each run, that may raise a flag at each step."""
 
-    law: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+    law: Callable[[Tensor, Tensor], tuple[Tensor, Tensor | float]]
     """states, settings -> controls, flags"""
     settings: Tensor
-
-
-class _Tally(NamedTuple):
-    """What each run carries from step to step."""
-
-    state: Tensor
-    rate: Tensor
-    lowest: Tensor
-    finite: Tensor
-    cost: Tensor
-    flags: Tensor
 
 
 def simulate(
@@ -128,61 +117,95 @@ def simulate(
     With `anticipate`, a `period` longer than the system's stands in for it, and does not slow the controller.
     A run whose clearances fall to `give_up_below` may end there: its cost stops growing, and its path turns NaN.
     """
-    hold, cued = period or system.period, scripted(signal)
-    steps, every = max(1, round(duration / hold)), record_every or STRETCH
-    law, settings = policy if isinstance(policy, Tuned) else (lambda state, _: (policy(state), 0), starts[:, :0])
+    hold, every = period or system.period, record_every or STRETCH
+    clock = hold * torch.arange(max(1, round(duration / hold)), dtype=torch.float64)
+    tuned = policy if isinstance(policy, Tuned) else Tuned(lambda state, _: (policy(state), 0), starts[:, :0])
+    batch, stretch = _Batch(system, tuned, scripted(signal), starts, hold, anticipate), every * max(1, STRETCH // every)
+    samples = [batch.advance(clock, stretch, every)]
+    for first in range(stretch, len(clock), stretch):
+        if give_up_below is not None:
+            batch.give_up(give_up_below)
+        paths = batch.advance(clock[first:], stretch, every)
+        if record_every:
+            samples.append(paths)
+    states, controls, disturbances = (torch.cat(path) for path in zip(*samples, strict=True))
+    tally, times = batch.tally, clock[:: record_every or len(clock)].to(starts)
+    finite = tally.finite & tally.cost.isfinite()
+    return Runs(tally.cost, tally.lowest, finite, times, states, controls, disturbances, tally.flags / len(clock))
 
-    def advance(*values: Tensor) -> tuple[Tensor, ...]:
-        state, rate, lowest, finite, cost, flags, weight, own_settings, cues = values
-        control, flag = law(anticipated(system, state, rate, hold) if anticipate else state, own_settings)
-        disturbance = cued.law(state, cues)
+
+class _Tally(NamedTuple):
+    """What each run carries from step to step."""
+
+    state: Tensor
+    rate: Tensor
+    lowest: Tensor
+    finite: Tensor
+    cost: Tensor
+    flags: Tensor
+
+
+class _Batch:
+    """Runs in progress. One that ends a stretch where it began it, to the last bit and under a disturbance that no
+    longer depends on time, would only do the same again. It is not stepped further, and its stretch is repeated."""
+
+    def __init__(
+        self, system: System, policy: Tuned, signal: Scripted, starts: Tensor, hold: float, anticipate: bool
+    ) -> None:
+        self._system, self._policy, self._signal, self._hold = system, policy, signal, hold
+        self._anticipate = anticipate and hold > system.period
+        self._loop, self._live, self._paths = system.loop(self._step), torch.arange(len(starts)), list[Tensor]()
+        zeros = starts.new_zeros(len(starts))
+        self.tally = _Tally(starts, torch.zeros_like(starts), system.clearance(starts), zeros == 0, zeros, zeros)
+
+    def advance(self, times_left: Tensor, stretch: int, every: int) -> list[Tensor]:
+        """The states, controls and disturbances at each `every`-th of the next `stretch` times."""
+        steps = min(stretch, len(times_left))
+        self._paths = [path[: -(-steps // every)] for path in self._paths]
+        if len(self._live) or not self._paths:
+            self._advance_live(times_left, steps, every)
+        return self._paths
+
+    def give_up(self, levels: Tensor) -> None:
+        lost = (self.tally.lowest <= levels).any(-1)
+        self._live = self._live[~lost.cpu()[self._live]]
+        self._paths = [path.masked_fill(lost[:, None], math.nan) for path in self._paths]
+
+    def _advance_live(self, times_left: Tensor, steps: int, every: int) -> None:
+        system, live, so_far = self._system, self._live, _Tally(*(part[self._live] for part in self.tally))
+        zeros, settings = so_far.cost.new_zeros(len(live)), self._policy.settings[live]
+        weights = discounted_length(system.discount, self._hold) * (-system.discount * times_left[:steps]).exp()
+        given = [weights[:, None].to(zeros).expand(-1, len(live)), settings.expand(steps, *settings.shape)]
+        given.append(self._signal.script(times_left[:steps], live).to(zeros.device))
+        carried, paths = self._loop(so_far._replace(cost=zeros, flags=zeros), given, steps, every)
+
+        after = _Tally(*carried)
+        recurs = (after.state == so_far.state).all(-1) & (after.rate == so_far.rate).all(-1)
+        recurs &= bool(times_left[0] >= self._signal.steady_from) and not after.state.requires_grad
+        rest, own = (discounted_length(system.discount, count * self._hold) for count in (len(times_left), steps))
+        after = after._replace(
+            cost=so_far.cost + torch.where(recurs, rest / own, 1) * after.cost,
+            flags=so_far.flags + torch.where(recurs, len(times_left) / steps, 1) * after.flags,
+        )
+        rows = live.to(zeros.device)
+        self.tally = _Tally(*(part.index_copy(0, rows, new) for part, new in zip(self.tally, after, strict=True)))
+        if self._paths:
+            paths = [old.index_copy(1, rows, new) for old, new in zip(self._paths, paths, strict=True)]
+        self._live, self._paths = live[~recurs.cpu()], paths
+
+    def _step(self, *values: Tensor) -> tuple[Tensor, ...]:
+        state, rate, lowest, finite, cost, flags, weight, settings, cues = values
+        system, hold = self._system, self._hold
+        control, flag = self._policy.law(
+            anticipated(system, state, rate, hold) if self._anticipate else state, settings
+        )
+        disturbance = self._signal.law(state, cues)
         after = step(system, state, control, disturbance, hold)
         # A broken run stays marked, and is parked so that the policy never sees its NaN.
         finite = finite & ((after.detach() * 0).sum(-1) + (control.detach() * 0).sum(-1) == 0)
         after = torch.where(finite[:, None], after, state)
         moved = displacement(system, state, after)
         cost = torch.addcmul(cost, weight, system.cost(system.confine(state.add(moved, alpha=0.5)), control))
-        rate = moved / hold if anticipate and hold > system.period else rate
         lowest = torch.minimum(lowest, system.clearance(after))
-        return *_Tally(after, rate, lowest, finite, cost, flags + flag), state, control, disturbance
-
-    zeros = starts.new_zeros(len(starts))
-    tally = _Tally(starts, torch.zeros_like(starts), system.clearance(starts), zeros == 0, zeros, zeros)
-    clock = hold * torch.arange(steps, dtype=torch.float64)
-    weights = discounted_length(system.discount, hold) * (-system.discount * clock).exp()
-    loop, live, stretch = system.loop(advance), torch.arange(len(starts)), every * max(1, STRETCH // every)
-    samples: list[list[Tensor]] = []
-    lost = zeros != 0
-    for first in range(0, steps, stretch):
-        times, length = clock[first : first + stretch], min(stretch, steps - first)
-        # The runs that are no longer live repeat their last stretch.
-        paths = (
-            [path[: -(-length // every)].masked_fill(lost[:, None], math.nan) for path in samples[-1]] if first else []
-        )
-        if len(live):
-            before = _Tally(*(part[live] for part in tally))._replace(cost=zeros[live], flags=zeros[live])
-            given = [weights[first : first + length, None].to(starts).expand(-1, len(live))]
-            given += [settings[live].expand(length, *settings[live].shape), cued.script(times, live).to(starts.device)]
-            carried, found = loop(before, given, length, every)
-            after = _Tally(*carried)
-            paths = [
-                path.index_copy(1, live.to(path.device), new) for path, new in zip(paths, found, strict=False)
-            ] or found
-
-            # A run that is back where it was, to the last bit, would only do the same again.
-            recurs = (after.state == before.state).all(-1) & (after.rate == before.rate).all(-1)
-            recurs &= bool(times[0] >= cued.steady_from) and not after.state.requires_grad
-            repeats = float(weights[first:].sum() / weights[first : first + length].sum().clamp(min=1e-300))
-            after = after._replace(
-                cost=tally.cost[live] + torch.where(recurs, repeats, 1) * after.cost,
-                flags=tally.flags[live] + torch.where(recurs, (steps - first) / length, 1) * after.flags,
-            )
-            tally = _Tally(*(part.index_put((live,), new) for part, new in zip(tally, after, strict=True)))
-            if give_up_below is not None:
-                lost = (tally.lowest <= give_up_below).any(-1)
-            live = live[~(recurs | lost[live]).cpu()]
-        if record_every or not first:
-            samples.append(paths)
-    states, controls, disturbances = (torch.cat(path) for path in zip(*samples, strict=True))
-    times, finite = clock[:: record_every or steps].to(starts), tally.finite & tally.cost.isfinite()
-    return Runs(tally.cost, tally.lowest, finite, times, states, controls, disturbances, tally.flags / steps)
+        tally = _Tally(after, moved / hold if self._anticipate else rate, lowest, finite, cost, flags + flag)
+        return *tally, state, control, disturbance

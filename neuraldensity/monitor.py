@@ -11,6 +11,9 @@ class Monitor:
     def plan(self, stages: Sequence[str]) -> None:
         """The titles, without their rounds, of the stages that the solver expects after the current one."""
 
+    def note(self, text: str) -> None:
+        """Something that the user should know."""
+
     def advance(self) -> None:
         """One step of the current stage is done."""
 

@@ -19,6 +19,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--seed", type=int, default=0, help="of the runs whose learned behaviour is tested")
+
+
+@pytest.fixture(scope="session")
+def seed(request):
+    return request.config.getoption("--seed")
+
+
 def script(name, *arguments):
     return [sys.executable, str(ROOT / "scripts" / f"{name}.py"), *map(str, arguments)]
 
@@ -27,20 +36,20 @@ def run_script(name, *arguments, cwd=None):
     return subprocess.run(script(name, *arguments), capture_output=True, text=True, cwd=cwd, timeout=600)
 
 
-def shared_run(factory, name, problem, solver, audit=QUICK_AUDIT):
+def shared_run(factory, name, problem, solver, audit=QUICK_AUDIT, seed=0):
     """Solved once for all workers. Tests that write to it copy it first."""
     base = factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / name
     with FileLock(f"{folder}.lock"):
         if (folder / "report.json").exists():
             return nd.resume(folder, problem=problem)
-        return nd.solve(problem, solver, directory=folder, audit=audit, quiet=True)
+        return nd.solve(problem, solver, directory=folder, audit=audit, seed=seed, quiet=True)
 
 
 @pytest.fixture(scope="session")
-def wall(tmp_path_factory):
+def wall(tmp_path_factory, seed):
     """A small constrained problem, trained for real."""
-    return shared_run(tmp_path_factory, "wall", Wall(), SMALL)
+    return shared_run(tmp_path_factory, "wall", Wall(), SMALL, seed=seed)
 
 
 @pytest.fixture(scope="session")

@@ -73,12 +73,12 @@ def test_a_bad_problem_file_is_explained(source, parameters, message, tmp_path):
         build_problem({"name": "custom", "file": tmp_path / "mine.py", "class_name": None, **parameters})
 
 
-def test_the_tutorial_from_file_to_deployment(tmp_path):
+def test_the_tutorial_from_file_to_deployment(tmp_path, seed):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "own-problem.md").read_text(), re.S)
     assert blocks[0] == (ROOT / "examples" / "cart.py").read_text()
     (tmp_path / "cart.py").write_text(blocks[0])
     quick = "solver.effort=0.25 solver.rounds=3 solver.width=32 solver.population=512"
-    quick += " audit.runs=300 audit.comparison_runs=4"
+    quick += f" seed={seed} audit.runs=300 audit.comparison_runs=4"
     trained = run_script(
         "train",
         "problem=custom",

@@ -18,8 +18,8 @@ from neuraldensity.seeding import seeded
 from neuraldensity.system import System
 
 
-def train(problem, settings):
-    solver = NeuralSolver(System(problem), settings, seed=0)
+def train(problem, settings, seed):
+    solver = NeuralSolver(System(problem), settings, seed)
     solver.run(Monitor(), lambda: None)
     return solver
 
@@ -30,20 +30,20 @@ def supplied(problem, count=2000):
 
 
 @pytest.mark.parametrize(("residual", "steps"), [("integrated", 300), ("pointwise", 700)])
-def test_linear_quadratic_value_and_policy(residual, steps):
+def test_linear_quadratic_value_and_policy(residual, steps, seed):
     problem = LinearQuadratic()
     settings = replace(
         SMALL, hjb_residual=residual, effort=1, rounds=2, control_steps=steps, density_steps=10, population=128
     )
-    model, states = train(problem, replace(settings, rollout_steps=24)).model, supplied(problem)
+    model, states = train(problem, replace(settings, rollout_steps=24), seed).model, supplied(problem)
     value, control = problem.exact(states)
     assert relative_error(model.value(states), value) < 0.02
     assert relative_error(model.policy(states), control) < 0.02
 
 
 @pytest.mark.parametrize("residual", ["weak", "pointwise"])
-def test_density_of_a_decaying_state(residual):
-    solver = train(Decay(), nd.NeuralSettings(liouville_residual=residual, width=32, population=8192))
+def test_density_of_a_decaying_state(residual, seed):
+    solver = train(Decay(), nd.NeuralSettings(liouville_residual=residual, width=32, population=8192), seed)
     states = torch.linspace(-1, 1, 1001)[:, None]
     assert relative_error(solver.model.density(states), Decay().exact(states), order=1) < 0.05
     assert solver.history[-1]["mass_ratio"] == pytest.approx(1, abs=0.03)
@@ -85,23 +85,23 @@ def test_the_multiplier_grows_where_density_meets_danger(wall):
     assert far_away == pytest.approx(model.multiplier_floor, rel=0.2)
 
 
-def test_without_a_multiplier_step_the_result_is_unsafe_and_says_so(tmp_path):
+def test_without_a_multiplier_step_the_result_is_unsafe_and_says_so(tmp_path, seed):
     settings = replace(SMALL, multiplier_step=0, extra_rounds=0, rounds=2, effort=0.1)
-    solution = nd.solve(Wall(), settings, directory=tmp_path, audit=QUICK_AUDIT, quiet=True)
+    solution = nd.solve(Wall(), settings, directory=tmp_path, audit=QUICK_AUDIT, seed=seed, quiet=True)
     assert solution.status == "unsafe" and "reached danger" in solution.message
     assert solution.report["history"][-1]["violating_mass"] > 0.05
 
 
-def test_danger_that_is_never_reached_leaves_the_legacy_controller():
+def test_danger_that_is_never_reached_leaves_the_legacy_controller(seed):
     problem = Wall(target=-0.2, wind=0.05)
-    solver, states = train(problem, replace(SMALL, effort=0.1)), supplied(problem)
+    solver, states = train(problem, replace(SMALL, effort=0.1), seed), supplied(problem)
     assert solver.work.progress.stopped and len(solver.history) == 1
     assert torch.equal(solver.model.policy(states), System(problem).legacy(states))
 
 
-def test_an_infeasible_supply_ends_early_with_an_example(tmp_path):
+def test_an_infeasible_supply_ends_early_with_an_example(tmp_path, seed):
     problem = Wall(fastest_start=1.8)
-    solution = nd.solve(problem, replace(SMALL, effort=0.1), directory=tmp_path, quiet=True)
+    solution = nd.solve(problem, replace(SMALL, effort=0.1), directory=tmp_path, seed=seed, quiet=True)
     assert (solution.status, solution.controller, solution.report["history"]) == ("infeasible", None, [])
     assert problem.exact_margin(torch.tensor([solution.report["example_state"]])) < 0
 
@@ -136,8 +136,8 @@ class Thruster(nd.Problem):
         return torch.full_like(state, 0.5)
 
 
-def test_an_awkward_problem_trains_to_safety(tmp_path):
-    solution = nd.solve(Thruster(), SMALL, directory=tmp_path, audit=QUICK_AUDIT, quiet=True)
+def test_an_awkward_problem_trains_to_safety(tmp_path, seed):
+    solution = nd.solve(Thruster(), SMALL, directory=tmp_path, audit=QUICK_AUDIT, seed=seed, quiet=True)
     assert solution.status == "safe" and solution.report["comparison"]["legacy"]["unsafe_runs"] == 4
     assert solution.controller([0.9, 0.5]) == pytest.approx(solution.controller([0.9, 0.5 + 2 * math.pi]), abs=1e-3)
 
@@ -159,10 +159,10 @@ def test_algorithm_one_has_no_disturbance_stage(problem, wind):
     assert nd.Controller(solver.model).disturbance([0.5, 0]) == pytest.approx([wind])
 
 
-def test_cost_is_priced_under_the_ordinary_disturbance_and_safety_under_the_worst(wall, tmp_path):
+def test_cost_is_priced_under_the_ordinary_disturbance_and_safety_under_the_worst(wall, tmp_path, seed):
     problem = Wall()
     problem.ordinary = nd.Recordings([-0.2], period=1.0)
-    solution = nd.solve(problem, SMALL, directory=tmp_path, audit=QUICK_AUDIT, quiet=True)
+    solution = nd.solve(problem, SMALL, directory=tmp_path, audit=QUICK_AUDIT, seed=seed, quiet=True)
     assert solution.status == "safe"
     assert solution.report["history"][-1]["value_on_supply"] < 0.5 * wall.report["history"][-1]["value_on_supply"]
 

@@ -17,7 +17,7 @@ typedef float Vector __attribute__((vector_size(4 * VECTOR), aligned(4)));
 typedef int64_t Size;
 typedef struct { float *data; Size step_stride, row_stride, column_stride, every; } Buffer;
 typedef struct { Size inputs, outputs; float *weight, *bias, *weight_gradient, *bias_gradient; } Layer;
-typedef void (*Callback)(int function, float *arguments, float *results, Size lanes, Size rows);
+typedef void (*Callback)(int function, float *arguments, Size lanes, Size rows);
 typedef struct {
     const Buffer *buffers;
     const Layer *layers;
@@ -188,7 +188,7 @@ static const int32_t *call(const Context *context, const Call *python, float *fr
     const int32_t *results = python->registers + python->arguments;
     const Size size = 4 * whole_tiles(rows), answers = python->frame + python->arguments;
     for (int k = 0; k < python->arguments; k++) memcpy(REGISTER(python->frame + k), REGISTER(python->registers[k]), size);
-    context->callback(python->function, REGISTER(python->frame), REGISTER(answers), context->lanes, rows);
+    context->callback(python->function, REGISTER(python->frame), context->lanes, rows);
     for (int k = 0; k < python->results; k++) memcpy(REGISTER(results[k]), REGISTER(answers + k), size);
     return results + python->results;
 }

@@ -1,9 +1,11 @@
-"""Build machine.c for this processor, once in a process, and run programs on it."""
+"""Build machine.c for this processor, and run programs on it."""
 
 import ctypes
 import functools
+import hashlib
 import math
 import os
+import platform
 import re
 import shlex
 import shutil
@@ -11,7 +13,7 @@ import subprocess
 import tempfile
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -28,35 +30,45 @@ INSTRUCTION_SETS = {
 }
 SHARE = 256
 """The rows that one thread takes through all steps at a time."""
-_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int, *[ctypes.POINTER(ctypes.c_float)] * 2, *[ctypes.c_int64] * 2)
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int, ctypes.POINTER(ctypes.c_float), *[ctypes.c_int64] * 2)
 
 
 @functools.cache
 def library() -> ctypes.CDLL | None:
-    """None without a working compiler. It takes about a second, so there is no cache to go stale or be unwritable."""
-    cases = (
-        f"ELEMENTWISE({name.upper()}, {len(set(re.findall(r'(?<![a-z])[abc](?![a-z])', code)))}, {int(name in CALLS)}, {code})"
-        for name, code in PRIMITIVES.items()
-    )
-    source = f"enum {{ {', '.join(OPCODES).upper()} }};\n#define PRIMITIVES {' '.join(cases)}\n"
-    source += Path(__file__).with_suffix(".c").read_text()
-    flags = FLAGS + INSTRUCTION_SETS.get(torch.backends.cpu.get_cpu_capability(), [])
-    for command in (shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]):
-        if not command or not shutil.which(command[0]):
-            continue
-        try:
-            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-                built = str(Path(folder) / "machine.so")
-                arguments = [*command, *flags, "-x", "c", "-", "-o", built, "-lm"]
-                subprocess.run(arguments, input=source, text=True, capture_output=True, check=True)
-                loaded = ctypes.CDLL(built)
-        except (OSError, subprocess.CalledProcessError):
-            continue  # CC may name a cross-compiler
-        pointer, size = ctypes.c_void_p, ctypes.c_int64
-        loaded.run.argtypes = [pointer, pointer, pointer, _CALLBACK, pointer, size, pointer, *[size] * 5]
-        loaded.run.restype = None
-        return loaded
+    """None without a working compiler. It is kept beside Python's own bytecode, where that can be written."""
+    source, flags = _source(), FLAGS + INSTRUCTION_SETS.get(torch.backends.cpu.get_cpu_capability(), [])
+    digest = hashlib.sha256(repr((source, flags, platform.platform())).encode()).hexdigest()
+    kept = Path(__file__).parent / "__pycache__" / f"machine-{digest[:16]}.so"
+    with suppress(OSError):
+        return _opened(kept)
+    for command in filter(None, (shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"])):
+        # Any of them may be missing, and CC may name a cross-compiler.
+        with suppress(OSError, subprocess.CalledProcessError), tempfile.TemporaryDirectory() as folder:
+            built = Path(folder) / kept.name
+            arguments = [*command, *flags, "-x", "c", "-", "-o", str(built), "-lm"]
+            subprocess.run(arguments, input=source, text=True, capture_output=True, check=True)
+            loaded = _opened(built)
+            with suppress(OSError):  # under a name of its own first, since other processes may be at the same point
+                kept.parent.mkdir(exist_ok=True)
+                Path(shutil.copy(built, kept.with_suffix(f".{os.getpid()}"))).replace(kept)
+            return loaded
     return None
+
+
+def _source() -> str:
+    cases = []
+    for name, expression in PRIMITIVES.items():
+        operands = len(set(re.findall(r"\b[abc]\b", expression)))
+        cases.append(f"ELEMENTWISE({name.upper()}, {operands}, {int(name in CALLS)}, {expression})")
+    heading = f"enum {{ {', '.join(OPCODES).upper()} }};\n#define PRIMITIVES {' '.join(cases)}\n"
+    return heading + Path(__file__).with_suffix(".c").read_text()
+
+
+def _opened(path: Path) -> ctypes.CDLL:
+    loaded, pointer, size = ctypes.CDLL(str(path)), ctypes.c_void_p, ctypes.c_int64
+    loaded.run.argtypes = [pointer, pointer, pointer, _CALLBACK, pointer, size, pointer, *[size] * 5]
+    loaded.run.restype = None
+    return loaded
 
 
 def buffer(tensor: Tensor, every: int = 1) -> list[int]:
@@ -143,7 +155,7 @@ class Machine:
         if self._failures:
             raise self._failures.pop()
 
-    def _call(self, number: int, arguments: ctypes.Array, results: ctypes.Array, lanes: int, rows: int) -> None:
+    def _call(self, number: int, arguments: ctypes.Array, lanes: int, rows: int) -> None:
         try:
             call = self.program.tables.calls[number]
             sizes = [math.prod(shape) for shape in call.shapes]

@@ -54,6 +54,7 @@ ELEMENTWISE: dict[str, Rule] = {name: _primitive(name) for name in PRIMITIVES} |
     "rsub": lambda a, b, alpha=1: b - a * alpha,
     "addcmul": lambda a, b, c, value=1: a + b * value * c,
     "div": _divide,
+    "floor_divide": lambda a, b: _divide(a, b, "floor"),
     "pow": _power,
     "remainder": _remainder,
     "round": lambda a: a.apply("round"),
@@ -104,7 +105,8 @@ def _reduction(combine: Rule, empty: float) -> Rule:
 
 
 def mapped(rule: Rule, *operands: Any) -> Array:
-    return np.asarray(np.frompyfunc(rule, len(operands), 1)(*operands), object)
+    with np.errstate(invalid="ignore"):  # NumPy would blame the rule for any comparison with NaN
+        return np.asarray(np.frompyfunc(rule, len(operands), 1)(*operands), object)
 
 
 _sum = _reduction(Node.__add__, 0)
@@ -180,13 +182,15 @@ def _distances_backward(gradient: Array, left: Array, right: Array, order: float
 
 
 def _solve(matrices: Array, sides: Array, left: bool = True, check_errors: bool = False) -> tuple[Any, ...]:
-    """Gauss-Jordan elimination with partial pivoting. The factors, which only torch's own gradient reads, are left."""
+    """Gauss-Jordan elimination with partial pivoting. The matrices stand in for their factors, which only torch's
+    own gradient reads."""
     if not left:
         raise Untraceable("linalg.solve with left=False")
     size, is_vector = matrices.shape[-1], sides.ndim == 1 or sides.shape == matrices.shape[:-1]
     sides = sides[..., None] if is_vector else sides
     batch = np.broadcast_shapes(matrices.shape[:-2], sides.shape[:-2])
     joined = np.concatenate([np.broadcast_to(part, batch + part.shape[-2:]) for part in (matrices, sides)], -1)
+    joined = mapped(joined.flat[0].graph.number, joined)
     rows, absolute = list(np.moveaxis(joined, -2, 0)), _primitive("abs")
     for pivot in range(size):
         at = (..., slice(pivot, pivot + 1))
@@ -197,7 +201,15 @@ def _solve(matrices: Array, sides: Array, left: bool = True, check_errors: bool 
         scaled = rows[pivot] / rows[pivot][at]
         rows = [scaled if index == pivot else row - row[at] * scaled for index, row in enumerate(rows)]
     solution = np.stack(rows, -2)[..., size:]
-    return solution[..., 0] if is_vector else solution, None, None, None
+    return solution[..., 0] if is_vector else solution, matrices, None, None
+
+
+def _solve_again(matrices: Array, pivots: Array, sides: Array, left: bool = True, adjoint: bool = False) -> Array:
+    return _solve(matrices.swapaxes(-1, -2) if adjoint else matrices, sides, left)[0]
+
+
+def _invert(matrices: Array, check_errors: bool = False) -> tuple[Array, None]:
+    return _solve(matrices, np.broadcast_to(np.eye(matrices.shape[-1]), matrices.shape).astype(object))[0], None
 
 
 def _cumulative(combine: Rule) -> Rule:
@@ -229,6 +241,8 @@ ON_ARRAYS: dict[str, Rule] = {
     "_cdist_forward": _distances,
     "_cdist_backward": _distances_backward,
     "_linalg_solve_ex": _solve,
+    "linalg_lu_solve": _solve_again,
+    "linalg_inv_ex": _invert,
 }
 """Rules on whole arrays, with the arguments of torch's operation of that name."""
 

@@ -89,7 +89,7 @@ def batch_mean(values: Tensor) -> Tensor:
 def only_where(
     mask: Tensor, function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], otherwise: Sequence[Tensor]
 ) -> Sequence[Tensor]:
-    """`function(*arguments)` for the rows where `mask` is set, and at no cost for the others, which keep `otherwise`."""
+    """`function(*arguments)` for the rows where `mask` is set. The others cost nothing, and keep `otherwise`."""
     if (tracer := tracing.current()) is None:
         if not mask.any():
             return otherwise

@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from scipy.stats import beta
+from scipy.special import betaincinv
 
 from neuraldensity import flow, signals
 from neuraldensity.control.model import Model
@@ -16,7 +16,7 @@ CHUNK = 4096
 
 def violation_bound(unsafe: int, runs: int, confidence: float) -> float:
     """The exact one-sided (Clopper-Pearson) upper bound on a binomial rate."""
-    return 1.0 if unsafe == runs else float(beta.ppf(confidence, unsafe + 1, runs - unsafe))
+    return 1.0 if unsafe == runs else float(betaincinv(unsafe + 1, runs - unsafe, confidence))
 
 
 @torch.no_grad()
@@ -25,7 +25,7 @@ def audit(model: Model, policy: Feedback, settings: AuditSettings, seed: int) ->
     system = model.system
     duration = settings.lifetimes / system.discount
 
-    def kinds_for(starts: torch.Tensor) -> dict[str, signals.Signal]:
+    def kinds_for(starts: torch.Tensor) -> dict[str, signals.Scripted]:
         return signals.stress_signals(system, starts, model.disturbance, model.adversary, duration)
 
     kinds = {}

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from matplotlib.ticker import NullFormatter
 from torch import Tensor
 
 from neuraldensity.control.model import Model
@@ -23,29 +24,45 @@ COLOURS = {"trained": "#0072b2", "cbf": "#e69f00", "legacy": "#777777"}
 NAMES = {"trained": "trained", "cbf": "CBF", "legacy": "legacy"}
 DANGER = "#d62728"
 RESOLUTION = 80
+MARGINS, CAPTION = (0.8, 0.25, 0.5, 0.3), 0.3
+"""Inches left of, right of, below and above each panel, and for a caption. A layout engine would triple the time."""
 
 
 def png(figure: Figure) -> bytes:
     """Users' names are drawn as they are: a `$` in one starts no formula."""
     for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if axis.get_scale() != "linear":  # powers of ten would be typeset as formulas, slowly
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter(NullFormatter())
         for text in (axes.title, axes.xaxis.label, axes.yaxis.label):
             text.set_parse_math(False)
     for text in figure.texts:
         assert isinstance(text, Text)
         text.set_parse_math(False)
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
+    figure.savefig(buffer, format="png", dpi=100, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
 
 @contextmanager
 def _panels(
-    count: int, columns: int = 3, size: tuple[float, float] = (3.7, 2.9)
+    count: int, columns: int = 3, size: tuple[float, float] = (3.7, 2.9), has_caption: bool = False
 ) -> Iterator[tuple[Figure, list[Axes]]]:
     columns = min(columns, count)
     rows = -(-count // columns)
     with rc_context({"font.size": 9, "axes.titlesize": 10, "legend.frameon": False}), np.errstate(all="ignore"):
-        figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        width, height = size[0] * columns, size[1] * rows + CAPTION * has_caption
+        left, right, bottom, top = MARGINS
+        figure = Figure(figsize=(width, height), layout="none")
+        figure.subplots_adjust(
+            left=left / width,
+            right=1 - right / width,
+            bottom=bottom / height,
+            top=1 - (top + CAPTION * has_caption) / height,
+            wspace=(left + right) / (size[0] - left - right),
+            hspace=(bottom + top) / (size[1] - bottom - top),
+        )
         yield figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
@@ -74,7 +91,7 @@ def paths_figure(system: System, paths: dict[str, dict[str, Any]], wide: bool = 
     lines += [("controls", index, label) for index, label in enumerate(axis_labels(system.controls, "control"))]
     if "effort" in paths["trained"]:
         lines += [("effort", 0, "intervention"), ("effort", 1, "jerk")]
-    with _panels(len(lines) + system.has_constraints, *((1, (11.1, 1.7)) if wide else (3, (3.7, 2.3)))) as (
+    with _panels(len(lines) + system.has_constraints, *((1, (11.1, 2.0)) if wide else (3, (3.7, 2.5)))) as (
         figure,
         panels,
     ):
@@ -234,7 +251,10 @@ def slices_figure(models: dict[str, Model]) -> Figure:
     last = list(models.values())[-1]
     system, plane, fields = last.system, Plane(last), fields_of(last.system)
     viable = least(last.spare(plane.states)) >= 0
-    with _panels(len(fields) * len(models), len(fields) if len(models) > 1 else 3) as (figure, panels):
+    with _panels(len(fields) * len(models), len(fields) if len(models) > 1 else 3, has_caption=True) as (
+        figure,
+        panels,
+    ):
         for column, (title, field, colours) in enumerate(fields):
             style = colour_scale(system, field(last, plane.states), viable, colours)
             for row, (name, model) in enumerate(models.items()):

@@ -1,6 +1,10 @@
 """The report as one HTML page, and as a few lines of text."""
 
 import base64
+import html
+import re
+from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,21 +28,26 @@ def _embedded(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(plots.png(figure)).decode()
 
 
-def write_page(path: Path, report: dict[str, Any], system: System, model: Model | None) -> None:
-    """Without a `model`, as after a failure, the page has the verdict and no plots of it."""
-    figures: dict[str, Figure] = {}
+def write_page(
+    path: Path, report: dict[str, Any], system: System, model: Model | None, changed: Collection[str] | None = None
+) -> None:
+    """Without a `model`, as after a failure, the page has the verdict and no plots of it.
+
+    If the names of the `changed` figures are given, the others are taken from the page that is there.
+    """
+    figures: dict[str, Callable[[], Figure]] = {}
     if comparison := report.get("comparison"):
-        figures["example"] = plots.example_figure(system, comparison)
+        figures["example"] = partial(plots.example_figure, system, comparison)
         if "cbf" in comparison:
-            figures["comparison"] = plots.comparison_figure(system, comparison)
+            figures["comparison"] = partial(plots.comparison_figure, system, comparison)
     if report.get("history"):
-        figures["convergence"] = plots.convergence_figure(report["history"])
+        figures["convergence"] = partial(plots.convergence_figure, report["history"])
     if model is not None:
-        with seeded("report"):
-            figures["density"] = plots.density_figure(model, model.sample_density(DENSITY_DRAWS))
-        figures["slices"] = plots.slices_figure({"": model})
+        figures["density"] = partial(_density_figure, model)
+        figures["slices"] = partial(plots.slices_figure, {"": model})
     for name, trace in report.get("traces", {}).items():
-        figures[f"trace {name}"] = trace_figure(system, trace)
+        figures[f"trace {name}"] = partial(trace_figure, system, trace)
+    drawn = {} if changed is None else {name: image for name, image in _images(path).items() if name not in changed}
 
     environment = Environment(
         loader=PackageLoader("neuraldensity.evaluation", "."), autoescape=True, undefined=StrictUndefined
@@ -48,9 +57,20 @@ def write_page(path: Path, report: dict[str, Any], system: System, model: Model 
         report=report,
         describe=system.describe,
         names=plots.NAMES,
-        figures={name: _embedded(figure) for name, figure in figures.items()},
+        figures={name: drawn.get(name) or _embedded(draw()) for name, draw in figures.items()},
     )
     write_atomically(path, page)
+
+
+def _images(page: Path) -> dict[str, str]:
+    text = page.read_text("utf-8", "replace") if page.is_file() else ""
+    found = re.findall(r'<img data-figure="([^"]*)" src="(data:image/png;base64,[A-Za-z0-9+/=]*)"', text)
+    return {html.unescape(name): image for name, image in found}
+
+
+def _density_figure(model: Model) -> Figure:
+    with seeded("report"):
+        return plots.density_figure(model, model.sample_density(DENSITY_DRAWS))
 
 
 def trace_figure(system: System, trace: dict[str, Any]) -> Figure:

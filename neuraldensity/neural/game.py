@@ -48,7 +48,11 @@ class Game:
         if disturbance.requires_grad:
             disturbance.register_hook(lambda gradient: -tamed(gradient))
         if detours:
-            control, disturbance = torch.where(*detours[:2], control), torch.where(*detours[2:], disturbance)
+            swerves, swerve, provokes, provocation = detours
+            control, disturbance = (
+                torch.where(swerves, swerve, control),
+                torch.where(provokes, provocation, disturbance),
+            )
         after = flow.step(self.model.system, state, control, disturbance, step, self.order)
         return after, after
 

@@ -1,6 +1,7 @@
 """The margin h(x) = max_u min_d min_t clearance(x_t): first the game's two players, then h under their play."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -205,7 +206,7 @@ class MarginStage(Stage):
         with torch.no_grad():
             states, clearance, margins = map(torch.cat, zip(*map(self._label, pool.split(4096)), strict=True))
         self.examples = self.model.encode(states), clearance - margins, relevance(margins)
-        self.misses = work.system.fused(lambda *rows: margin_losses(work.model, *rows, MARGIN.knee))
+        self.misses = work.system.fused(partial(margin_losses, work.model, knee=MARGIN.knee))
 
     def _label(self, starts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each rollout runs a little long, so that a few of its later states get a full horizon too."""

@@ -102,6 +102,8 @@ class NeuralSolver:
         journal = Journal(progress, self.seed, lambda: self.team.decide(checkpoint))
         self.model.to(self.team.device)
         with lending_threads():
+            if self.team.device.type == "cpu" and (obstacle := system.compile_obstacle):
+                monitor.note(f"Rollouts run in torch, two or three times slower than compiled, because of {obstacle}.")
             if system.has_constraints and not progress.round:
                 for part in range(GAME.parts):
                     journal.once(f"game {part}", partial(self._game, part))

@@ -43,6 +43,9 @@ class Display(Monitor):
     def plan(self, stages: Sequence[str]) -> None:
         self._timetable.ahead = [*stages, *CONCLUSION]
 
+    def note(self, text: str) -> None:
+        self._progress.console.print(text)
+
     def close(self) -> None:
         self._turn_to(None)
 

@@ -1,6 +1,6 @@
 """More evidence about a finished run, added to its report."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,12 +48,12 @@ class FinishedRun:
         return Controller(self.model, shield)._control
 
     @contextmanager
-    def updating_report(self) -> Iterator[dict[str, Any]]:
+    def updating_report(self, changed_figures: Collection[str] | None = None) -> Iterator[dict[str, Any]]:
         with locked(self.folder):
             report = read_json(self.folder / store.REPORT)
             yield report
             write_json(self.folder / store.REPORT, report)
-            write_page(self.folder / PAGE, report, self.model.system, self.model)
+            write_page(self.folder / PAGE, report, self.model.system, self.model, changed_figures)
 
 
 @lending_threads()
@@ -62,7 +62,7 @@ def evaluate(
 ) -> dict[str, Any]:
     """A new audit and a falsifier's search. The bare policy and the shielded one are reported apart."""
     model, policy = run.model, run.policy(shield)
-    with run.updating_report() as report:
+    with run.updating_report(["example", "comparison"]) as report:
         section = report.setdefault("shielded", {}) if shield else report
         earlier = {key: section[key] for key in ("status", "message")} if section.get("status") == "unsafe" else None
         section["audit"] = audit(model, policy, settings, seed)
@@ -90,9 +90,10 @@ def evaluate(
 def evaluate_trace(run: FinishedRun, request: TraceRequest, shield: bool, alpha: float | None) -> dict[str, Any]:
     system = run.model.system
     trace = load_trace(system, request)
-    with run.updating_report() as report, torch.no_grad():
+    variant = [*trace.columns, *["as recorded"] * (not request.hold_to_limits), *["shielded"] * shield]
+    name = f"{request.path.name} ({'; '.join(variant)})"
+    with run.updating_report([f"trace {name}"]) as report, torch.no_grad():
         alpha = alpha or report["comparison"].get("cbf", {}).get("alpha", 10 * system.discount)
         result = replay(run.model, run.policy(shield), trace, request.hold_to_limits, alpha)
-        variant = [*trace.columns, *["as recorded"] * (not request.hold_to_limits), *["shielded"] * shield]
-        report.setdefault("traces", {})[f"{request.path.name} ({'; '.join(variant)})"] = result
+        report.setdefault("traces", {})[name] = result
     return result

@@ -1,5 +1,6 @@
 """What a run's evidence adds up to, in a status and a sentence."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from neuraldensity.errors import Diverged, Infeasible
@@ -8,7 +9,7 @@ from neuraldensity.system import System
 REMEDY = "Train longer (solver.effort=) or keep more distance (solver.standoff=); docs/reports.md has more."
 
 
-def of_evidence(section: dict[str, Any], last_round: dict[str, Any] | None = None) -> dict[str, str]:
+def of_evidence(section: dict[str, Any], last_round: Mapping[str, Any] | None = None) -> dict[str, str]:
     """One unsafe run anywhere outweighs any number of safe ones."""
     audit, last_round = section["audit"], last_round or {}
     if audit["unsafe_runs"]:

@@ -1,0 +1,224 @@
+"""Compiled steps against torch itself."""
+
+import math
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from problems import Wall
+from torch.nn import functional
+
+from neuraldensity.compiled import machine
+from neuraldensity.compiled.loop import Loop, unavailable
+from neuraldensity.compiled.special import batch_mean, in_numpy, only_where
+from neuraldensity.control.layers import MLP
+from neuraldensity.problems import BUILT_IN
+from neuraldensity.seeding import seeded
+from neuraldensity.system import System
+
+pytestmark = pytest.mark.skipif(bool(unavailable()), reason="nothing can be compiled here")
+
+MATRIX = torch.tensor([[0.3, -1.0, 2.0], [0.5, 0.1, -0.7], [1.5, 0.2, 0.4]])
+
+
+def written_in_place(x):
+    out = torch.zeros_like(x)
+    out[:, 0] = x[:, 2].sin()
+    column = out[:, 1]
+    column += x[:, 0] * x[:, 1]
+    out[:, [2]] = x[:, :1]
+    return out.clamp_(-0.9, 0.9)
+
+
+def arm(x):
+    mass = MATRIX.flip(0) + 0.1 * x[:, :, None].cos() * x[:, None].sin()
+    return torch.linalg.solve(mass, x[..., None])[..., 0] + torch.linalg.solve(mass, x) + mass.inverse().sum(-1)
+
+
+FUNCTIONS = {
+    "arithmetic": lambda x: (2 - x) * x.roll(1, -1) / (3 + x**2) - x.abs() ** 1.5 + 2**x + (x + 9) ** -2 + x**3,
+    "calls": lambda x: x.sin() + x.cos().exp() + (x + 9).log() + x.tanh() + x.asinh() + x.erf() + (x / 9).acos(),
+    "activations": lambda x: functional.softplus(x) + functional.silu(x) + x.sigmoid() + x.relu() + functional.elu(x),
+    "angles": lambda x: torch.atan2(x, x.flip(-1) + 0.1) + torch.remainder(x, -0.7) + torch.hypot(x, x.roll(1, -1)),
+    "rounding": lambda x: x * (x.floor() + x.ceil() + x.round() + x.sign() + x.long() + (3 * x.detach() // 2)),
+    "choices": lambda x: torch.where((x > 0) & ~(x > 1) | (x < -1), x, -2 * x).clamp(-1, 1.5) + x.maximum(x.flip(-1)),
+    "masks": lambda x: x * ((x > 0).any(-1) + (x > -1).all(-1) * 2.0 + (x > 0).sum(-1))[:, None],
+    "extremes": lambda x: torch.stack([x.min(-1).values, x.max(1)[0], x.amin(-1), x.argmax(-1) * x[:, 0]], -1),
+    "sums": lambda x: x.cumsum(-1) + x.mean(-1, keepdim=True) + x.logsumexp(-1, keepdim=True) + x.softmax(-1),
+    "norms": lambda x: torch.stack([x.norm(dim=-1), x.norm(1, -1), x.norm(math.inf, -1)], -1) + functional.normalize(x),
+    "products": lambda x: x @ MATRIX + torch.einsum("bi,bj,jk->bk", x, x, MATRIX) + x.cross(x.flip(-1) ** 2, -1),
+    "vectors": lambda x: (x @ MATRIX[0])[:, None] + functional.linear(x, MATRIX, MATRIX[1]) * x.new_tensor([1, 2, 3]),
+    "moves": lambda x: torch.cat(
+        [x[:, [2, 2, 0]], x.repeat(1, 2)[:, 1::2], functional.pad(x, (1, 0)), x.diag_embed().sum(1)], 1
+    ),
+    "distances": lambda x: torch.cdist(x, MATRIX, compute_mode="donot_use_mm_for_euclid_dist"),
+    "in place": written_in_place,
+    "solve": arm,
+}
+
+
+def rows(count=70, columns=3):
+    with seeded("rows"):
+        return torch.randn(count, columns)
+
+
+def with_gradient(function, x):
+    x = x.clone().requires_grad_()
+    value = function(x)
+    return value, torch.autograd.grad((value * torch.arange(value.numel()).view_as(value).cos()).sum(), x)[0]
+
+
+def assert_compiles_to_the_same(function, x):
+    loop = Loop(lambda batch: [function(batch)])
+    found = with_gradient(lambda batch: loop.once(batch)[0], x)
+    assert loop.obstacle is None
+    torch.testing.assert_close(found, with_gradient(function, x), rtol=2e-4, atol=2e-4)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_values_and_gradients_are_torchs(name):
+    assert_compiles_to_the_same(FUNCTIONS[name], rows())
+
+
+SMOOTH = [torch.sin, torch.tanh, lambda x: x.roll(1, -1), lambda x: x @ MATRIX / 3, lambda x: x.detach() + x / 2]
+
+
+@given(st.lists(st.tuples(st.sampled_from(SMOOTH), st.integers(0, 99), st.integers(0, 99)), min_size=1, max_size=12))
+def test_registers_are_not_reused_while_a_value_is_still_needed(recipe):
+    def function(x):
+        made = [x]
+        for operation, first, second in recipe:
+            made.append(operation(made[first % len(made)]) * made[second % len(made)].cos())
+        return made[-1] + made[len(made) // 2]
+
+    assert_compiles_to_the_same(function, rows(5))
+
+
+def test_nan_and_infinity_pass_as_in_torch():
+    special = torch.tensor([math.nan, math.inf, -math.inf, 0.0, 1.0])
+    x, network = torch.cartesian_prod(special, special, special), MLP(3, 1, 4, 1).requires_grad_(False)
+
+    def function(x):
+        parts = [
+            0 * x,
+            x.clamp(-1, 1),
+            x.relu(),
+            x.amin(-1),
+            x.max(-1).values,
+            x.argmin(-1),
+            x.nan_to_num(),
+            x.isfinite(),
+        ]
+        return [*parts, torch.minimum(x, x.flip(-1)), network(x).isnan()]
+
+    with torch.no_grad():
+        found = (loop := Loop(function)).once(x)
+    assert loop.obstacle is None
+    torch.testing.assert_close(found, function(x), equal_nan=True)
+
+
+@given(st.integers(1, 40), st.integers(1, 70), st.integers(1, 3), st.integers(1, 75), st.integers(1, 4))
+def test_a_rollout_through_networks_has_torchs_gradients(size, width, depth, batch, steps):
+    with seeded("networks"):
+        learning, frozen = MLP(size, size, width, depth), MLP(size, 1, width, depth).requires_grad_(False)
+        for network in (learning, frozen):
+            network.layers[-1].weight.data.normal_(std=0.3 / width**0.5)
+        start, pushes = torch.randn(batch, size, requires_grad=True), torch.randn(steps, batch, 1, requires_grad=True)
+
+    def step(state, push):
+        control = learning(state)
+        if control.requires_grad:
+            control.register_hook(lambda gradient: gradient / (1 + batch_mean(gradient.abs())))
+        return state + push * control.tanh(), frozen(state)[:, 0]
+
+    outcomes = []
+    for loop in (Loop(step), Loop(step, compile=False)):
+        (last,), (emitted,) = loop([start], [pushes], steps)
+        gradients = torch.autograd.grad(last.sin().sum() + emitted.sum(), [start, pushes, *learning.parameters()])
+        outcomes.append([last, emitted, *gradients])
+        assert loop.obstacle is None
+    torch.testing.assert_close(*outcomes, rtol=1e-3, atol=1e-3)
+
+
+def test_a_compiled_step_sees_new_weights():
+    network = MLP(3, 1, 8, 2).requires_grad_(False)
+    loop = Loop(lambda x: [network(x)])
+    assert not loop.once(rows())[0].any()
+    network.layers[-1].weight.fill_(1)
+    torch.testing.assert_close(loop.once(rows())[0], network(rows()))
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_sections_and_numpy_calls_get_their_own_rows_on_any_number_of_threads(threads, monkeypatch):
+    def inner(x):
+        return [in_numpy(lambda values: np.sort(values, -1), x)]
+
+    def outer(x):
+        return only_where(x[:, 1] > 0, inner, [2 * x], [-x])
+
+    def step(x):
+        return only_where(x[:, 0] > 0, outer, [x], [x.roll(1, -1)])[0], x[:, 0] > 0
+
+    monkeypatch.setattr(machine, "available_threads", lambda: threads)
+    with torch.no_grad():
+        found, wanted = ((loop := Loop(step, compile))([rows(700)], [], 7, every=3) for compile in (False, True))
+    assert loop.obstacle is None
+    torch.testing.assert_close(found, wanted, rtol=0, atol=0)
+
+
+def test_an_error_in_a_numpy_call_is_raised():
+    with torch.no_grad(), pytest.raises(ZeroDivisionError):
+        Loop(lambda x: [in_numpy(lambda values: 1 // 0, x)]).once(rows())
+
+
+COUNTER = torch.zeros(1)
+
+
+@pytest.mark.parametrize(
+    ("function", "obstacle"),
+    [
+        (lambda x: x if x[0, 0] > 0 else -x, "branch"),
+        (lambda x: torch.from_numpy(np.sin(x.numpy())), "NumPy"),
+        (lambda x: (x.double() / 3).float(), "float64"),
+        (lambda x: MATRIX[x[:, 0].abs().long() % 3], "index that depends"),
+        (lambda x: x.sort(-1).values, "aten.sort"),
+        (lambda x: x + 0 * torch.rand_like(x), "random"),
+        (lambda x: x + 0 * COUNTER.add_(1), "outlives"),
+    ],
+)
+def test_what_cannot_be_compiled_runs_in_torch(function, obstacle):
+    with torch.no_grad():
+        (found,) = (loop := Loop(lambda x: [function(x)])).once(rows())
+    assert obstacle in loop.obstacle and torch.equal(found, function(rows()))
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_the_built_in_problems_compile(name):
+    assert System(BUILT_IN[name]()).compile_obstacle is None
+
+
+def test_a_problem_that_tracing_would_get_wrong_stays_in_torch():
+    class Sly(Wall):
+        def clearance(self, state):
+            return super().clearance(state) + (len(state) == 1) * (state[:, 1] > 1.8)
+
+    assert System(Sly()).compile_obstacle == "a result that changes when it is compiled in `clearance`"
+
+
+def test_a_machine_without_a_compiler_trains_all_the_same(tmp_path):
+    program = (
+        "import neuraldensity as nd, problems, neuraldensity.compiled.machine as machine;"
+        "machine.FLAGS.append('-DNEVER_BUILT');"
+        "audit = nd.AuditSettings(runs=9, lifetimes=1, comparison_runs=2);"
+        "print(nd.solve(problems.Wall(), problems.TINY, audit=audit).report['audit']['runs'])"
+    )
+    environment = os.environ | {"PATH": str(tmp_path), "CC": "", "PYTHONPATH": os.pathsep.join(sys.path)}
+    result = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert result.stdout == "9\n" and "lack of a working C compiler" in result.stderr, result.stderr

@@ -1,0 +1,163 @@
+"""Each way in which training saves work gives the answer that the long way would."""
+
+import copy
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+from problems import TINY, Decay, Wall
+from pytorch_optimizer import SOAP
+
+from neuraldensity import NeuralSettings, flow, signals
+from neuraldensity.control.layers import MLP
+from neuraldensity.control.stress import SCREENING_STEPS, Stress, run_length, screening_period
+from neuraldensity.neural import survey as surveys
+from neuraldensity.neural.multiplier import MultiplierStage, step_size
+from neuraldensity.neural.optimizer import SmallLayerSOAP
+from neuraldensity.neural.progress import Progress
+from neuraldensity.neural.solver import NeuralSolver
+from neuraldensity.problems import CruiseControl
+from neuraldensity.seeding import seeded
+from neuraldensity.system import System
+
+
+def steady(value):
+    return signals.recorded(torch.tensor([[[value]]]), 1)
+
+
+@pytest.fixture
+def stepped(monkeypatch):
+    """How many steps of single runs have been taken."""
+    counts, advance = [], flow._Batch._advance_live
+
+    def counted(batch, times, steps, every):
+        counts.append(len(batch._live) * steps)
+        advance(batch, times, steps, every)
+
+    monkeypatch.setattr(flow._Batch, "_advance_live", counted)
+    return counts
+
+
+def test_runs_that_have_come_to_rest_are_dropped_and_nothing_changes(stepped):
+    system, starts = System(CruiseControl()), torch.tensor([[5.0, 10, 40], [30, 30, 100], [0, 0, 9]])
+    outcomes = []
+    for signal in (steady(-3.0), replace(steady(-3.0), steady_from=math.inf)):
+        stepped.clear()
+        runs = flow.simulate(system, lambda state: 0 * state[:, :1] - 2, signal, starts, 61, record_every=7)
+        outcomes.append((sum(stepped), vars(runs)))
+    assert outcomes[0][0] < outcomes[1][0] / 3
+    torch.testing.assert_close(outcomes[0][1], outcomes[1][1], rtol=1e-5, atol=0)
+
+
+def test_a_run_at_rest_is_kept_while_its_disturbance_may_yet_change():
+    late_gust = signals.recorded(torch.tensor([0.0, 0.2])[:, None, None], 50)
+    for signal in (late_gust, lambda state, time: late_gust(state, time)):
+        assert flow.simulate(System(Wall()), lambda state: 0 * state[:, :1], signal, torch.zeros(1, 2), 60).unsafe
+
+
+def test_a_run_that_is_given_up_stays_unsafe_and_spares_the_others():
+    def run(**options):
+        starts = torch.tensor([[0.0, 1.0], [0.0, -0.01]])
+        return flow.simulate(
+            System(Wall()), lambda state: 0 * state[:, :1], steady(0.0), starts, 30, record_every=10, **options
+        )
+
+    whole, cut = run(), run(give_up_below=torch.tensor([-0.5]))
+    assert cut.unsafe.tolist() == [True, False] and cut.states[-1, 0].isnan().all()
+    assert torch.equal(cut.states[:, 1], whole.states[:, 1]) and cut.cost[1] == whole.cost[1]
+
+
+def test_anticipation_makes_long_steps_second_order():
+    system = System(Decay())
+
+    def error(period, anticipate):
+        options = {"period": period, "record_every": 1, "anticipate": anticipate}
+        calm, start = signals.feedback(lambda state: state[:, :0]), torch.ones(1, 1)
+        true, found = (
+            flow.simulate(system, lambda state: -state, calm, start, 1.3, **given)
+            for given in ({"record_every": 1}, options)
+        )
+        return abs(found.states[round(1.2 / period)] - true.states[120]).item()
+
+    assert error(0.1, True) < error(0.1, False) / 5
+
+
+@pytest.mark.parametrize("period", [0.005, 0.0005])
+def test_screening_takes_as_many_steps_at_any_control_rate(period):
+    system = System(CruiseControl(period=period))
+    assert run_length(system) / screening_period(system) == pytest.approx(SCREENING_STEPS, rel=0.1)
+
+
+def test_a_part_of_a_stress_test_repeats_its_runs(wall):
+    model, rows = wall.controller._model, torch.tensor([29, 3, 14, 3])
+    with seeded("stress"), torch.no_grad():
+        stress = Stress.draw(model, 30, 6)
+        whole, part = stress.run(model.policy, samples=20), stress.only(rows).run(model.policy, samples=20)
+    torch.testing.assert_close(part.states, whole.states[:, rows])
+
+
+def fast_wall(target, wind):
+    problem = Wall(target=target, wind=wind)
+    problem.period = 0.002
+    return NeuralSolver(System(problem), TINY, seed=0).work
+
+
+def test_only_runs_at_the_true_period_fail_a_screened_stress_test(monkeypatch):
+    with seeded("survey"):
+        assert surveys.survey(fast_wall(1.4, 0.2), thorough=True).figures["unsafe_runs"] > 0
+        # As if long steps were so poor that they threw every run through the wall.
+        monkeypatch.setattr(flow, "anticipated", lambda system, state, rate, duration: state - 9)
+        figures = surveys.survey(fast_wall(-0.2, 0.05), thorough=True).figures
+    assert figures["violating_mass"] > 0 and figures["close_calls"] == 0
+
+
+def test_a_bad_policy_fails_the_stopping_test_on_its_first_few_runs(stepped):
+    costs = []
+    for target in (1.4, -0.2):
+        stepped.clear()
+        with seeded("survey"):
+            work = NeuralSolver(System(Wall(target=target, wind=0.05)), NeuralSettings(width=4), seed=0).work
+            assert bool(surveys.survey(work, thorough=True).figures["close_calls"]) == (target > 1)
+        costs.append(sum(stepped))
+    assert costs[0] < costs[1] / 5
+
+
+def planned(costs, close_calls=0.0):
+    solver = NeuralSolver(System(Wall()), NeuralSettings(rounds=9), seed=0)
+    figures = {"close_calls": close_calls, "violating_mass": 0.0}
+    solver.work.progress = Progress(round=4, history=[figures | {"cost": 0, "reference_cost": cost} for cost in costs])
+    solver._plan_next_round()
+    return solver.work.rounds_left
+
+
+def test_a_round_is_skipped_only_after_a_safe_one_that_gained_little():
+    assert (planned([0, 10, 9.9]), planned([0, 10, 9]), planned([0, 10, 9.9], close_calls=0.01)) == (4, 5, 5)
+
+
+@pytest.mark.parametrize("source", ["population", "counterexamples"])
+def test_the_multiplier_rises_where_little_mass_violates(source, seed):
+    solver, spot = NeuralSolver(System(Wall()), replace(TINY, width=32, population=512, rounds=3), seed), [1.05, 0.3]
+    work = solver.work
+    with seeded(seed):
+        inside = work.system.supply.sample(2048)
+        points = {"population": inside, "reached": inside, "counterexamples": inside[:0]}
+        work.progress.points = points | {source: torch.cat([torch.tensor([spot]), points[source]])}
+        work.progress.history = [{"close_calls": 0.5, "mass_in_standoff": 0.0}]
+        solver._fit(MultiplierStage(work))
+    there, elsewhere = work.model.multiplier(torch.tensor([spot, [-0.3, 0.2]])) / work.model.shape.cost_scale
+    assert there > 0.7 * step_size(work) and elsewhere < 0.15 * step_size(work)
+
+
+def test_the_optimizer_takes_the_librarys_steps():
+    with seeded("optimizer"):
+        ours, inputs = MLP(3, 3, 3, 2).double(), torch.randn(50, 3).double()
+        ours.layers[-1].weight.data.normal_()
+    theirs = copy.deepcopy(ours)
+    for network, kind in ((ours, SmallLayerSOAP), (theirs, SOAP)):
+        optimizer = kind(network.parameters(), betas=(0.9, 0.99), weight_decay=0, precondition_frequency=4)
+        for _ in range(14):
+            optimizer.zero_grad()
+            (network(inputs) - inputs.sin()).square().mean().backward()
+            optimizer.step()
+    torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), rtol=0, atol=1e-6)
