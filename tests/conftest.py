@@ -1,11 +1,12 @@
+import gc
 import os
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 from filelock import FileLock
 from hypothesis import settings
+from launch import Launched
 from problems import QUICK_AUDIT, SMALL, TINY, Wall
 
 import neuraldensity as nd
@@ -32,8 +33,16 @@ def script(name, *arguments):
     return [sys.executable, str(ROOT / "scripts" / f"{name}.py"), *map(str, arguments)]
 
 
-def run_script(name, *arguments, cwd=None):
-    return subprocess.run(script(name, *arguments), capture_output=True, text=True, cwd=cwd, timeout=600)
+def launch(name, *arguments, **options):
+    return Launched(script(name, *arguments)[1:], **options)
+
+
+def run_script(name, *arguments, **options):
+    return launch(name, *arguments, **options).finish()
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk through all that was imported
 
 
 def shared_run(factory, name, problem, solver, audit=QUICK_AUDIT, seed=0):

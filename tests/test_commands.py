@@ -8,7 +8,7 @@ import sys
 import zipfile
 
 import pytest
-from conftest import ROOT, run_script
+from conftest import ROOT, run_script, script
 from hydra import compose, initialize_config_dir
 
 from neuraldensity import GridSettings, InputError, NeuralSettings
@@ -125,7 +125,7 @@ def test_the_shipped_trace_is_replayed_and_recorded(smoke, tmp_path):
 def test_a_parallel_sweep_keeps_its_good_jobs(tmp_path):
     sweep = "--multirun hydra/launcher=joblib hydra.launcher.n_jobs=2"
     sweep += " problem=double_integrator solver=grid solver.node_budget=3000"
-    result = run_script(
+    command = script(
         "train",
         *sweep.split(),
         "solver.multiplier_step=0,-1,1",
@@ -134,6 +134,7 @@ def test_a_parallel_sweep_keeps_its_good_jobs(tmp_path):
         "audit.comparison_runs=2",
         f"hydra.sweep.dir={tmp_path}",
     )
+    result = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert result.returncode == 1 and "impossible" in result.stderr
     assert re.findall(r"^\S+\d  (\w+)", result.stdout, re.M) == ["unsafe", "failed", "safe"]
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -12,7 +11,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from conftest import run_script, script
+from conftest import launch, run_script, script
 from problems import QUICK_AUDIT, TINY, Wall
 
 import neuraldensity as nd
@@ -36,18 +35,18 @@ def stages_done(folder):
 
 
 def stop_after(stages, how, folder, *arguments):
-    process = subprocess.Popen(
-        script("train", *arguments),
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )
-    while stages_done(folder) < stages:
-        assert process.poll() is None, process.stderr.read()
+    run, checkpoint, seen = launch("train", *arguments), folder / "checkpoint.pt", None
+    while True:
+        assert run.process.is_alive(), run.finish().stderr
+        latest = checkpoint.exists() and checkpoint.stat().st_mtime_ns
+        if latest != seen and stages_done(folder) >= stages:
+            break
+        seen = latest
         time.sleep(0.02)
-    time.sleep(0.15)
-    process.send_signal(how)
-    return process.communicate(timeout=120)[1], process.returncode
+    time.sleep(0.05)
+    os.kill(run.process.pid, how)
+    result = run.finish()
+    return result.stderr, result.returncode
 
 
 def test_a_run_that_is_killed_again_and_again_ends_as_if_it_never_was(tmp_path):
@@ -60,11 +59,8 @@ def test_a_run_that_is_killed_again_and_again_ends_as_if_it_never_was(tmp_path):
         message, code = stop_after(stages, how, broken, f"resume={broken}")
         assert code == 130 and f"resume={broken}" in message and "Traceback" not in message
 
-    def little_room():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000))
-
     before = stages_done(broken)
-    full = subprocess.run(script("train", f"resume={broken}"), capture_output=True, text=True, preexec_fn=little_room)
+    full = run_script("train", f"resume={broken}", largest_file=150_000)
     assert full.returncode == 2 and "free space" in full.stderr and stages_done(broken) == before < stages_done(whole)
 
     run_script("train", f"resume={broken}")

@@ -1,5 +1,6 @@
 """The commands that take a finished run: `evaluate`, `validate` and `export`. Each exits with its verdict."""
 
+import gc
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,6 +19,7 @@ def _open(config: RunConfig) -> "FinishedRun":
     from neuraldensity.cli.problems import problem_of_run
     from neuraldensity.run.evaluate import FinishedRun
 
+    gc.freeze()  # or every full collection would walk through all that was imported
     return FinishedRun.open(Path(config.run), problem_of_run(config.problem, config.run))
 
 

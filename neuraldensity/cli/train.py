@@ -1,5 +1,6 @@
 """The `train` command."""
 
+import gc
 import math
 import os
 import shlex
@@ -85,6 +86,8 @@ def _train(config: TrainConfig, quiet: bool = False) -> "Solution":
         problem = problem_of_run(config.problem, config.resume)
 
     from neuraldensity.run.solve import resume, solve
+
+    gc.freeze()  # or every full collection would walk through all that was imported
 
     own_file = f" problem.file={shlex.quote(str(config.problem['file']))}" if config.problem.get("file") else ""
     shown = shlex.quote(_short(folder))

@@ -1,5 +1,6 @@
 """What one row of a batch goes through, as a graph of operations on single numbers."""
 
+import ctypes
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -106,8 +107,7 @@ class Graph:
 
     def number(self, value: Number) -> Node:
         if not isinstance(value, Node):
-            with np.errstate(over="ignore"):
-                return self.node("constant", detail=np.float32(value))
+            return self.node("constant", detail=np.float32(ctypes.c_float(value).value))  # it overflows quietly
         if value.graph is not self:
             raise Untraceable("a value of the batch that a section uses and was not given")
         return value

@@ -83,14 +83,15 @@ class Tracer(TorchDispatchMode):
         if not tensor.numel():
             return
         if not self.follows(tensor):
-            with _untraced():
-                whole = tensor.detach().as_strided(
-                    (tensor.untyped_storage().nbytes() // tensor.element_size(),), (1,), 0
-                )
-            self._shadows[_address(tensor)] = self.read(whole)
-            self._made[_address(tensor)] = tensor
-        nodes = np.broadcast_to(mapped(self.graph.number, nodes), tuple(tensor.shape))
-        self._shadows[_address(tensor)][_offsets(tensor).ravel()] = nodes.ravel()
+            size = tensor.untyped_storage().nbytes() // tensor.element_size()
+            shadow = np.empty(size, object)
+            if size > tensor.numel():
+                with _untraced():
+                    whole = tensor.detach().as_strided((size,), (1,), 0)
+                shadow = self.read(whole)
+            self._shadows[_address(tensor)], self._made[_address(tensor)] = shadow, tensor
+        cells = np.broadcast_to(np.asarray(nodes, object), tuple(tensor.shape)).flat
+        self._shadows[_address(tensor)][_offsets(tensor).ravel()] = list(map(self.graph.number, cells))
 
     def tensor(self, like: Tensor, nodes: Sequence[Node]) -> Tensor:
         """A new tensor that holds the values of `like`, and stands for `nodes`."""

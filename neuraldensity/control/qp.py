@@ -20,11 +20,18 @@ def _dot(first: Array, second: Array) -> float:
 
 
 @njit(cache=True)
+def _assign(target: Array, source: Array, factor: float) -> None:
+    """Numba takes seconds to compile an assignment of slices, for the sake of its error message."""
+    for axis in range(len(target)):
+        target[axis] = factor * source[axis]
+
+
+@njit(cache=True)
 def _split(normals: Array, active: Array, row: int, basis: Array, weights: Array) -> Array:
     """Write normal `row` as `weights` times the active normals plus an orthogonal rest, by Gram-Schmidt."""
     count = len(active)
     for index in range(count + 1):
-        basis[index] = normals[active[index] if index < count else row]
+        _assign(basis[index], normals[active[index] if index < count else row], 1.0)
         for earlier in range(index):
             share = _dot(basis[earlier], basis[index]) / _dot(basis[earlier], basis[earlier])
             for axis in range(basis.shape[1]):
@@ -43,7 +50,7 @@ def _onto_polytope(target: Array, normals: Array, levels: Array, point: Array) -
     size, count = len(point), 0
     active, prices, weights = np.empty(size + 1, np.int64), np.empty(size + 1), np.empty(size + 1)
     basis = np.empty((size + 1, size))
-    point[:] = target
+    _assign(point, target, 1.0)
     for _ in range(10 * len(levels) + 10):
         row, worst = -1, TOLERANCE
         for other in range(len(levels)):
@@ -78,52 +85,78 @@ def _onto_polytope(target: Array, normals: Array, levels: Array, point: Array) -
 
 
 @njit(cache=True)
-def _solve(target: Array, normals: Array, levels: Array, ball_radius: float, point: Array, exactly: bool) -> bool:
+def _solve(target: Array, normals: Array, levels: Array, ball_radius: float, point: Array, bisections: int) -> bool:
     """A ball's multiplier only shrinks the target toward the centre, so bisect on that."""
     if not _onto_polytope(target, normals, levels, point):
         return False
     if _dot(point, point) <= ball_radius**2:
         return True
-    trial, low, high = np.empty_like(point), 0.0, 1.0
-    if not _onto_polytope(0 * target, normals, levels, point) or _dot(point, point) > ball_radius**2:
+    shrunk, trial, low, high = np.empty(len(point)), np.empty(len(point)), 0.0, 1.0
+    _assign(shrunk, target, 0.0)
+    if not _onto_polytope(shrunk, normals, levels, point) or _dot(point, point) > ball_radius**2:
         return False
-    for _ in range(BISECTIONS if exactly else 0):
+    for _ in range(bisections):
         middle = (low + high) / 2
-        if _onto_polytope(middle * target, normals, levels, trial) and _dot(trial, trial) <= ball_radius**2:
-            low, point[:] = middle, trial
+        _assign(shrunk, target, middle)
+        if _onto_polytope(shrunk, normals, levels, trial) and _dot(trial, trial) <= ball_radius**2:
+            low = middle
+            _assign(point, trial, 1.0)
         else:
             high = middle
     return True
 
 
-@njit(cache=True, nogil=True)
 def nearest(targets: Array, normals: Array, levels: Array, radius: Array, is_ball: bool) -> tuple[Array, Array]:
     """min |u - target| with normals @ u >= levels and u in a set centred on 0 whose size is about 1.
 
     Where that is infeasible, every level is lowered by the least common amount that makes it feasible.
     """
-    rows, size = normals.shape[1:]
-    points, feasible = np.empty_like(targets), np.empty(len(targets), np.bool_)
-    faces = np.concatenate((np.empty((rows, size)), np.eye(size), -np.eye(size)))
-    bounds, lengths = np.concatenate((np.empty(rows), -radius, -radius)), np.empty(rows)
-    ball_radius = radius[0] if is_ball else np.inf
+    points, feasible = np.empty(targets.shape), np.empty(len(targets), bool)
+    _nearest(targets, normals, levels, radius, radius[0] if is_ball else np.inf, BISECTIONS, points, feasible)
+    return points, feasible
+
+
+@njit(cache=True, nogil=True)
+def _nearest(
+    targets: Array,
+    normals: Array,
+    levels: Array,
+    radius: Array,
+    ball_radius: float,
+    bisections: int,
+    points: Array,
+    feasible: Array,
+) -> None:
+    rows, size = normals.shape[1], normals.shape[2]
+    faces, bounds, lengths = np.empty((rows + 2 * size, size)), np.empty(rows + 2 * size), np.empty(rows)
+    for side in range(2 * size):
+        bounds[rows + side] = -radius[side % size]
+        for axis in range(size):
+            faces[rows + side, axis] = (axis == side) - (axis == side - size)
     for index in range(len(targets)):
+        low, high = 0.0, 0.0
         for row in range(rows):
-            lengths[row] = np.sqrt(_dot(normals[index, row], normals[index, row])) + 1e-100
-            for axis in range(size):
-                faces[row, axis] = normals[index, row, axis] / lengths[row]
-            bounds[row] = levels[index, row] / lengths[row]
-        feasible[index] = _solve(targets[index], faces, bounds, ball_radius, points[index], True)
+            lengths[row] = _dot(normals[index, row], normals[index, row]) ** 0.5 + 1e-100
+            _assign(faces[row], normals[index, row], 1 / lengths[row])
+            if levels[index, row] > high:
+                high = levels[index, row]  # with this much off, the centre is feasible
+        _lower(bounds, levels[index], lengths, low)
+        feasible[index] = _solve(targets[index], faces, bounds, ball_radius, points[index], bisections)
         if feasible[index]:
             continue
-        low, high = 0.0, levels[index].max()  # with this much off, the centre is feasible
-        for _ in range(BISECTIONS):
+        for _ in range(bisections):
             middle = (low + high) / 2
-            bounds[:rows] = (levels[index] - middle) / lengths
-            if _solve(targets[index], faces, bounds, ball_radius, points[index], False):
+            _lower(bounds, levels[index], lengths, middle)
+            # A literal 0 would have numba compile a second copy.
+            if _solve(targets[index], faces, bounds, ball_radius, points[index], 0 * bisections):
                 high = middle
             else:
                 low = middle
-        bounds[:rows] = (levels[index] - high) / lengths
-        _solve(targets[index], faces, bounds, ball_radius, points[index], True)
-    return points, feasible
+        _lower(bounds, levels[index], lengths, high)
+        _solve(targets[index], faces, bounds, ball_radius, points[index], bisections)
+
+
+@njit(cache=True)
+def _lower(bounds: Array, levels: Array, lengths: Array, amount: float) -> None:
+    for row in range(len(levels)):
+        bounds[row] = (levels[row] - amount) / lengths[row]
