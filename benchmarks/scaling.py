@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 import neuraldensity as nd
+from neuraldensity.compiled.machine import lending_threads
 from neuraldensity.control import store
 from neuraldensity.evaluation.audit import audit
 from neuraldensity.grid.solver import GridSolver
@@ -28,7 +29,7 @@ def prepare(kind: str, size: int, run: str):
         solver = NeuralSolver(model.system, replace(nd.NeuralSettings(), batch_size=size, control_steps=20), seed=0)
         solver.restore(model, contents["training"])
         stage = ControlStage(solver.work)
-        return lambda: solver.team.fit(stage)
+        return lending_threads()(lambda: solver.team.fit(stage))
     if kind == "grid nodes":
         GridSolver(model.system, nd.GridSettings(node_budget=1000, max_rounds=1), 0).run(
             Monitor(), lambda: None

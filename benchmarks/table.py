@@ -6,24 +6,19 @@ Runs that are already in DIR are reused. With several jobs, each gets one thread
 """
 
 import argparse
-import json
-import os
-import subprocess
-import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import torch
 import trajectory_optimum
+from stages import train
 
 import neuraldensity as nd
 from neuraldensity import flow, signals
 from neuraldensity.seeding import seeded
 from neuraldensity.system import System
 
-TRAIN = Path(__file__).parents[1] / "scripts" / "train.py"
 CASES = {
     name: [f"problem={name}"] for name in ("acc", "double_integrator", "pendulum", "air3d", "obstacle", "quadrotor")
 }
@@ -33,20 +28,6 @@ OPEN_LOOP = {
     "Quadrotor": (trajectory_optimum.quadrotor, lambda problem: problem.wind),
 }
 OPTIMISED_STARTS, GRID_STARTS, NODES_PER_AXIS = 24, 2000, 30
-
-
-def train(folder: Path, overrides: list[str], one_thread: bool) -> dict:
-    """The report, with the command's wall time and peak memory."""
-    usage_file = folder / "usage.json"
-    if not usage_file.exists():
-        threads = {"OMP_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"} if one_thread else {}
-        started = time.monotonic()
-        command = [sys.executable, TRAIN, *overrides, f"hydra.run.dir={folder}"]
-        usage = os.wait4(subprocess.Popen(command, stdout=sys.stderr, env=os.environ | threads).pid, 0)[2]
-        if not (folder / "report.json").exists():
-            raise SystemExit(f"Training in {folder} did not finish.")
-        usage_file.write_text(json.dumps({"wall": time.monotonic() - started, "gigabytes": usage.ru_maxrss / 1e6}))
-    return json.loads((folder / "report.json").read_text()) | json.loads(usage_file.read_text())
 
 
 def against_grid(controller: nd.Controller, grid: nd.Controller) -> float:

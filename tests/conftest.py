@@ -41,6 +41,13 @@ def run_script(name, *arguments, **options):
     return launch(name, *arguments, **options).finish()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "seed" in item.fixturenames:
+            item.add_marker("learned")
+
+
 def pytest_collection_finish():
     gc.freeze()  # or every full collection would walk through all that was imported
 

@@ -112,11 +112,14 @@ def _stress_test(work: Workspace, thorough: bool) -> _Outcome:
     is_wary = any(earlier["close_calls"] for earlier in work.progress.history[-SURVEY.wary_rounds :])
     batches = SURVEY.stress_runs + SURVEY.wary_runs * is_wary if thorough else SURVEY.stress_runs[:1]
     duration = run_length(work.system) / (1 if thorough else 2)
+    outcomes = []
     for share in batches if work.system.has_constraints else batches[:1]:
-        outcome = _run(work, Stress.draw(work.model, max(96, round(share * work.settings.population)), duration))
-        if outcome.close_calls:
+        stress = Stress.draw(work.model, max(96, round(share * work.settings.population)), duration)
+        outcomes.append(outcome := _run(work, stress))
+        # The very last test goes into the verdict, where an unsafe run says more than a close call.
+        if outcome.unsafe_runs or (outcome.close_calls and not work.is_out_of_rounds):
             break
-    return outcome
+    return max(reversed(outcomes), key=lambda outcome: (outcome.unsafe_runs, outcome.close_calls))
 
 
 def _run(work: Workspace, stress: Stress) -> _Outcome:

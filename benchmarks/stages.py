@@ -1,0 +1,74 @@
+"""Train any problems with their defaults, one after another, and print where the time went.
+
+    python benchmarks/stages.py [--into DIR] [--busy] PROBLEM ... [key=value ...]
+
+A PROBLEM is a problem file or a built-in problem's name. Each key=value goes to every run. Times are of the whole
+command, so run nothing else meanwhile. Runs that are already in DIR are reused.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from collections import Counter
+from contextlib import ExitStack
+from pathlib import Path
+
+TRAIN = Path(__file__).parents[1] / "scripts" / "train.py"
+COLUMNS = {
+    "game": ["game"],
+    "margin": ["margin", "feasibility"],
+    "control": ["control"],
+    "surveys": ["survey", "stopping test"],
+    "duals": ["disturbance", "density", "multiplier"],
+    "audit": ["audit"],
+    "comparison": ["comparison"],
+}
+
+
+def train(folder: Path, overrides: list[str], one_thread: bool = False) -> dict:
+    """The report, with the command's wall time and peak memory."""
+    usage_file = folder / "usage.json"
+    if not usage_file.exists():
+        threads = {"OMP_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"} if one_thread else {}
+        started = time.monotonic()
+        command = [sys.executable, TRAIN, *overrides, f"hydra.run.dir={folder}"]
+        usage = os.wait4(subprocess.Popen(command, stdout=sys.stderr, env=os.environ | threads).pid, 0)[2]
+        if not (folder / "report.json").exists():
+            raise SystemExit(f"Training in {folder} did not finish.")
+        usage_file.write_text(json.dumps({"wall": time.monotonic() - started, "gigabytes": usage.ru_maxrss / 1e6}))
+    return json.loads((folder / "report.json").read_text()) | json.loads(usage_file.read_text())
+
+
+def row(name: str, report: dict) -> list[str]:
+    seconds = Counter()
+    for stage in report["stages"]:
+        seconds[stage["name"].rpartition(": ")[2]] += stage["seconds"]
+    parts = [sum(seconds[kind] for kind in kinds) for kinds in COLUMNS.values()]
+    times = [f"{value:.0f}" for value in (report["wall"], *parts, report["wall"] - sum(parts))]
+    return [f"`{name}`", report["status"], str(len(report["history"][1:])), *times, f"{report['gigabytes']:.1f} GB"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("arguments", nargs="+", metavar="PROBLEM or key=value")
+    parser.add_argument("--into", type=Path, default=Path("outputs/stages"))
+    parser.add_argument("--busy", action="store_true", help="keep one other process busy meanwhile")
+    options = parser.parse_intermixed_args()
+    overrides = [argument for argument in options.arguments if "=" in argument]
+    heads = ["problem", "status", "rounds", "seconds", *COLUMNS, "rest", "memory"]
+    print("| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|", flush=True)
+    with ExitStack() as running:
+        if options.busy:
+            running.callback(running.enter_context(subprocess.Popen([sys.executable, "-c", "while True: pass"])).kill)
+        for problem in (Path(argument) for argument in options.arguments if "=" not in argument):
+            choice = f"problem.file={problem}" if problem.suffix == ".py" else f"problem={problem}"
+            label = "_".join([problem.name, *overrides, *["busy"] * options.busy]).replace("=", "-")
+            report = train(options.into / label, [choice, *overrides])
+            print("| " + " | ".join(row(problem.name, report)) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
