@@ -21,8 +21,8 @@ hydra:
     header: |
       Train a controller, audit it and write a run folder. Exits 0 only if it is safe.
 
-      problem=     acc, air3d, double_integrator, obstacle, pendulum, platoon, quadrotor,
-                   or custom with problem.file=my_problem.py
+      problem=     acc, air3d, cart_pole, double_integrator, lagged_acc, obstacle, pendulum,
+                   platoon, quadrotor, or custom with problem.file=my_problem.py
       solver=      neural, grid
       trainer=     cpu, ddp, gpu
       experiment=  acc_comfort

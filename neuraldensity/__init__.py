@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from neuraldensity.ordinary import Recordings as Recordings
     from neuraldensity.problem import Problem as Problem
     from neuraldensity.problem import State as State
+    from neuraldensity.run.check import check as check
     from neuraldensity.run.solve import Solution as Solution
     from neuraldensity.run.solve import resume as resume
     from neuraldensity.run.solve import solve as solve
@@ -35,6 +36,7 @@ _MODULES = {
     "evaluation.characteristics": ["density_at"],
     "ordinary": ["RandomProcess", "Recordings"],
     "problem": ["Problem", "State"],
+    "run.check": ["check"],
     "run.solve": ["Solution", "resume", "solve"],
     "sets": ["Ball", "Box"],
     "settings": ["AuditSettings", "GridSettings", "NeuralSettings", "TrainerSettings"],

@@ -1,12 +1,13 @@
 """A look at a problem before training, to name the usual mistakes while they are cheap."""
 
+import inspect
 import traceback
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from neuraldensity import flow
 from neuraldensity.errors import InputError
 from neuraldensity.problem import defines
 from neuraldensity.seeding import seeded
@@ -14,14 +15,34 @@ from neuraldensity.system import System, columns, least
 
 PROBES = 251
 """A prime, so that a transposed result cannot have the right shape by chance."""
+COARSEST = 1e-3
+"""The widest spacing of float32 numbers that training can work with, as a share of an axis."""
+CURES = {
+    "boolean value of tensor": "A Python `if`, `min` or `max` cannot choose for a batch. Use torch.where or clamp.",
+    "converted to python scalars": "Use torch's functions in place of math's, and torch.stack to build a result.",
+    "converted to scalar": "Use torch's functions in place of math's, and torch.stack to build a result.",
+    "numpy": "Use torch operations in place of NumPy.",
+}
+"""By what torch's error says."""
 
 
 def check_problem(system: System) -> None:
     with seeded("checks"), torch.enable_grad():
+        _check_resolution(system)
         _check_functions(system)
         _check_supply(system)
         _check_period(system)
         _check_options(system)
+
+
+def _check_resolution(system: System) -> None:
+    for axis in system.states:
+        spacing = float(np.spacing(np.float32(max(abs(axis.low), abs(axis.high)))))
+        if spacing > COARSEST * (axis.high - axis.low):
+            raise InputError(
+                f"{axis.name} lies so far from 0 that float32 holds it only to {spacing:.2g}, in a range of "
+                f"{axis.high - axis.low:.3g}. Measure it from a nearer origin, such as {axis.low:.10g}."
+            )
 
 
 def _probes(system: System) -> tuple[Tensor, Tensor, Tensor]:
@@ -50,8 +71,24 @@ def _check_functions(system: System) -> None:
     }
     for name, (arguments, width) in signatures.items():
         if defines(problem, name):
+            _check_signature(system, name, arguments)
             _check_values(system, name, arguments, width)
             _check_gradients(system, name, arguments)
+
+
+def _check_signature(system: System, name: str, arguments: dict[str, Tensor]) -> None:
+    function = getattr(system.problem, name)
+    if not callable(function):
+        raise InputError(f"`{name}` is {function!r}, and must be a method. Give the value another name.")
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError as error:
+        raise InputError(
+            f"{name}{inspect.signature(function)} cannot be called with ({', '.join(arguments)}). Define it as "
+            f"{name}(self, {', '.join(arguments)}). What depends on time needs a state that counts it."
+        ) from error
+    except ValueError:  # a built-in function, whose signature is not known
+        pass
 
 
 def _guarded(name: str, function: Callable[..., Tensor], *arguments: object) -> Tensor:
@@ -61,10 +98,8 @@ def _guarded(name: str, function: Callable[..., Tensor], *arguments: object) -> 
         raise
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
-        cure = (
-            "Use torch operations in place of NumPy."
-            if "numpy" in str(error).lower()
-            else "It gets one row for each state."
+        cure = next(
+            (cure for sign, cure in CURES.items() if sign in str(error).lower()), "It gets one row for each state."
         )
         raise InputError(
             f"{name} raised {type(error).__name__} at {place.filename}:{place.lineno}: {error} {cure}"
@@ -72,14 +107,14 @@ def _guarded(name: str, function: Callable[..., Tensor], *arguments: object) -> 
 
 
 def _check_values(system: System, name: str, arguments: dict[str, Tensor], width: int | None) -> None:
-    function, copies = getattr(system.problem, name), [values.clone() for values in arguments.values()]
+    function, copies = system.functions[name], [values.clone() for values in arguments.values()]
     result = _guarded(name, function, *copies)
     if not isinstance(result, Tensor):
         raise InputError(
             f"{name} returned {type(result).__name__}. Return a torch tensor, computed with torch, not NumPy."
         )
     if result.dtype != torch.float32:
-        raise InputError(f"{name} returned {result.dtype} for float32 input. Make its constants float32.")
+        raise InputError(f"{name} returned {result.dtype} for float32 input. Return a floating-point tensor.")
     if width is None:
         wanted, fits = (
             "(batch,) or (batch, count)",
@@ -98,13 +133,16 @@ def _check_values(system: System, name: str, arguments: dict[str, Tensor], width
     _require_finite(
         system, columns(result), arguments, f"{name} is NaN or infinite", "Keep it finite on the whole domain."
     )
+    if not torch.equal(_guarded(name, function, *copies), result):
+        raise InputError(
+            f"{name} is random, or remembers earlier calls. Make it a function of its arguments: noise belongs in "
+            "`disturbances`, and memory in a state."
+        )
     alone = _guarded(name, function, *(values[-2:] for values in arguments.values()))
     if alone.shape != result[-2:].shape or not torch.allclose(
         alone, result[-2:], rtol=1e-3, atol=1e-4 * float(result.detach().abs().max())
     ):
-        raise InputError(
-            f"{name} is random, or mixes the rows of a batch. Reduce along the last axis only, as in sum(-1)."
-        )
+        raise InputError(f"{name} mixes the rows of a batch. Reduce along the last axis only, as in sum(-1).")
 
 
 def _require_finite(system: System, values: Tensor, arguments: dict[str, Tensor], cause: str, cure: str) -> None:
@@ -115,7 +153,7 @@ def _require_finite(system: System, values: Tensor, arguments: dict[str, Tensor]
 
 def _check_gradients(system: System, name: str, arguments: dict[str, Tensor]) -> None:
     """Compare autograd with finite differences: a detached term shows in one and not the other."""
-    function = getattr(system.problem, name)
+    function = system.functions[name]
     for argument, values in arguments.items():
         if not values.numel():
             continue
@@ -126,7 +164,8 @@ def _check_gradients(system: System, name: str, arguments: dict[str, Tensor]) ->
         point = values.clone().requires_grad_()
         result = at(point) + 0 * point.sum(-1, keepdim=True)
         nudge = 2e-3 * (values.amax(0) - values.amin(0)) * torch.randn_like(values)
-        differences = ((at(values + nudge) - at(values - nudge)) / 2).detach()
+        ahead, behind = values + nudge, values - nudge
+        differences, nudge = ((at(ahead) - at(behind)) / 2).detach(), (ahead - behind) / 2  # as it was rounded
         for column, difference in enumerate(differences.T):
             slope = torch.autograd.grad(result[:, column].sum(), point, retain_graph=True)[0]
             cause, cure = (
@@ -166,17 +205,10 @@ def _check_supply(system: System) -> None:
 
 
 def _check_period(system: System) -> None:
-    state = system.supply.sample(PROBES)
-    inputs = system.controls.sample(PROBES), system.disturbances.sample(PROBES)
-    coarse, fine = flow.step(system, state, *inputs, system.period), state
-    for _ in range(16):
-        fine = flow.step(system, fine, *inputs, system.period / 16)
-    width = system.width.like(state)
-    error = (flow.displacement(system, fine, coarse) / width).abs().amax(-1).nan_to_num(torch.inf)
-    move = (flow.displacement(system, state, fine) / width).abs().amax(-1).nan_to_num(torch.inf)
-    if error.median() > 0.01 * move.median() + 1e-5 or move.median() > 0.25:
+    if not system.is_followed_by(system.substeps):
         raise InputError(
-            f"period={system.period:g} is too long for these dynamics: one step cannot follow them. Shorten it."
+            f"period={system.period:g} is too long for these dynamics: {system.substeps} integration steps cannot "
+            "follow them through it. Shorten it, or replace the fastest mode by its steady state."
         )
 
 

@@ -1,4 +1,4 @@
-"""The one integrator, and closed-loop runs built on it."""
+"""Closed-loop runs, and the integrator that they are built on."""
 
 import math
 from collections.abc import Callable
@@ -8,63 +8,30 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from neuraldensity import settling
+from neuraldensity.integrator import anticipated, discounted_length, displacement, steer, step, step_along
+from neuraldensity.period import Moved, advance
+from neuraldensity.runge_kutta import runge_kutta
 from neuraldensity.signals import Feedback, Scripted, Signal, scripted
 from neuraldensity.system import System, least
 
+__all__ = [
+    "Runs",
+    "Tuned",
+    "anticipated",
+    "discounted_length",
+    "displacement",
+    "runge_kutta",
+    "simulate",
+    "steer",
+    "step",
+    "step_along",
+]
+
 STRETCH = 120
 """About how many steps are taken at a time. It has many divisors, so that short cycles end where they began."""
-
-
-def _moved(state: Tensor, rate: Tensor, duration: float | Tensor) -> Tensor:
-    return torch.addcmul(state, rate, duration) if isinstance(duration, Tensor) else state.add(rate, alpha=duration)
-
-
-def runge_kutta(rate: Callable[[Tensor], Tensor], state: Tensor, duration: float | Tensor, order: int = 4) -> Tensor:
-    """One step of the classical method (order 4) or the midpoint method (order 2)."""
-    first = rate(state)
-    second = rate(_moved(state, first, duration / 2))
-    if order == 2:
-        return _moved(state, second, duration)
-    third = rate(_moved(state, second, duration / 2))
-    fourth = rate(_moved(state, third, duration))
-    return _moved(state, torch.add(first + fourth, second + third, alpha=2), duration / 6)
-
-
-def step(
-    system: System, state: Tensor, control: Tensor, disturbance: Tensor, duration: float | Tensor, order: int = 4
-) -> Tensor:
-    """Advance with the inputs held. Every stage respects saturating and periodic axes."""
-
-    def rate(stage: Tensor) -> Tensor:
-        return system.dynamics(stage if stage is state else system.confine(stage), control, disturbance)
-
-    return system.confine(runge_kutta(rate, state, duration, order))
-
-
-def anticipated(system: System, state: Tensor, rate: Tensor, duration: float) -> Tensor:
-    """Where to ask the policy for a step of several control periods.
-
-    Holding the first input for the whole step would give it a lag that it does not have. So it is asked at the
-    predicted middle of the step, less the half period by which it really lags.
-    """
-    lead = (duration - system.period) / 2
-    return system.confine(state.add(rate, alpha=lead)) if lead > 0 else state
-
-
-def displacement(system: System, start: Tensor, end: Tensor) -> Tensor:
-    """`end - start`, the short way round periodic axes."""
-    change = end - start
-    if not system.periodic:
-        return change
-    width = system.width.like(change)
-    turns = torch.zeros_like(change)
-    turns[:, system.periodic] = (change.detach() / width).round()[:, system.periodic]
-    return change - turns * width
-
-
-def discounted_length(discount: float, duration: float) -> float:
-    """∫ exp(-κt) dt over one step."""
-    return -math.expm1(-discount * duration) / discount
+STILL = 1e-6
+"""Of the domain's width. A run that float32 shows at rest is at rest only if its remainders add up to less."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +48,10 @@ class Runs:
     disturbances: Tensor
     flagged: Tensor
     """The share of its steps at which a `Tuned` policy raised its flag, (runs,)."""
+    duration: float
+    """Of the longest run."""
+    unsettled: Tensor
+    """Which runs were still on their way somewhere when they had to end, if that was asked."""
 
     @property
     def least_clearance(self) -> Tensor:
@@ -97,7 +68,8 @@ class Tuned(NamedTuple):
 
     law: Callable[[Tensor, Tensor], tuple[Tensor, Tensor | float]]
     """states, settings -> controls, flags"""
-    settings: Tensor
+    settings: Tensor | Scripted
+    """One row for each run, or a script of them."""
 
 
 def simulate(
@@ -111,35 +83,60 @@ def simulate(
     record_every: int | None = None,
     anticipate: bool = False,
     give_up_below: Tensor | None = None,
+    until_settled: bool = False,
+    exact: bool = False,
+    as_commanded: bool = False,
 ) -> Runs:
     """Hold each input for one period. Only the first sample of the paths is kept unless `record_every` is set.
 
     With `anticipate`, a `period` longer than the system's stands in for it, and does not slow the controller.
     A run whose clearances fall to `give_up_below` may end there: its cost stops growing, and its path turns NaN.
+    With `until_settled`, runs that have not settled go on for as long again, and again. Their samples grow as much
+    farther apart, and the other runs' repeat their last. With `exact`, the integrator's error is controlled.
+    Cost is taken in the middle of each period. With `as_commanded`, an override of the legacy controller is taken at
+    the state for which it was commanded, as training does, so that the legacy controller itself costs nothing.
     """
-    hold, every = period or system.period, record_every or STRETCH
-    clock = hold * torch.arange(max(1, round(duration / hold)), dtype=torch.float64)
+    hold = period or system.period
+    count = done = max(1, round(duration / hold))
+    every = record_every or (max(1, count // settling.SAMPLES) if until_settled else STRETCH)
     tuned = policy if isinstance(policy, Tuned) else Tuned(lambda state, _: (policy(state), 0), starts[:, :0])
-    batch, stretch = _Batch(system, tuned, scripted(signal), starts, hold, anticipate), every * max(1, STRETCH // every)
-    samples = [batch.advance(clock, stretch, every)]
-    for first in range(stretch, len(clock), stretch):
-        if give_up_below is not None:
-            batch.give_up(give_up_below)
-        paths = batch.advance(clock[first:], stretch, every)
-        if record_every:
-            samples.append(paths)
-    states, controls, disturbances = (torch.cat(path) for path in zip(*samples, strict=True))
-    tally, times = batch.tally, clock[:: record_every or len(clock)].to(starts)
+    batch = _Batch(
+        system,
+        tuned,
+        scripted(signal),
+        starts,
+        _Stepping(hold, anticipate and hold > system.period, exact, as_commanded and not system.has_cost),
+    )
+    paths = batch.run(0, count, every, bool(record_every or until_settled), give_up_below)
+    flagged, late = batch.tally.flags / count, len(paths[0]) // 2
+
+    while until_settled and batch.keep_unsettled(paths[1], late, settling.LONGEST * count / done):
+        if done >= settling.LONGEST * count:
+            break
+        later, late = batch.run(done, done, every * done // count, True, give_up_below), len(paths[0])
+        paths, done = [torch.cat(pair) for pair in zip(paths, later, strict=True)], 2 * done
+    times, states, controls, disturbances = (path if record_every else path[:1].clone() for path in paths)
+    tally, unsettled = batch.tally, batch.is_live & until_settled
     finite = tally.finite & tally.cost.isfinite()
-    return Runs(tally.cost, tally.lowest, finite, times, states, controls, disturbances, tally.flags / len(clock))
+    return Runs(
+        tally.cost, tally.lowest, finite, times, states, controls, disturbances, flagged, done * hold, unsettled
+    )
+
+
+class _Stepping(NamedTuple):
+    hold: float
+    anticipate: bool
+    exact: bool
+    as_commanded: bool
 
 
 class _Tally(NamedTuple):
     """What each run carries from step to step."""
 
     state: Tensor
-    rate: Tensor
+    remainder: Tensor
     lowest: Tensor
+    rate: Tensor
     finite: Tensor
     cost: Tensor
     flags: Tensor
@@ -149,39 +146,65 @@ class _Batch:
     """Runs in progress. One that ends a stretch where it began it, to the last bit and under a disturbance that no
     longer depends on time, would only do the same again. It is not stepped further, and its stretch is repeated."""
 
-    def __init__(
-        self, system: System, policy: Tuned, signal: Scripted, starts: Tensor, hold: float, anticipate: bool
-    ) -> None:
-        self._system, self._policy, self._signal, self._hold = system, policy, signal, hold
-        self._anticipate = anticipate and hold > system.period
+    def __init__(self, system: System, policy: Tuned, signal: Scripted, starts: Tensor, stepping: _Stepping) -> None:
+        self._system, self._policy, self._signal = system, policy, signal
+        self._hold, self._anticipate, self._exact, self._as_commanded = stepping
         self._loop, self._live, self._paths = system.loop(self._step), torch.arange(len(starts)), list[Tensor]()
-        zeros = starts.new_zeros(len(starts))
-        self.tally = _Tally(starts, torch.zeros_like(starts), system.clearance(starts), zeros == 0, zeros, zeros)
+        still, zeros = torch.zeros_like(starts), starts.new_zeros(len(starts))
+        self.tally = _Tally(starts, still, system.clearance(starts), still, zeros == 0, zeros, zeros)
 
-    def advance(self, times_left: Tensor, stretch: int, every: int) -> list[Tensor]:
-        """The states, controls and disturbances at each `every`-th of the next `stretch` times."""
-        steps = min(stretch, len(times_left))
-        self._paths = [path[: -(-steps // every)] for path in self._paths]
-        if len(self._live) or not self._paths:
-            self._advance_live(times_left, steps, every)
-        return self._paths
+    @property
+    def is_live(self) -> Tensor:
+        return torch.zeros_like(self.tally.finite).index_fill(0, self._live.to(self.tally.finite.device), True)
 
-    def give_up(self, levels: Tensor) -> None:
+    def run(self, first: int, count: int, every: int, record: bool, give_up_below: Tensor | None) -> list[Tensor]:
+        """The times, states, controls and disturbances at each `every`-th step; without `record`, at the first."""
+        clock = self._hold * torch.arange(first, first + count, dtype=torch.float64)
+        stretch, samples = every * max(1, STRETCH // every), list[list[Tensor]]()
+        self._paths = [path[-1:].expand(stretch // every, -1, -1) for path in self._paths]
+        for start in range(0, count, stretch):
+            if start and give_up_below is not None:
+                self._give_up(give_up_below)
+            steps = min(stretch, count - start)
+            self._paths = [path[: -(-steps // every)] for path in self._paths]
+            if len(self._live) or not self._paths:
+                self._advance_live(clock[start:], steps, every)
+            if record or not samples:
+                samples.append(self._paths)
+        return [clock[::every].to(self.tally.state), *(torch.cat(path) for path in zip(*samples, strict=True))]
+
+    def keep_unsettled(self, states: Tensor, late: int, lengths_ahead: float) -> bool:
+        """Drop the runs that have failed or settled, given their samples. Those from `late` on are the second half."""
+        live = self._live.to(states.device)
+        windows_ahead = 2 * settling.WINDOWS * lengths_ahead
+        moving = settling.unsettled(self._system, states[:late, live], states[late:, live], windows_ahead)
+        is_safe = self.tally.finite[live] & (least(self.tally.lowest[live]) >= 0)
+        self._live = self._live[(moving & is_safe & self._system.has_constraints).cpu()]
+        return len(self._live) > 0
+
+    def _give_up(self, levels: Tensor) -> None:
         lost = (self.tally.lowest <= levels).any(-1)
         self._live = self._live[~lost.cpu()[self._live]]
         self._paths = [path.masked_fill(lost[:, None], math.nan) for path in self._paths]
 
     def _advance_live(self, times_left: Tensor, steps: int, every: int) -> None:
         system, live, so_far = self._system, self._live, _Tally(*(part[self._live] for part in self.tally))
-        zeros, settings = so_far.cost.new_zeros(len(live)), self._policy.settings[live]
+        zeros, settings = so_far.cost.new_zeros(len(live)), self._policy.settings
         weights = discounted_length(system.discount, self._hold) * (-system.discount * times_left[:steps]).exp()
-        given = [weights[:, None].to(zeros).expand(-1, len(live)), settings.expand(steps, *settings.shape)]
+        given = [weights[:, None].to(zeros).expand(-1, len(live))]
+        if isinstance(settings, Scripted):
+            given.append(settings.script(times_left[:steps], live).to(zeros.device))
+        else:
+            given.append(settings[live].expand(steps, len(live), *settings.shape[1:]))
         given.append(self._signal.script(times_left[:steps], live).to(zeros.device))
         carried, paths = self._loop(so_far._replace(cost=zeros, flags=zeros), given, steps, every)
 
         after = _Tally(*carried)
         recurs = (after.state == so_far.state).all(-1) & (after.rate == so_far.rate).all(-1)
-        recurs &= bool(times_left[0] >= self._signal.steady_from) and not after.state.requires_grad
+        drift = (after.remainder - so_far.remainder).abs() * (len(times_left) / steps)
+        recurs &= (drift <= STILL * system.width.like(drift)).all(-1)
+        steady_from = max(self._signal.steady_from, getattr(settings, "steady_from", 0))
+        recurs &= bool(times_left[0] >= steady_from) and not after.state.requires_grad
         rest, own = (discounted_length(system.discount, count * self._hold) for count in (len(times_left), steps))
         after = after._replace(
             cost=so_far.cost + torch.where(recurs, rest / own, 1) * after.cost,
@@ -194,18 +217,18 @@ class _Batch:
         self._live, self._paths = live[~recurs.cpu()], paths
 
     def _step(self, *values: Tensor) -> tuple[Tensor, ...]:
-        state, rate, lowest, finite, cost, flags, weight, settings, cues = values
+        state, remainder, lowest, rate, finite, cost, flags, weight, settings, cues = values
         system, hold = self._system, self._hold
-        control, flag = self._policy.law(
-            anticipated(system, state, rate, hold) if self._anticipate else state, settings
-        )
+        asked = anticipated(system, state, rate, hold) if self._anticipate else state
+        control, flag = self._policy.law(asked, settings)
         disturbance = self._signal.law(state, cues)
-        after = step(system, state, control, disturbance, hold)
+        start = Moved(state, remainder, lowest)
+        end = advance(system, start, control, disturbance, hold, self._exact)
         # A broken run stays marked, and is parked so that the policy never sees its NaN.
-        finite = finite & ((after.detach() * 0).sum(-1) + (control.detach() * 0).sum(-1) == 0)
-        after = torch.where(finite[:, None], after, state)
-        moved = displacement(system, state, after)
-        cost = torch.addcmul(cost, weight, system.cost(system.confine(state.add(moved, alpha=0.5)), control))
-        lowest = torch.minimum(lowest, system.clearance(after))
-        tally = _Tally(after, moved / hold if self._anticipate else rate, lowest, finite, cost, flags + flag)
+        finite = finite & ((end.state.detach() * 0).sum(-1) + (control.detach() * 0).sum(-1) == 0)
+        end = Moved(*(torch.where(finite[:, None], *pair) for pair in zip(end, start, strict=True)))
+        moved = displacement(system, state, end.state)
+        priced = asked if self._as_commanded else system.confine(state.add(moved, alpha=0.5))
+        cost = torch.addcmul(cost, weight, system.cost(priced, control))
+        tally = _Tally(*end, moved / hold if self._anticipate else rate, finite, cost, flags + flag)
         return *tally, state, control, disturbance

@@ -34,11 +34,18 @@ class Constant:
 class InputSet(ABC):
     """A set symmetric about `center`, reaching `radius` along each axis."""
 
-    def __init__(self, center: np.ndarray, radius: np.ndarray, names: Sequence[str] | str, unit: str) -> None:
+    def __init__(
+        self, center: np.ndarray, radius: np.ndarray, names: Sequence[str] | str, unit: Sequence[str] | str
+    ) -> None:
         self.center, self.radius = Constant(center), Constant(radius)
         self.size = len(center)
         self.names = (names,) if isinstance(names, str) else tuple(names)
-        self.unit = unit
+        self.units = (unit,) * self.size if isinstance(unit, str) else tuple(unit)
+        self.unit = unit if isinstance(unit, str) else ", ".join(unit)
+        if len(self.units) != self.size:
+            raise InputError(
+                f"A set with {self.size} axes has {len(self.units)} units. Give one, or one for each axis."
+            )
         if self.names and len(self.names) != self.size:
             raise InputError(f"A set with {self.size} axes has {len(self.names)} names. Give one name for each axis.")
 
@@ -76,7 +83,9 @@ class InputSet(ABC):
 class Box(InputSet):
     """All points with `low <= point <= high`. Numbers give one axis, sequences several."""
 
-    def __init__(self, low: ArrayLike, high: ArrayLike, *, names: Sequence[str] | str = (), unit: str = "") -> None:
+    def __init__(
+        self, low: ArrayLike, high: ArrayLike, *, names: Sequence[str] | str = (), unit: Sequence[str] | str = ""
+    ) -> None:
         lows, highs = np.array(low, dtype=float, ndmin=1), np.array(high, dtype=float, ndmin=1)
         if lows.shape != highs.shape or lows.ndim != 1:
             raise InputError(f"Box({low!r}, {high!r}): give low and high as two numbers or two lists of equal length.")
@@ -109,7 +118,9 @@ class Box(InputSet):
 class Ball(InputSet):
     """All points within `radius` of `center`."""
 
-    def __init__(self, center: ArrayLike, radius: float, *, names: Sequence[str] | str = (), unit: str = "") -> None:
+    def __init__(
+        self, center: ArrayLike, radius: float, *, names: Sequence[str] | str = (), unit: Sequence[str] | str = ""
+    ) -> None:
         middle = np.array(center, dtype=float, ndmin=1)
         if middle.ndim != 1 or not np.isfinite(middle).all() or not 0 <= radius < np.inf:
             raise InputError(

@@ -16,10 +16,17 @@ def _choice(*options: str) -> Any:
     return field(default=options[0], metadata={"options": options})
 
 
+def _plain(value: Any) -> Any:
+    """NumPy's and torch's numbers and arrays as Python's, which are all that a stored file may hold."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
 class _Checked:
     def __post_init__(self: Any) -> None:
         for entry in fields(self):
-            value, rule = getattr(self, entry.name), entry.metadata
+            setattr(self, entry.name, value := _plain(getattr(self, entry.name)))
+            rule = entry.metadata
             if "options" in rule and value not in rule["options"]:
                 raise InputError(f"{entry.name}={value} is not known. Choose one of: {', '.join(rule['options'])}.")
             if "least" not in rule or (value is None and entry.default is None):

@@ -124,6 +124,14 @@ def side_by_side(system: System, signals: list[Scripted], each: int) -> Scripted
     return Scripted(script, law, max(signal.steady_from for signal in signals))
 
 
+def every_stress(system: System, starts: Tensor, adversary: Feedback, duration: float) -> Scripted:
+    """The kinds of `stress_signals` in turn, one for each run, all against the margin."""
+    each = -(-len(starts) // 3) if system.is_game else len(starts)
+    kinds = list(stress_signals(system, starts[:each], adversary, adversary, duration).values())
+    runs = torch.arange(len(starts))
+    return of_runs(side_by_side(system, kinds, each), runs % len(kinds) * each + runs // len(kinds))
+
+
 def of_runs(signal: Scripted, chosen: Tensor) -> Scripted:
     """What `signal` does to the `chosen` runs. They may repeat."""
     return replace(signal, script=lambda times, runs: signal.script(times, chosen.cpu()[runs]))

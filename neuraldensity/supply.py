@@ -45,6 +45,17 @@ class Supply(ABC):
     def sample(self, count: int, device: torch.device | str = "cpu") -> Tensor:
         return self.decode(self.sample_codes(count, device))[0]
 
+    def spread(self, count: int, device: torch.device | str = "cpu") -> tuple[Tensor, Tensor]:
+        """Sobol points, whose means are far less noisy than a sample's, and beside each a number in [0, 1)."""
+        sequence = torch.quasirandom.SobolEngine(self.code_size + 1, True, int(torch.randint(2**31, ())))
+        kept = torch.empty(0, self.code_size + 1, device=device)
+        for _ in range(MOST_REJECTION_ROUNDS):
+            codes = sequence.draw(max(2 * count, 4096)).to(device)
+            kept = torch.cat([kept, codes[self.decode(codes[:, :-1])[1]]])[:count]
+            if len(kept) == count:
+                break
+        return self.decode(kept[:, :-1])[0], kept[:, -1]
+
 
 class Region(Supply):
     """Uniform on `box`, optionally mapped to states by `transform`, and kept only `where` the state qualifies."""
@@ -62,7 +73,7 @@ class Region(Supply):
     def decode(self, codes: Tensor) -> tuple[Tensor, Tensor]:
         states = self.box.from_unit(2 * codes - 1)
         if self.transform is not None:
-            states = self.transform(states)
+            states = self.transform(states).float()
         return states, self._qualifies(states)
 
     @property

@@ -12,12 +12,17 @@ from torch import Tensor
 from neuraldensity.compiled import fidelity
 from neuraldensity.compiled.loop import Loop, Step, unavailable
 from neuraldensity.errors import InputError
+from neuraldensity.precision import accepting_constants
 from neuraldensity.problem import Problem, State, defines
+from neuraldensity.runge_kutta import runge_kutta
 from neuraldensity.seeding import seeded
 from neuraldensity.sets import Box, Constant, InputSet
 from neuraldensity.supply import as_supply
 
 FIDELITY_PROBES = 1024
+SUBSTEP_PROBES = 251
+SUBSTEPS = 1, 3, 6, 12, 24
+"""In threes, since the path within a period is then drawn through its thirds."""
 
 
 class System:
@@ -31,6 +36,7 @@ class System:
         self.mass = problem.supply_rate / self.discount
         self.has_legacy, self.has_cost = defines(problem, "legacy"), defines(problem, "cost")
         self.has_constraints = defines(problem, "clearance")
+        self.is_filter_only = not (self.has_legacy or self.has_cost)
         self.has_fixed_disturbance = defines(problem, "fixed_disturbance")
 
         self.controls: InputSet = problem.controls
@@ -47,6 +53,46 @@ class System:
         self._wraps = Constant([axis.kind == "periodic" for axis in self.states])
         self._stop_low = Constant([axis.low if axis.kind == "saturating" else -math.inf for axis in self.states])
         self._stop_high = Constant([axis.high if axis.kind == "saturating" else math.inf for axis in self.states])
+        self.functions = self._tolerant_functions()
+        self.substeps = self._measured_substeps()
+        """The integrator's steps in one period."""
+
+    def _measured_substeps(self) -> int:
+        """The fewest that follow the dynamics from the supply. The check before training names any fault here."""
+        try:
+            return next((count for count in SUBSTEPS if self.is_followed_by(count)), SUBSTEPS[-1])
+        except Exception:
+            return 1
+
+    @torch.no_grad()
+    def is_followed_by(self, substeps: int) -> bool:
+        """Whether that many Runge-Kutta steps cover a period about as well as far more."""
+        with seeded("substeps"):
+            start, control = self.supply.sample(SUBSTEP_PROBES), self.controls.sample(SUBSTEP_PROBES)
+            disturbance = self.disturbances.sample(SUBSTEP_PROBES)
+
+        def rate(state: Tensor) -> Tensor:
+            return self.dynamics(self.confine(state), control, disturbance)
+
+        ends = []
+        for count in (substeps, 4 * substeps):
+            ends.append(start)
+            for _ in range(count):
+                ends[-1] = runge_kutta(rate, ends[-1], self.period / count)
+        error, move = (((ends[1] - other) / self.width.like(start)).abs().amax(-1) for other in (ends[0], start))
+        return bool(error.nan_to_num(math.inf).median() <= 0.01 * move.nan_to_num(0, 0).median().clamp(max=1) + 1e-5)
+
+    def _tolerant_functions(self) -> dict[str, Callable[..., Tensor]]:
+        """Those that the problem defines, made to accept float64 and NumPy constants where they need it."""
+        with seeded("functions"), torch.inference_mode(False):
+            state, control = self.domain.sample(3), self.controls.sample(3)
+            disturbance = (self.problem.disturbances or self.disturbances).sample(3)
+            arguments = {"dynamics": (state, control, disturbance), "cost": (state, control)}
+            return {
+                name: accepting_constants(getattr(self.problem, name), *arguments.get(name, [state]))
+                for name in ("dynamics", "clearance", "legacy", "cost", "barrier", "fixed_disturbance")
+                if defines(self.problem, name)
+            }
 
     @cached_property
     def constraint_count(self) -> int:
@@ -73,7 +119,7 @@ class System:
             "clearance": (self.clearance, [state]),
             "legacy": (self.legacy, [state]),
             "cost": (self.cost, [state, control]),
-            "barrier": (self.problem.barrier, [state]),
+            "barrier": (self.barrier, [state]),
         }
         for name, (function, arguments) in trials.items():
             if defines(self.problem, name) and (reason := fidelity.obstacle(function, *arguments)):
@@ -83,24 +129,27 @@ class System:
     def dynamics(self, state: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
         if self.has_fixed_disturbance:
             disturbance = self.fixed_disturbance(state)
-        return self.problem.dynamics(state, control, disturbance)
+        return self.functions["dynamics"](state, control, disturbance)
 
     def fixed_disturbance(self, state: Tensor) -> Tensor:
-        return columns(self.problem.fixed_disturbance(state))
+        return columns(self.functions["fixed_disturbance"](state))
 
     def clearance(self, state: Tensor) -> Tensor:
         """(batch, constraints)."""
-        return columns(self.problem.clearance(state)) if self.has_constraints else state[:, :0]
+        return columns(self.functions["clearance"](state)) if self.has_constraints else state[:, :0]
+
+    def barrier(self, state: Tensor) -> Tensor:
+        return columns(self.functions["barrier"](state))
 
     def legacy(self, state: Tensor) -> Tensor:
         """The legacy control, or the middle of the control set where there is no legacy controller."""
         if self.has_legacy:
-            return self.controls.project(columns(self.problem.legacy(state)))
+            return self.controls.project(columns(self.functions["legacy"](state)))
         return self.controls.center.like(state).expand(state.shape[0], -1)
 
     def cost(self, state: Tensor, control: Tensor) -> Tensor:
         if self.has_cost:
-            return self.problem.cost(state, control)
+            return self.functions["cost"](state, control)
         return (control - self.legacy(state)).square().sum(-1)
 
     def confine(self, state: Tensor) -> Tensor:
@@ -159,7 +208,7 @@ def least(values: Tensor) -> Tensor:
 
 def axis_labels(inputs: InputSet, fallback: str) -> list[str]:
     names = inputs.names or [f"{fallback} {index + 1}" if inputs.size > 1 else fallback for index in range(inputs.size)]
-    return [f"{name} [{inputs.unit}]" if inputs.unit else name for name in names]
+    return [f"{name} [{unit}]" if unit else name for name, unit in zip(names, inputs.units, strict=True)]
 
 
 def _check_declarations(problem: Problem) -> None:
@@ -184,5 +233,8 @@ def _check_declarations(problem: Problem) -> None:
         raise InputError(f"{name}.controls leaves the controller no choice. Widen the set.")
     if not defines(problem, "dynamics"):
         raise InputError(f"{name} has no dynamics. Define dynamics(self, state, control, disturbance).")
-    if not (defines(problem, "legacy") or defines(problem, "cost")):
-        raise InputError(f"{name} has nothing to minimise. Define legacy(self, state) or cost(self, state, control).")
+    if not any(defines(problem, part) for part in ("legacy", "cost", "clearance")):
+        raise InputError(
+            f"{name} has nothing to minimise and nothing to avoid. Define legacy(self, state) or "
+            "cost(self, state, control), or for a filter alone clearance(self, state)."
+        )

@@ -112,7 +112,7 @@ def test_a_bad_file_gets_a_clear_error_and_runs_no_code(smoke, tmp_path):
         (lambda: path.write_bytes(good[: len(good) // 2]), "truncated"),
         (lambda: path.write_bytes(good[:weights] + b"flip" + good[weights + 4 :]), "damaged"),
         (lambda: torch.save({"state_dict": {}}, path), "not a neuraldensity file"),
-        (lambda: torch.save(contents | {"format_version": 2}, path), "Upgrade"),
+        (lambda: torch.save(contents | {"format_version": store.FORMAT_VERSION + 1}, path), "Upgrade"),
         (lambda: torch.save(contents | {"model": LeavesAMark(tmp_path / "mark")}, path), "not a neuraldensity file"),
         (
             lambda: torch.save(contents | {"problem": contents["problem"] | {"built_in": "os.system"}}, path),
@@ -151,7 +151,12 @@ def test_runs_stored_by_every_release_open_and_resume(name, tmp_path):
     assert nd.resume(folder).status == expected["status"]
     for finished in ("report.json", "controller.pt"):
         (folder / finished).unlink()
-    assert len(nd.resume(folder, quiet=True).report["history"]) >= 3  # its checkpoint is from the middle of the run
+    before = store.read(folder)  # its checkpoint is from the middle of the run
+    rounds = before["training"]["progress"]["history"]
+    report = nd.resume(folder, quiet=True).report
+    assert 0 < len(rounds) < len(report["history"]) and report["history"][: len(rounds)] == rounds
+    # A run that started again would fit its margin again, and the grid would come to the very same figures.
+    assert "margin" not in [stage["name"] for stage in report["stages"][len(before.get("stages", [])) :]]
 
 
 def test_the_shield_makes_an_untrained_policy_safe(wall):

@@ -15,11 +15,10 @@ import neuraldensity as nd
 from neuraldensity.control import store
 from neuraldensity.evaluation.audit import audit, violation_bound
 from neuraldensity.evaluation.falsifier import Counterexample, Falsifier
-from neuraldensity.files import read_json
 from neuraldensity.monitor import Monitor
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.neural.survey import survey
-from neuraldensity.run.evaluate import FinishedRun, evaluate
+from neuraldensity.run.evaluate import FinishedRun
 from neuraldensity.run.validate import validate
 from neuraldensity.seeding import seeded
 from neuraldensity.system import System
@@ -77,19 +76,6 @@ def test_a_counterexample_fails_the_stopping_test_and_becomes_collocation_points
     assert not solver._holds(found) and torch.equal(found.points["counterexamples"], path)
 
 
-def test_evaluate_reports_the_shield_apart_and_never_forgets_an_unsafe_run(wall, tmp_path):
-    folder = shutil.copytree(wall.directory, tmp_path / "run")
-    trained, broken = FinishedRun.open(folder, Wall()), FinishedRun.open(folder, Wall())
-    assert evaluate(trained, QUICK_AUDIT, 1, False, 3, 3)["falsifier"]["found_by"] is None
-    broken.model.networks["policy"].reset_output()
-    evaluate(broken, QUICK_AUDIT, 1, False, 3, 3)
-    evaluate(broken, QUICK_AUDIT, 1, True, 3, 3)
-    evaluate(trained, QUICK_AUDIT, 2, False, 1, 0)
-    report = read_json(folder / "report.json")
-    assert (report["status"], report["shielded"]["status"]) == ("unsafe", "safe")
-    assert (folder / report["falsifier"]["file"]).is_file()
-
-
 def test_validation_passes_a_trained_run_and_fails_an_untrained_one(wall, tmp_path):
     run, grid = (
         FinishedRun.open(shutil.copytree(wall.directory, tmp_path / "run"), Wall()),
@@ -102,6 +88,7 @@ def test_validation_passes_a_trained_run_and_fails_an_untrained_one(wall, tmp_pa
         "density",
         "unsafe runs",
     }
+    assert nd.resume(run.folder, problem=Wall()).message.startswith("The audit passed, but the validation")
     assert (run.folder / "validation.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -133,13 +133,18 @@ class Thruster(nd.Problem):
         return torch.stack([1 - state[:, 0], 1 + state[:, 0]], -1)
 
     def legacy(self, state):
-        return torch.full_like(state, 0.5)
+        return 0.5 + 0.02 * (state[:, 1:] - 3).expand(-1, 2)  # right only for a wrapped phase
 
 
 def test_an_awkward_problem_trains_to_safety(tmp_path, seed):
     solution = nd.solve(Thruster(), SMALL, directory=tmp_path, audit=QUICK_AUDIT, seed=seed, quiet=True)
     assert solution.status == "safe" and solution.report["comparison"]["legacy"]["unsafe_runs"] == 4
-    assert solution.controller([0.9, 0.5]) == pytest.approx(solution.controller([0.9, 0.5 + 2 * math.pi]), abs=1e-3)
+    controller, states = solution.controller, np.array([[0.0, 0.5], [0.9, 3.0], [0.97, 6.0]])
+    assert np.ptp(controller([[0, 0.5], [0, 6.0]])[:, 1]) > 0.05
+    for turns in (-1, 3):
+        turned = states + [0, 2 * math.pi * turns]
+        assert controller(turned) == pytest.approx(controller(states), abs=1e-4)
+        assert controller.filter(turned, [1, 0]) == pytest.approx(controller.filter(states, [1, 0]), abs=1e-3)
 
 
 class KnownWind(Wall):

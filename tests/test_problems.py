@@ -1,3 +1,4 @@
+import math
 from dataclasses import asdict
 
 import numpy as np
@@ -69,8 +70,14 @@ MISTAKES = [
     ("dynamics", lambda x, u, d: torch.as_tensor(np.sin(moving(x, u))), "in place of NumPy"),
     ("dynamics", lambda x, u, d: moving(x, u.detach() + d), "Gradients do not flow .* `control`"),
     ("dynamics", lambda x, u, d: moving(x, u + x[:, :1].log()), "dynamics is NaN"),
-    ("dynamics", lambda x, u, d: moving(x, u - 400 * x[:, 1:]), "period=0.05 is too long"),
-    ("dynamics", lambda x, u, d: moving(x, u).double(), "float32"),
+    ("dynamics", lambda x, u, d: moving(x, u - 40_000 * x[:, 1:]), "period=0.05 is too long"),
+    ("dynamics", lambda x, u, d: moving(x, u if x[:, 0] > 0 else -u), "Python `if`.*torch.where"),
+    ("dynamics", lambda x, u, d: moving(x, u * math.sin(x[:, 0])), "in place of math's"),
+    ("dynamics", lambda x, u, d: moving(x, u + 1e-6 * torch.randn_like(u)), "is random"),
+    ("dynamics", lambda x, u: moving(x, u), r"dynamics\(self, state, control, disturbance\)"),
+    ("legacy", lambda state, t: state[:, 0], r"legacy\(self, state\).*time"),
+    ("cost", 3.0, "must be a method"),
+    ("states", (State("east", "m", 5e6 - 1.5, 5e6 + 1.5), State("v", "", -1, 2)), "east lies so far from 0.*origin"),
     ("clearance", lambda x: 9 - (x[:, 0] ** 2 + x[:, 1] ** 2).sqrt(), "gradient of clearance is NaN.*norm at zero"),
     ("clearance", lambda x: 9 - x[:, 0] - x.norm(), "mixes the rows"),
     ("clearance", lambda x: x[:, 0], "supply starts in danger at position = -0.49"),

@@ -144,7 +144,7 @@ def test_the_multiplier_rises_where_little_mass_violates(source, seed):
         points = {"population": inside, "reached": inside, "counterexamples": inside[:0]}
         work.progress.points = points | {source: torch.cat([torch.tensor([spot]), points[source]])}
         work.progress.history = [{"close_calls": 0.5, "mass_in_standoff": 0.0}]
-        solver._fit(MultiplierStage(work))
+        solver.driver.fit(MultiplierStage(work))
     there, elsewhere = work.model.multiplier(torch.tensor([spot, [-0.3, 0.2]])) / work.model.shape.cost_scale
     assert there > 0.7 * step_size(work) and elsewhere < 0.15 * step_size(work)
 

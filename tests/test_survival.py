@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -143,3 +144,19 @@ def test_the_ddp_command_writes_one_run_and_one_summary(tmp_path):
     )
     assert result.returncode == 1 and result.stdout.count("status ") == 1, result.stderr
     assert len(list(tmp_path.glob("outputs/*"))) == 1
+
+
+def test_sigterm_in_the_middle_of_a_ddp_fit_ends_the_run(tmp_path):
+    job = script("train", *JOB[:3], "trainer=ddp", "solver.game_steps=10000000", f"hydra.run.dir={tmp_path}")
+    options = {"stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    with subprocess.Popen(job, env=os.environ | LOOPBACK, **options) as run:
+        try:
+            while not any(path.stat().st_size > 400 for path in tmp_path.glob("tensorboard/*")):
+                assert run.poll() is None, run.stderr.read()
+                time.sleep(0.2)
+            run.terminate()
+            message = run.communicate(timeout=120)[1]  # it returns once the other rank has closed the pipe too
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(run.pid, signal.SIGKILL)
+    assert run.returncode == 130 and f"resume={tmp_path}" in message

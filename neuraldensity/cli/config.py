@@ -25,6 +25,11 @@ class TrainConfig:
 
 
 @dataclass
+class CheckConfig:
+    problem: Any = MISSING
+
+
+@dataclass
 class RunConfig:
     run: str = MISSING
     problem: Any = MISSING
@@ -37,6 +42,7 @@ class EvaluateConfig(RunConfig):
     audit: AuditSettings = field(default_factory=AuditSettings)
     generations: int = 15
     gradient_steps: int = 12
+    attack_runs: int | None = None
     replay: str | None = None
     trace: str | None = None
     trace_unit: str | None = None
@@ -48,8 +54,12 @@ class EvaluateConfig(RunConfig):
     def __post_init__(self) -> None:
         if self.trace_limits not in ("hold", "ignore"):
             raise InputError(f"trace_limits={self.trace_limits} is not known. Choose hold or ignore.")
-        if min(self.generations, self.gradient_steps) < 0 or not (self.alpha is None or self.alpha > 0):
-            raise InputError("generations and gradient_steps must not be negative, and alpha must be positive.")
+        if min(self.generations, self.gradient_steps, self.attack_runs or 0) < 0 or not (
+            self.alpha is None or self.alpha > 0
+        ):
+            raise InputError(
+                "generations, gradient_steps and attack_runs must not be negative, and alpha must be positive."
+            )
         if self.trace is None and (
             self.trace_unit or self.trace_column or self.trace_time or self.alpha or self.trace_limits != "hold"
         ):
@@ -77,6 +87,7 @@ class ExportConfig(RunConfig):
 def register() -> None:
     store = ConfigStore.instance()
     for name, schema in {
+        "check": CheckConfig,
         "train": TrainConfig,
         "evaluate": EvaluateConfig,
         "validate": ValidateConfig,

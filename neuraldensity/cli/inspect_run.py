@@ -34,23 +34,24 @@ def evaluate(given: DictConfig) -> None:
 
 
 def _evidence(run: "FinishedRun", config: EvaluateConfig) -> bool:
+    from neuraldensity.evaluation.evidence import Evidence
     from neuraldensity.evaluation.report import summary
     from neuraldensity.run.evaluate import evaluate
 
     print("Auditing, and searching for a violation...", file=sys.stderr)
-    report = evaluate(run, config.audit, config.seed, config.shield, config.generations, config.gradient_steps)
+    effort = config.generations, config.gradient_steps, config.attack_runs
+    report, subject = evaluate(run, config.audit, config.seed, config.shield, *effort), run.subject(config.shield)
     print(summary(report))
-    section = report["shielded"] if config.shield else report
-    if file := section.get("falsifier", {}).get("file"):
-        print(f"counterexample      add replay={run.folder / file} to run it again")
-    return section["status"] == "safe"
+    evidence = Evidence(report)
+    if files := [finding.file for finding in evidence.findings(subject) if finding.file]:
+        print(f"counterexample      add replay={run.folder / files[-1]} to run it again")
+    return evidence.section(subject)["status"] == "safe"
 
 
 def _replay(run: "FinishedRun", path: Path, shield: bool) -> bool:
-    from neuraldensity.evaluation.falsifier import Counterexample
+    from neuraldensity.run.evaluate import evaluate_replay
 
-    system = run.model.system
-    runs = Counterexample.load(path, system).replay(system, run.policy(shield))
+    system, runs = run.model.system, evaluate_replay(run, path, shield)
     print(
         f"From {system.describe(runs.states[0, 0])}: {'unsafe' if runs.unsafe else 'safe'}, smallest "
         f"clearance {runs.least_clearance.item():.4g}"

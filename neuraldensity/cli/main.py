@@ -6,6 +6,7 @@ import os
 import re
 import signal
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
@@ -19,6 +20,7 @@ from neuraldensity.cli import config, inspect_run, train
 from neuraldensity.errors import InputError
 
 COMMANDS: dict[str, Callable[[DictConfig], float | None]] = {
+    "check": train.check,
     "train": train.train,
     "evaluate": inspect_run.evaluate,
     "validate": inspect_run.validate,
@@ -27,6 +29,7 @@ COMMANDS: dict[str, Callable[[DictConfig], float | None]] = {
 USAGE = """\
 usage: neuraldensity COMMAND [key=value ...]
 
+  check      look at a problem in seconds, without training
   train      train a controller, audit it and write a run folder
   evaluate   audit a run again and try to break it, or replay a recording
   validate   compare a run with the grid solver
@@ -69,6 +72,7 @@ def run(command: str, arguments: list[str]) -> None:
     config.register()
     sys.argv = [sys.argv[0], *_as_overrides(arguments)]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, in place of printing them
+    warnings.formatwarning = lambda message, *place, **line: f"warning: {message}\n"
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with _errors_as_messages():
         hydra.main(config_path=str(config.directory()), config_name=command, version_base="1.3")(task)()

@@ -4,10 +4,12 @@ import importlib.util
 import inspect
 import sys
 import traceback
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from neuraldensity.control import store
+from neuraldensity.control.identity import rebuilt
 from neuraldensity.errors import InputError
 from neuraldensity.problem import Problem
 from neuraldensity.problems import BUILT_IN
@@ -15,14 +17,22 @@ from neuraldensity.problems import BUILT_IN
 MODULE = "neuraldensity_user_problem"
 
 
+def is_custom(section: dict[str, Any]) -> bool:
+    return "file" in section and "class_name" in section
+
+
 def build_problem(section: dict[str, Any], stored_parameters: dict[str, Any] | None = None) -> Problem:
     parameters = dict(section)
     name = parameters.pop("name")
-    if name == "custom":
+    if is_custom(section):
         file, class_name = parameters.pop("file"), parameters.pop("class_name")
         if file is None:
             raise InputError("problem=custom needs the file that defines it. Add problem.file=my_problem.py.")
         kind = _problem_class(Path(str(file)).expanduser(), class_name)
+        if name != "custom":
+            parameters["name"] = name
+        if isinstance(parameters.get("parameters"), dict):  # for those whose names the section itself uses
+            parameters |= parameters.pop("parameters")
     elif name in BUILT_IN:
         kind = BUILT_IN[name]
     else:
@@ -47,13 +57,13 @@ def build_problem(section: dict[str, Any], stored_parameters: dict[str, Any] | N
 
 def problem_of_run(section: dict[str, Any], run: str) -> Problem | None:
     """The user's problem with the run's own parameters, or None where the run is to supply a built-in one."""
-    if section["name"] == "custom" and section["file"] is None:
+    if is_custom(section) and section["file"] is None:
         if len(section) > 3:
             raise InputError("A run keeps the problem that it was trained on. Leave out the problem's parameters.")
         return None
     stored = store.read(run)["problem"]
-    named = {"class_name": section["class_name"] or stored["class_name"]} if section["name"] == "custom" else {}
-    return build_problem(section | named, stored["parameters"])
+    named = {"class_name": section["class_name"] or stored["class_name"]} if is_custom(section) else {}
+    return rebuilt(stored, partial(build_problem, section | named))
 
 
 def _problem_class(path: Path, class_name: str | None) -> type[Problem]:

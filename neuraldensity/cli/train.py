@@ -15,12 +15,16 @@ from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from neuraldensity.cli.config import TrainConfig, typed
+from neuraldensity.cli.config import CheckConfig, TrainConfig, typed
 from neuraldensity.errors import InputError
 from neuraldensity.files import read_json
 
 if TYPE_CHECKING:
     from neuraldensity.run.solve import Solution
+
+
+REFUSED = ".refused"
+"""How a job, perhaps in another process, tells the sweep that what its folder holds is not its own."""
 
 
 def is_first_rank() -> bool:
@@ -38,6 +42,14 @@ def command_line(command: str) -> str:
 
 def _short(path: Path) -> str:
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def check(given: DictConfig) -> None:
+    config = typed(given, CheckConfig)
+    from neuraldensity.cli.problems import build_problem
+    from neuraldensity.run.check import check
+
+    print(check(build_problem(config.problem)))
 
 
 def train(config: DictConfig) -> float:
@@ -62,6 +74,8 @@ def train(config: DictConfig) -> float:
         solution = _train(settings, quiet=True)
     except (InputError, OSError) as error:  # one job's trouble must not end the sweep
         print(f"error in job {hydra.job.num}: {error}", file=sys.stderr)
+        with suppress(OSError):
+            (Path(hydra.runtime.output_dir) / REFUSED).touch()
         return math.inf
     return solution.report["audit"]["cost"] if solution.status == "safe" else math.inf
 
@@ -77,12 +91,12 @@ def _train(config: TrainConfig, quiet: bool = False) -> "Solution":
     if config.resume and ignored:
         raise InputError(f"A resumed run keeps its own settings. Leave out {' '.join(ignored)}, or use init_from=.")
 
-    from neuraldensity.cli.problems import build_problem, problem_of_run
+    from neuraldensity.cli.problems import build_problem, is_custom, problem_of_run
 
     problem = None
     if not config.resume:
         problem = build_problem(config.problem)
-    elif config.problem["name"] == "custom":
+    elif is_custom(config.problem):
         problem = problem_of_run(config.problem, config.resume)
 
     from neuraldensity.run.solve import resume, solve
@@ -117,11 +131,21 @@ def _train(config: TrainConfig, quiet: bool = False) -> "Solution":
 class SweepSummary(Callback):
     """Lists a sweep's jobs at its end, and makes the command fail unless all of them are safe."""
 
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        self._earlier = set(Path(config.hydra.sweep.dir).rglob("*"))
+
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         root, statuses = Path(config.hydra.sweep.dir), []
-        for job in sorted(path for path in root.iterdir() if path.is_dir() and not path.name.startswith(".")):
-            for report in [read_json(path) for path in job.rglob("report.json")] or [{"status": "failed"}]:
-                statuses.append(report["status"])
-                print(f"{job}  {report['status']}  cost {report.get('audit', {}).get('cost')}")
+        ours = {path for name in ("report.json", REFUSED) for path in root.rglob(name) if path not in self._earlier}
+        started = {
+            path for path in root.iterdir() if path.is_dir() and path not in self._earlier and path.name[0] != "."
+        }
+        ours |= {folder / REFUSED for folder in started if not any(folder in path.parents for path in ours)}
+        for path in sorted(ours):
+            report: dict[str, Any] = {"status": "failed"} if path.name == REFUSED else read_json(path)
+            statuses.append(report["status"])
+            print(f"{path.parent}  {report['status']}  cost {report.get('audit', {}).get('cost')}")
+        for marker in root.rglob(REFUSED):
+            marker.unlink()
         if set(statuses) != {"safe"}:
             raise SystemExit(1)

@@ -159,8 +159,9 @@ static const int32_t *backward(const Context *context, const Pass *pass, float *
 static const int32_t *execute(const Context *context, const int32_t *code, float *frame, Size rows);
 
 /* A program of its own for the rows where `mask` is set, packed together. It finds its arguments in the first
- * registers of its frame. `registers` lists the arguments, the results, and where it leaves those. Its code follows. */
-typedef struct { int32_t mask, frame, arguments, results, length, registers[]; } Section;
+ * registers of its frame. `registers` lists the arguments, the results, and where it leaves those. Its code follows.
+ * Each of its `repeats` after the first takes the last one's results as arguments. */
+typedef struct { int32_t mask, frame, arguments, results, length, repeats, registers[]; } Section;
 
 static const int32_t *section(const Context *context, const Section *part, float *frame, Size rows) {
     const int32_t *results = part->registers + part->arguments, *left_in = results + part->results;
@@ -173,6 +174,12 @@ static const int32_t *section(const Context *context, const Section *part, float
             for (Size i = 0; i < whole_tiles(count); i++)
                 REGISTER(part->frame + k)[i] = REGISTER(part->registers[k])[chosen[i < count ? i : 0]];
         execute(context, left_in + part->results, REGISTER(part->frame), count);
+        for (int repeat = 1; repeat < part->repeats; repeat++) {
+            const Size size = 4 * whole_tiles(count); /* by way of the results' registers, as the two may overlap */
+            for (int k = 0; k < part->results; k++) memcpy(REGISTER(results[k]), REGISTER(part->frame + left_in[k]), size);
+            for (int k = 0; k < part->results; k++) memcpy(REGISTER(part->frame + k), REGISTER(results[k]), size);
+            execute(context, left_in + part->results, REGISTER(part->frame), count);
+        }
     }
     for (int k = 0; k < part->results; k++) {
         memset(REGISTER(results[k]), 0, 4 * whole_tiles(rows));

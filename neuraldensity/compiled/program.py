@@ -131,6 +131,6 @@ class _Assembler:
         inner = _Assembler(nodes, self.tables, kept=section.results)
         inner.register = {argument: inner.reserve(1) for argument in section.arguments}
         code, count = inner.code(nodes), len(section.results)
-        header = [operands[0], self.reserve(inner.size), len(section.arguments), count, len(code)]
+        header = [operands[0], self.reserve(inner.size), len(section.arguments), count, len(code), section.repeats]
         left_in = [inner.register[result] for result in section.results]
         return [*header, *operands[1:], *self._take_results(node, count), *left_in, *code]

@@ -31,6 +31,7 @@ class Section:
     graph: Graph
     arguments: list[Node]
     results: list[Node]
+    repeats: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,18 +96,39 @@ def only_where(
             return otherwise
         found = function(*(argument[mask] for argument in arguments))
         return [old.index_put((mask,), new) for old, new in zip(otherwise, found, strict=True)]
+    found = _section(tracer, mask, function, arguments, 1)
+    return [
+        torch.where(mask.view(-1, *[1] * (new.ndim - 1)), new, old) for old, new in zip(otherwise, found, strict=True)
+    ]
+
+
+def repeated(function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], times: int) -> Sequence[Tensor]:
+    """`function` of its own results, at least once. It is traced only once, and carries no gradient."""
+    with torch.no_grad():
+        arguments = [argument.detach() for argument in arguments]
+        if (tracer := tracing.current()) is not None:
+            return _section(tracer, arguments[0].new_ones(1), function, arguments, times)
+        for _ in range(times):
+            arguments = function(*arguments)
+        return arguments
+
+
+def _section(
+    tracer: tracing.Tracer,
+    mask: Tensor,
+    function: Callable[..., Sequence[Tensor]],
+    arguments: Sequence[Tensor],
+    repeats: int,
+) -> Sequence[Tensor]:
     if torch.is_grad_enabled() and any(argument.requires_grad for argument in arguments):
         raise Untraceable("a gradient through only_where")
-    outer, operands = tracer.graph, tracer.flat([mask, *arguments])
+    outer, operands = tracer.graph, [tracer.graph.number(operand) for operand in tracer.flat([mask, *arguments])]
     tracer.graph = inner = Graph()
     given = [inner.node("argument", detail=index) for index in range(len(operands) - 1)]
     results = tracer.flat(found := function(*tracer.split(arguments, given)))
     tracer.graph = outer
-    node = outer.node("section", operands, Section(inner, given, [inner.number(result) for result in results]))
-    found = tracer.split(found, outer.results(node, len(results)))
-    return [
-        torch.where(mask.view(-1, *[1] * (new.ndim - 1)), new, old) for old, new in zip(otherwise, found, strict=True)
-    ]
+    node = outer.node("section", operands, Section(inner, given, [inner.number(result) for result in results], repeats))
+    return tracer.split(found, outer.results(node, len(results)))
 
 
 def in_numpy(function: Callable[..., np.ndarray], *arguments: Tensor) -> Tensor:

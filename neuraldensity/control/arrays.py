@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from neuraldensity.errors import InputError
+from neuraldensity.precision import in_float32
 from neuraldensity.system import System
 
 CHUNK = 4096
@@ -39,14 +40,34 @@ class States:
             raise InputError(
                 f"{system.states[axis].name} is {array[row, axis]}{place}. Give finite states; check the sensor."
             )
-        self.batch = torch.from_numpy(array.astype(np.float32, order="C"))
+        # Wrapped first, in the caller's precision: a legacy law need not be periodic itself.
+        self.batch = system.wrap(torch.from_numpy(array.copy(order="C"))).float()
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> Tensor:
-        """In chunks, so that a large batch needs no more memory than its input and output."""
-        with torch.inference_mode():
-            if len(self.batch) <= CHUNK:
-                return function(self.batch)
-            return torch.cat([function(chunk) for chunk in self.batch.split(CHUNK)])
+    def commands(self, system: System, given: Any) -> np.ndarray:
+        """A command for each state, clipped to the control set, in double precision. One serves a whole batch."""
+        size, count = system.controls.size, len(self.batch)
+        try:
+            array = np.asarray(given.detach().cpu().double() if isinstance(given, Tensor) else given)
+            array = array.astype(float, casting="same_kind")
+        except (TypeError, ValueError) as error:
+            raise InputError(f"A command must be an array of {size} real number(s).") from error
+        if size == 1 and array.shape in ((), (count,)):
+            array = array.reshape(-1, 1)
+        if array.shape not in ((size,), (1, size), (count, size)):
+            wanted = f"({size},)" if self._single else f"({count}, {size}), or ({size},) for all"
+            raise InputError(f"The command has shape {array.shape}. Give {wanted}.")
+        if not np.isfinite(array).all():
+            raise InputError("The command is NaN or infinite. Give finite commands; check what sends them.")
+        return system.controls.project(torch.from_numpy(np.broadcast_to(array, (count, size)).copy())).numpy()
+
+    def map(self, function: Callable[[Tensor], Tensor], beside: Tensor | None = None) -> Tensor:
+        """In chunks, so that a large batch needs no more memory than its input and output. Columns given `beside`
+        the states follow them in each row."""
+        rows = self.batch if beside is None else torch.cat([self.batch, beside], -1)
+        with in_float32(), torch.inference_mode():
+            if len(rows) <= CHUNK:
+                return function(rows)
+            return torch.cat([function(chunk) for chunk in rows.split(CHUNK)])
 
     def answer(self, result: Tensor | np.ndarray) -> Any:
         """`result` as the kind of array, and with the batch shape, that the caller gave."""

@@ -15,10 +15,11 @@ from neuraldensity.control.controller import Controller
 from neuraldensity.control.model import Model
 from neuraldensity.control.shield import after_one_period
 from neuraldensity.errors import InputError
+from neuraldensity.precision import in_float32
 from neuraldensity.problem import Problem, defines
-from neuraldensity.scales import measure_scales
-from neuraldensity.sets import Ball
-from neuraldensity.system import System, columns
+from neuraldensity.scales import input_units, measure_scales
+from neuraldensity.sets import Ball, Constant
+from neuraldensity.system import System
 
 LINEARISATIONS = 3
 MOST_CORNERS = 8
@@ -35,11 +36,12 @@ class Filtered(NamedTuple):
 
 
 class CbfFilter:
-    """The input nearest the legacy one that keeps the barrier. Called like a `Controller`.
+    """The input nearest the legacy one, by the problem's cost, that keeps the barrier. Called like a `Controller`.
 
     Give a `Problem` that defines `barrier`, or a trained `Controller`, whose margin serves where its problem has none.
     """
 
+    @in_float32()
     def __init__(self, source: Problem | Controller, alpha: float) -> None:
         if not 0 < alpha < math.inf:
             raise InputError(f"alpha={alpha} is impossible. Give a positive rate.")
@@ -70,14 +72,16 @@ class Barrier:
             raise InputError(
                 "This problem defines no barrier. Define one, or pass a trained Controller to use its margin."
             )
-        self.reach = float(system.controls.radius.exact.max())
-        self._radius = system.controls.radius.exact.numpy() / self.reach
+        radius, units = system.controls.radius.exact, input_units(system)
+        reach = units * (radius / units).max()  # in which all inputs cost the same
+        self._reach, self._radius = Constant(reach), (radius / reach).numpy()
+        self._nudge = Constant(NUDGE * torch.where(radius > 0, radius, reach))
         self.buffer = BUFFER * min(measure_scales(system).clearance)
 
     def __call__(self, state: Tensor) -> Tensor:
         if self.is_learned and self.model is not None:
             return self.model.spare(state)
-        return columns(self.system.problem.barrier(state))
+        return self.system.barrier(state)
 
     def filter(self, state: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
         """The controls, and where the QP was infeasible. `alpha` is (batch,)."""
@@ -122,14 +126,14 @@ class Barrier:
 
     def _linearised(self, legacy: Tensor, control: Tensor, *condition: Tensor) -> tuple[Tensor, Tensor]:
         """The QP's answer about `control`, and whether that is far enough from it to be worth another."""
-        inputs, reach = self.system.controls, self.reach
-        center, nudges = inputs.center.like(control), NUDGE * reach * torch.eye(inputs.size)[:, None]
+        inputs, reach, nudge = self.system.controls, self._reach.like(control), self._nudge.like(control)
+        center, nudges = inputs.center.like(control), nudge.diag()[:, None]
         slack = self._slack(torch.cat([control[None], control + nudges, control - nudges]), *condition)
-        normals = ((slack[1 : 1 + inputs.size] - slack[1 + inputs.size :]) / (2 * NUDGE)).permute(1, 2, 0)
+        normals = (slack[1 : 1 + inputs.size] - slack[1 + inputs.size :]).permute(1, 2, 0) * (reach / (2 * nudge))
         levels = (normals * ((control - center) / reach)[:, None]).sum(-1) - slack[0]
         parts = (part.nan_to_num(0, 0, 0) for part in ((legacy - center) / reach, normals, levels))
         moved = inputs.project(center + reach * in_numpy(self._nearest, *parts))
-        return moved, (moved - control).norm(dim=-1) > NUDGE * reach
+        return moved, ((moved - control) / nudge).norm(dim=-1) > 1
 
     def _nearest(self, *parts: np.ndarray) -> np.ndarray:
         targets, normals, levels = (np.ascontiguousarray(part, float) for part in parts)

@@ -1,14 +1,21 @@
 """A trained controller, as users call it."""
 
-from collections.abc import Callable
+import pickle
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from neuraldensity.control.arrays import States
+from neuraldensity.control.filter import Filter
+from neuraldensity.control.identity import describe_problem, open_problem, rebuilt
 from neuraldensity.control.model import Model
 from neuraldensity.control.shield import shielded
+from neuraldensity.precision import in_float32
 from neuraldensity.problem import Problem
 from neuraldensity.system import least
 
@@ -16,17 +23,22 @@ from neuraldensity.system import least
 class Decision(NamedTuple):
     control: Any
     shielded: Any
-    """Whether the shield changed the policy's input."""
+    """Whether the shield changed the policy's input, or the filter the command."""
     outside: Any
     """Whether the state lies outside what was trained: beyond the domain, or where the margin is negative."""
+
+    @property
+    def acted(self) -> Any:
+        """Another name for `shielded`."""
+        return self.shielded
 
 
 class Controller:
     """Made by `load_controller` or `solve`. Every method takes one state (n,) or a batch (batch, n), as NumPy or
     torch, and answers in kind. No gradients flow through it."""
 
-    def __init__(self, model: Model, shield: bool = False) -> None:
-        self._model, self._system = model, model.system
+    def __init__(self, model: Model, shield: bool = False, *, filter_is_unsafe: bool = False) -> None:
+        self._model, self._system, self._filter_is_unsafe = model, model.system, filter_is_unsafe
         self._shield = shield and model.system.has_constraints
 
     @property
@@ -38,13 +50,23 @@ class Controller:
         states = States(self._system, state)
         return states.answer_control(self._system, states.map(self._control))
 
-    def decide(self, state: Any) -> Decision:
-        """The control, with whether the shield acted and whether the state is outside what was trained."""
+    def filter(self, state: Any, desired: Any) -> Any:
+        """The input nearest the command `desired` that keeps the system safe. A command is (m,) or (batch, m), and is
+        first clipped to the control set."""
+        return self._filtered(States(self._system, state), desired)[0]
+
+    def decide(self, state: Any, desired: Any = None) -> Decision:
+        """The control, or with `desired` the filtered command; whether the shield or the filter acted; and whether the
+        state is outside what was trained."""
         states, model = States(self._system, state), self._model
-        control = states.map(self._control)
-        acted = (control != (states.map(model.policy) if self._shield else control)).any(-1)
+        if desired is None:
+            found = states.map(self._control)
+            acted = (found != (states.map(model.policy) if self._shield else found)).any(-1)
+            control = states.answer_control(self._system, found)
+        else:
+            control, acted = self._filtered(states, desired)
         outside = states.map(lambda batch: self._system.outside(batch) | (least(model.margins(batch)) < 0))
-        return Decision(states.answer_control(self._system, control), states.answer(acted), states.answer(outside))
+        return Decision(control, states.answer(acted), states.answer(outside))
 
     def value(self, state: Any) -> Any:
         """V, the discounted cost to come, penalty included."""
@@ -65,6 +87,38 @@ class Controller:
             system.fixed_disturbance if system.has_fixed_disturbance else self._model.disturbance, state
         )
 
+    @in_float32()
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As its problem and its stored form. A problem that holds lambdas goes as its class and parameters."""
+        problem: Problem | type[Problem] = self.problem
+        try:
+            pickle.dumps(problem)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            problem = type(self.problem)
+        model = type(self._model), self._model.contents()
+        return _restored, (problem, describe_problem(self._system), *model, self._shield, self._filter_is_unsafe)
+
+    @cached_property
+    def _filter(self) -> Callable[..., Sequence[Tensor]]:
+        if self._filter_is_unsafe:
+            warnings.warn("Hostile commands have broken this run's live filter. Do not deploy it.", stacklevel=2)
+        elif self._model.filtering is None and self._system.has_constraints:
+            warnings.warn("This run's margin was not trained for a live filter. Train it again.", stacklevel=2)
+        return self._system.fused(Filter(self._model))
+
+    def _filtered(self, states: States, desired: Any) -> tuple[Any, Tensor]:
+        """A command that passes is returned as it came, not rounded to float32."""
+        commands, size = states.commands(self._system, desired), self._system.size
+
+        def joined(rows: Tensor) -> Tensor:
+            control, acted = self._filter(rows[:, :size], rows[:, size:])
+            return torch.cat([control, acted[:, None]], -1)
+
+        found = states.map(joined, torch.from_numpy(commands.astype(np.float32))).numpy()
+        acted = found[:, -1:] > 0
+        control = torch.from_numpy(np.where(acted, found[:, :-1], commands))
+        return states.answer_control(self._system, control), torch.from_numpy(acted[:, 0])
+
     def _control(self, batch: Tensor) -> Tensor:
         control = self._model.policy(batch)
         return (
@@ -73,4 +127,12 @@ class Controller:
 
     def _evaluate(self, function: Callable[[Tensor], Tensor], state: Any) -> Any:
         states = States(self._system, state)
-        return states.answer(states.map(lambda batch: function(self._system.wrap(batch))))
+        return states.answer(states.map(function))
+
+
+@in_float32()
+def _restored(
+    problem: Problem | type[Problem], stored: dict[str, Any], kind: type[Model], contents: dict[str, Any], *flags: bool
+) -> Controller:
+    given = problem if isinstance(problem, Problem) else rebuilt(stored, lambda parameters: problem(**parameters))
+    return Controller(kind.restore(open_problem(stored, given), contents), flags[0], filter_is_unsafe=flags[1])

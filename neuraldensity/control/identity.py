@@ -1,8 +1,11 @@
 """How a stored file says which problem it belongs to: by behaviour, so that it never has to hold or name code."""
 
 import inspect
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,7 +31,8 @@ def describe_problem(system: System) -> dict[str, Any]:
     return {
         "built_in": next((name for name, kind in BUILT_IN.items() if kind is type(problem)), None),
         "class_name": type(problem).__name__,
-        "parameters": _plain_parameters(problem),
+        "parameters": plain_parameters(problem),
+        "array_parameters": array_parameters(problem),
         "outline": _outline(system),
         "probes": probes,
         "responses": _responses(system, probes),
@@ -60,17 +64,41 @@ def open_problem(stored: dict[str, Any], given: Problem | None) -> System:
     return system
 
 
-def _plain_parameters(problem: Problem) -> dict[str, Any]:
-    names = inspect.signature(type(problem)).parameters
-    found = {name: getattr(problem, name) for name in names if hasattr(problem, name)}
-    found = {name: value.item() if getattr(value, "shape", None) == () else value for name, value in found.items()}
+def plain_parameters(problem: Problem) -> dict[str, Any]:
+    found = {name: _unwrapped(value) for name, value in _parameters(problem).items() if not getattr(value, "shape", ())}
     return {name: value for name, value in found.items() if _is_plain(value)}
+
+
+def array_parameters(problem: Problem) -> dict[str, Any]:
+    """As lists. They stand apart, since the constructor may have made something else of what it was given."""
+    found = {name: _unwrapped(value) for name, value in _parameters(problem).items() if getattr(value, "shape", ())}
+    return {name: value for name, value in found.items() if _is_plain(value)}
+
+
+def _parameters(problem: Problem) -> dict[str, Any]:
+    return {
+        name: getattr(problem, name) for name in inspect.signature(type(problem)).parameters if hasattr(problem, name)
+    }
+
+
+def _unwrapped(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_unwrapped, value))
+    return value.tolist() if isinstance(value, Tensor | np.ndarray | np.generic) else value
 
 
 def _is_plain(value: Any) -> bool:
     if type(value) in (list, tuple):
         return all(map(_is_plain, value))
     return type(value) in (bool, int, float, str, type(None))
+
+
+def rebuilt(stored: dict[str, Any], build: Callable[[dict[str, Any]], Problem]) -> Problem:
+    """The trained problem, from a function of its parameters: with those that it holds as arrays, if that gives it."""
+    if arrays := stored.get("array_parameters"):
+        with suppress(Exception):
+            return open_problem(stored, build(stored["parameters"] | arrays)).problem
+    return build(stored["parameters"])
 
 
 def _outline(system: System) -> dict[str, Any]:
@@ -97,7 +125,7 @@ def _responses(system: System, probes: dict[str, Tensor]) -> dict[str, Tensor]:
         "clearance": system.clearance(state).clone(),
         "legacy controller": system.legacy(state).clone(),
         "cost": system.cost(state, control),
-        "supply": starts * valid[:, None],
+        "supply": torch.where(valid[:, None], starts, 0),
     }
 
 
@@ -107,5 +135,6 @@ def _same(stored: Any, found: Any) -> bool:
     if isinstance(stored, Tensor):
         if stored.shape != found.shape or not stored.numel():
             return stored.shape == found.shape
+        stored, found = stored.nan_to_num(0), found.nan_to_num(0)  # a supply's rejected draws were once stored as NaN
         return bool(((stored - found).abs() <= 1e-5 * stored.abs().amax(0)).all())
     return stored == found

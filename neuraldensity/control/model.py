@@ -1,11 +1,41 @@
 """The functions that either solver produces, on batches of states."""
 
+import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from torch import Tensor
 
 from neuraldensity.system import System
+
+LOOK_AHEAD = 1.5
+CHECKED = 12, 48
+"""The fewest and the most steps of the run that checks an input."""
+
+
+@dataclass(frozen=True)
+class Filtering:
+    """What the solver measured for the live filter."""
+
+    horizon: float
+    """The longest that an escape takes."""
+    step: float
+    steps: int
+    """The backup's run by which each input is checked."""
+    allowance: list[float]
+    """The least margin that the filter keeps, for each constraint."""
+
+    @classmethod
+    def of(cls, system: System, horizon: float, settling: float, step: float, allowance: list[float]) -> "Filtering":
+        """For margins that stop changing after `settling`, and a backup that is resolved by steps of `step`."""
+        span = LOOK_AHEAD * settling
+        step = system.period * max(1, min(int(step / system.period + 1e-6), round(span / CHECKED[1] / system.period)))
+        return cls(horizon, step, min(max(math.ceil(span / step), CHECKED[0]), CHECKED[1]), allowance)
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any] | None) -> "Filtering | None":
+        return None if stored is None else cls(**stored)
 
 
 class Model(ABC):
@@ -13,6 +43,10 @@ class Model(ABC):
     system: System
     standoff: Tensor
     """The least distance kept from the edge of the safe set, for each constraint."""
+    filtering: Filtering | None = None
+    """None in files of format version 1."""
+    filters_legacy: bool = False
+    """Whether the policy is the live filter on the legacy controller, and nothing learned of its own."""
 
     @abstractmethod
     def policy(self, state: Tensor) -> Tensor: ...
@@ -41,6 +75,10 @@ class Model(ABC):
     @abstractmethod
     def spare(self, state: Tensor) -> Tensor:
         """`margins` less the local stand-off. The multiplier prices states where this is negative."""
+
+    def reserve(self, state: Tensor) -> Tensor:
+        """`margins` less their likely error. The live filter keeps this above its allowance."""
+        return self.margins(state)
 
     @abstractmethod
     def backup(self, state: Tensor) -> Tensor:

@@ -6,19 +6,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from neuraldensity.control.filter import Filter
 from neuraldensity.control.layers import MLP, clip
 from neuraldensity.control.mixture import Mixture
-from neuraldensity.control.model import Model
+from neuraldensity.control.model import Filtering, Model
 from neuraldensity.sets import Constant, InputSet
 from neuraldensity.system import System
 
 # Stored weights mean nothing without these numbers: changing one needs a new format version.
 INPUT_RANGE = 2.0
 ERRORS_OF_STANDOFF = 3.0
+ERRORS_OF_RESERVE = 1.5
 LEAST_ERROR = 1e-4
 SPARE_RESOLUTION = 0.005
 FACE_RESOLUTION = 1e-4
 LARGEST_VALUE = 12.0
+SIGHT = 4.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,9 @@ class Shape:
     clearance_scale: list[float]
     cost_scale: float
     value_scale: float
+    far_sighted: bool = False
+    """Whether the margin and its players see beyond the domain, and the backup can turn the legacy controller down.
+    Those of format version 1 do neither."""
 
 
 class View(NamedTuple):
@@ -53,7 +59,7 @@ class NeuralModel(Model):
         shallow = max(1, depth - 1)
         self.networks = {
             "margin": MLP(encoded, 2 * max(constraints, 1), width, depth),
-            "backup": MLP(encoded, controls, width, depth),
+            "backup": MLP(encoded, controls * (1 + shape.far_sighted), width, depth),
             "adversary": MLP(encoded, max(disturbances, 1), width, shallow),
             "policy": MLP(seen, controls, width, depth),
             "value": MLP(seen, 1, width, depth),
@@ -79,8 +85,12 @@ class NeuralModel(Model):
         self.standoff = self.standoff.to(device)
 
     def encode(self, state: Tensor) -> Tensor:
-        """Beyond an open axis the networks see the nearest state of the domain; they never extrapolate."""
-        scaled = torch.addcmul(self._offset.like(state), state, self._gain.like(state)).clamp(-INPUT_RANGE, INPUT_RANGE)
+        """Hostile commands leave the domain, so what lies beyond an open axis is seen too, ever more coarsely."""
+        exact = torch.addcmul(self._offset.like(state), state, self._gain.like(state))
+        scaled = exact.clamp(-INPUT_RANGE, INPUT_RANGE)
+        if self.shape.far_sighted:
+            beyond = exact - scaled
+            scaled = scaled + beyond / (1 + beyond.abs() / SIGHT)
         if not self.system.periodic:
             return scaled
         angles = torch.stack([state[:, axis] for axis in self.system.periodic], -1) * self._angle_rate.like(state)
@@ -93,8 +103,9 @@ class NeuralModel(Model):
 
     def view(self, state: Tensor) -> View:
         encoded = self.encode(state)
+        inside = encoded.clamp(-INPUT_RANGE, INPUT_RANGE)  # the other networks never extrapolate
         if not self.system.has_constraints:
-            return View(state, encoded, state[:, :0], encoded)
+            return View(state, encoded, state[:, :0], inside)
         deficit, log_error = self.margin_outputs(encoded)
         lost = torch.add(deficit.relu(), log_error.clamp(max=8).exp(), alpha=ERRORS_OF_STANDOFF * LEAST_ERROR)
         spare = torch.addcmul(
@@ -102,7 +113,7 @@ class NeuralModel(Model):
         )
         # The policy turns sharply near the edge of the safe set; this feature resolves that layer.
         nearness = (spare * self._spare_gain.like(state)).asinh() * 0.4
-        return View(state, encoded, spare, torch.cat([encoded, nearness], -1))
+        return View(state, encoded, spare, torch.cat([inside, nearness], -1))
 
     def margins(self, state: Tensor) -> Tensor:
         if not self.system.has_constraints:
@@ -113,14 +124,39 @@ class NeuralModel(Model):
     def spare(self, state: Tensor) -> Tensor:
         return self.view(state).spare
 
+    def reserve(self, state: Tensor) -> Tensor:
+        deficit, log_error = self.margin_outputs(self.encode(state))
+        lost = torch.add(deficit.relu(), log_error.clamp(max=8).exp(), alpha=ERRORS_OF_RESERVE * LEAST_ERROR)
+        return self.system.clearance(state) - lost * self.clearance_scale.like(state)
+
     def policy(self, state: Tensor) -> Tensor:
+        if self.filters_legacy:
+            return Filter(self, skip_passed=not torch.is_grad_enabled())(state, self.system.legacy(state))[0]
         return self.policy_of(self.view(state))
 
     def policy_of(self, view: View) -> Tensor:
-        return self._input("policy", view.features, self.system.legacy(view.state), self.system.controls)
+        return self.corrected(view.state, self.correction_of(view))
+
+    def correction_of(self, view: View) -> Tensor:
+        """What the policy adds to the legacy control, in half-widths of the control set."""
+        return self.networks["policy"].forward(view.features)
+
+    def corrected(self, state: Tensor, correction: Tensor) -> Tensor:
+        return self._input("policy", correction, self.system.legacy(state), self.system.controls)
 
     def backup(self, state: Tensor) -> Tensor:
-        return self._input("backup", self.encode(state), self.system.legacy(state), self.system.controls)
+        return self.backup_of(self.backup_outputs(state), state)
+
+    def backup_outputs(self, state: Tensor) -> Tensor:
+        return self.networks["backup"].forward(self.encode(state))
+
+    def backup_of(self, outputs: Tensor, state: Tensor) -> Tensor:
+        """A legacy controller is a good start, but a stiff one would be too hard for the network to cancel."""
+        inputs, base = self.system.controls, self.system.legacy(state)
+        if self.shape.far_sighted:
+            outputs, fade = outputs.chunk(2, -1)
+            base = torch.addcmul(base, fade, inputs.center.like(base) - base)
+        return self._input("backup", outputs, base, inputs)
 
     def adversary(self, state: Tensor) -> Tensor:
         return self.disturbance_of("adversary", self.encode(state))
@@ -131,12 +167,13 @@ class NeuralModel(Model):
     def disturbance_of(self, network: str, encoded: Tensor) -> Tensor:
         inputs = self.system.disturbances
         center = inputs.center.like(encoded).expand(encoded.shape[0], -1)
-        return self._input(network, encoded, center, inputs) if self.system.is_game else center
+        if not self.system.is_game:
+            return center
+        return self._input(network, self.networks[network].forward(encoded), center, inputs)
 
-    def _input(self, name: str, features: Tensor, base: Tensor, inputs: InputSet) -> Tensor:
-        network = self.networks[name]
-        raw = torch.addcmul(base, network.forward(features), inputs.radius.like(features))
-        return clip(raw, inputs, recoverable=raw.requires_grad and network.is_learning)
+    def _input(self, name: str, outputs: Tensor, base: Tensor, inputs: InputSet) -> Tensor:
+        raw = torch.addcmul(base, outputs, inputs.radius.like(outputs))
+        return clip(raw, inputs, recoverable=raw.requires_grad and self.networks[name].is_learning)
 
     def squashed_value_of(self, view: View) -> Tensor:
         """asinh(V / scale): linear where cost is ordinary, logarithmic where states are doomed."""
@@ -196,6 +233,8 @@ class NeuralModel(Model):
             "standoff": self.standoff.cpu(),
             "multiplier_floor": self.multiplier_floor,
             "mixture": asdict(self.mixture),
+            "filters_legacy": self.filters_legacy,
+            "filtering": self.filtering and asdict(self.filtering),
         }
 
     @classmethod
@@ -205,4 +244,6 @@ class NeuralModel(Model):
         model.module.load_state_dict(contents["weights"])
         model.standoff, model.multiplier_floor = contents["standoff"], contents["multiplier_floor"]
         model.mixture = Mixture(**contents["mixture"])
+        model.filters_legacy = contents.get("filters_legacy", False)
+        model.filtering = Filtering.restore(contents.get("filtering"))
         return model

@@ -4,14 +4,15 @@ QP libraries take one program for each call from Python, and a comparison needs 
 """
 
 import numpy as np
-from numba import njit
+
+from neuraldensity.jit import jit
 
 Array = np.ndarray
 TOLERANCE = 1e-9
 BISECTIONS = 24
 
 
-@njit(cache=True)
+@jit()
 def _dot(first: Array, second: Array) -> float:
     total = 0.0
     for axis in range(len(first)):
@@ -19,14 +20,14 @@ def _dot(first: Array, second: Array) -> float:
     return total
 
 
-@njit(cache=True)
+@jit()
 def _assign(target: Array, source: Array, factor: float) -> None:
     """Numba takes seconds to compile an assignment of slices, for the sake of its error message."""
     for axis in range(len(target)):
         target[axis] = factor * source[axis]
 
 
-@njit(cache=True)
+@jit()
 def _split(normals: Array, active: Array, row: int, basis: Array, weights: Array) -> Array:
     """Write normal `row` as `weights` times the active normals plus an orthogonal rest, by Gram-Schmidt."""
     count = len(active)
@@ -44,7 +45,7 @@ def _split(normals: Array, active: Array, row: int, basis: Array, weights: Array
     return basis[count]
 
 
-@njit(cache=True)
+@jit()
 def _onto_polytope(target: Array, normals: Array, levels: Array, point: Array) -> bool:
     """Goldfarb and Idnani's dual active-set method, for unit normals. False if the polytope is empty."""
     size, count = len(point), 0
@@ -84,7 +85,7 @@ def _onto_polytope(target: Array, normals: Array, levels: Array, point: Array) -
     return False
 
 
-@njit(cache=True)
+@jit()
 def _solve(target: Array, normals: Array, levels: Array, ball_radius: float, point: Array, bisections: int) -> bool:
     """A ball's multiplier only shrinks the target toward the centre, so bisect on that."""
     if not _onto_polytope(target, normals, levels, point):
@@ -116,7 +117,7 @@ def nearest(targets: Array, normals: Array, levels: Array, radius: Array, is_bal
     return points, feasible
 
 
-@njit(cache=True, nogil=True)
+@jit(nogil=True)
 def _nearest(
     targets: Array,
     normals: Array,
@@ -156,7 +157,7 @@ def _nearest(
         _solve(targets[index], faces, bounds, ball_radius, points[index], bisections)
 
 
-@njit(cache=True)
+@jit()
 def _lower(bounds: Array, levels: Array, lengths: Array, amount: float) -> None:
     for row in range(len(levels)):
         bounds[row] = (levels[row] - amount) / lengths[row]

@@ -7,6 +7,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from neuraldensity.control.controller import Controller
@@ -16,21 +17,32 @@ from neuraldensity.control.networks import NeuralModel
 from neuraldensity.control.tables import GridModel
 from neuraldensity.errors import InputError
 from neuraldensity.files import read_json, write_atomically
+from neuraldensity.precision import in_float32
 from neuraldensity.problem import Problem
 
-FORMAT_VERSION = 1
-CHECKPOINT_VERSION = 2
-"""Each kind of file has its own version, so that a change to training leaves controllers open to older releases."""
+FORMAT_VERSION = 2
 CONTROLLER, CHECKPOINT, REPORT = "controller.pt", "checkpoint.pt", "report.json"
 MODELS: dict[str, type[Model]] = {"neural": NeuralModel, "grid": GridModel}
 
 
-def _newest_version(contents: dict[str, Any]) -> int:
-    return CHECKPOINT_VERSION if "training" in contents else FORMAT_VERSION
+class _NumberType:
+    def __init__(self, code: str, *options: bool) -> None:
+        self.code = next(known for known in ("f8", "f4", "i8", "i4") if known == code)
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self.order = ">" if state[1] == ">" else "<"
+
+
+def _number(kind: _NumberType, data: bytes) -> float:
+    return np.frombuffer(data, kind.order + kind.code).item()
+
+
+NUMPY_STAND_INS: list[Any] = [(_NumberType, "numpy.dtype"), (_number, "numpy._core.multiarray.scalar")]
+"""Format version 1 could hold NumPy numbers. These read them as Python's, without letting a file call NumPy."""
 
 
 def save(path: Path, model: Model, **extra: Any) -> None:
-    contents = {"format": "neuraldensity", "format_version": _newest_version(extra), "solver": model.solver}
+    contents = {"format": "neuraldensity", "format_version": FORMAT_VERSION, "solver": model.solver}
     buffer = io.BytesIO()
     torch.save({**contents, "problem": describe_problem(model.system), "model": model.contents(), **extra}, buffer)
     write_atomically(path, buffer.getvalue())
@@ -52,7 +64,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         with zipfile.ZipFile(file) as archive:
             if archive.testzip() is not None:  # torch.load checks no sums, and would run on flipped bits
                 raise zipfile.BadZipFile("checksum")
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), torch.serialization.safe_globals(NUMPY_STAND_INS):
             contents = torch.load(file, map_location="cpu", weights_only=True)
     except PermissionError as error:
         raise InputError(f"Cannot read {file}: {error.strerror}. Check its permissions.") from error
@@ -68,9 +80,9 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(
             f"{file} is a torch file, but not a neuraldensity file. Give a run folder or its {CONTROLLER}."
         )
-    if contents["format_version"] > (newest := _newest_version(contents)):
+    if contents["format_version"] > FORMAT_VERSION:
         raise InputError(
-            f"{file} has format version {contents['format_version']}, and this release reads up to {newest}. "
+            f"{file} has format version {contents['format_version']}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade neuraldensity."
         )
     return contents
@@ -86,17 +98,19 @@ def open_model(contents: dict[str, Any], problem: Problem | None = None) -> Mode
         ) from error
 
 
+@in_float32()
 def load_controller(
     path: str | os.PathLike[str], shield: bool = False, *, problem: Problem | None = None
 ) -> Controller:
     """Open a run folder or one of its .pt files. A run on your own problem needs that `problem` passed in.
 
-    Warns if the folder's run is unfinished, or was not found safe.
+    Warns if the folder's run is unfinished, or was not found safe. With `shield`, the shield's own verdict counts
+    where there is one.
     """
-    controller = Controller(open_model(read(path), problem), shield)
-    folder = Path(path).expanduser()
-    if folder.is_dir():
-        status = read_json(folder / REPORT).get("status") if (folder / REPORT).is_file() else "not audited"
-        if status != "safe":
-            warnings.warn(f"The run in {folder} is {status}. Do not deploy its bare policy.", stacklevel=2)
-    return controller
+    model, folder = open_model(read(path), problem), Path(path).expanduser()
+    report = read_json(folder / REPORT) if (folder / REPORT).is_file() else {}
+    shielded = report.get("shielded", {}).get("status") if shield else None
+    if folder.is_dir() and (status := shielded or report.get("status", "not audited")) != "safe":
+        what = "with the shield. Do not deploy it" if shielded else "without the shield. Do not deploy its bare policy"
+        warnings.warn(f"The run in {folder} is {status} {what}.", stacklevel=2)
+    return Controller(model, shield, filter_is_unsafe=report.get("filter", {}).get("status") == "unsafe")

@@ -18,7 +18,8 @@ SCREENING_STEPS = 800
 
 
 def run_length(system: System) -> float:
-    """Twelve discount times, after which the surviving density is under 1e-5 of the supply."""
+    """Twelve discount times, after which the surviving density is under 1e-5 of the supply. Runs that have not settled
+    by then go on."""
     return 12 / system.discount
 
 
@@ -55,7 +56,7 @@ class Stress:
 
     def run(self, policy: Feedback, *, period: float | None = None, samples: int = 1, anticipate: bool = False) -> Runs:
         every = max(1, round(self.duration / (period or self.system.period) / samples)) if samples > 1 else None
-        options = {"period": period, "record_every": every, "anticipate": anticipate}
+        options = {"period": period, "record_every": every, "anticipate": anticipate, "until_settled": True}
         return simulate(self.system, policy, self.signal, self.starts, self.duration, **options)  # type: ignore[arg-type]
 
 

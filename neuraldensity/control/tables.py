@@ -1,12 +1,13 @@
 """The grid solver's model: tables on a rectilinear grid, interpolated multilinearly."""
 
 import functools
+from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from neuraldensity.control.model import Model
+from neuraldensity.control.model import Filtering, Model
 from neuraldensity.system import System, least
 
 
@@ -91,8 +92,11 @@ class GridModel(Model):
         return self.system.disturbances.project(self.lookup("adversary", state))
 
     def contents(self) -> dict[str, Any]:
-        return {"axes": self.axes, "tables": self.tables, "standoff": self.standoff}
+        filtering = self.filtering and asdict(self.filtering)
+        return {"axes": self.axes, "tables": self.tables, "standoff": self.standoff, "filtering": filtering}
 
     @classmethod
     def restore(cls, system: System, contents: dict[str, Any]) -> "GridModel":
-        return cls(system, contents["axes"], contents["tables"], contents["standoff"])
+        model = cls(system, contents["axes"], contents["tables"], contents["standoff"])
+        model.filtering = Filtering.restore(contents.get("filtering"))
+        return model

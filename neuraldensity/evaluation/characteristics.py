@@ -10,6 +10,7 @@ from torch import Tensor
 from neuraldensity import flow
 from neuraldensity.control.arrays import States
 from neuraldensity.errors import InputError
+from neuraldensity.precision import in_float32
 from neuraldensity.problem import Problem
 from neuraldensity.system import System, columns
 
@@ -20,6 +21,7 @@ NUDGE = 1e-3
 Field = Callable[[Tensor], Tensor]
 
 
+@in_float32()
 def density_at(
     problem: Problem,
     controller: Field,

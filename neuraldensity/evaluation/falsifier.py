@@ -1,7 +1,6 @@
 """A search for one unsafe run, over starts and disturbance signals. Finding none proves nothing."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,47 +9,12 @@ from torch import Tensor
 from neuraldensity import flow, signals
 from neuraldensity.control.model import Model
 from neuraldensity.control.stress import run_length, screening_period
-from neuraldensity.errors import InputError
-from neuraldensity.files import read_json, write_json
+from neuraldensity.evaluation.counterexample import Counterexample
 from neuraldensity.signals import Feedback
-from neuraldensity.system import System
 
 KNOTS = 12
 POPULATION = 512
 ELITE = 32
-
-
-@dataclass(frozen=True)
-class Counterexample:
-    """A start and the disturbance of each control period."""
-
-    start: Tensor
-    disturbances: Tensor
-
-    def replay(self, system: System, policy: Feedback) -> flow.Runs:
-        signal = signals.recorded(self.disturbances[:, None], system.period)
-        with torch.no_grad():
-            return flow.simulate(
-                system, policy, signal, self.start[None], len(self.disturbances) * system.period, record_every=1
-            )
-
-    def save(self, path: Path) -> None:
-        write_json(path, {"start": self.start.tolist(), "disturbances": self.disturbances.tolist()})
-
-    @classmethod
-    def load(cls, path: Path, system: System) -> "Counterexample":
-        contents = read_json(path)
-        try:
-            start, disturbances = (
-                torch.tensor(contents[key], dtype=torch.float32) for key in ("start", "disturbances")
-            )
-        except (KeyError, TypeError, ValueError) as error:
-            raise InputError(
-                f"{path} is not a counterexample. Give a counterexample.json that evaluate wrote."
-            ) from error
-        if start.shape != (system.size,) or disturbances.shape[1:] != (system.disturbances.size,):
-            raise InputError(f"{path} belongs to a problem of another size. Replay it on the run that it came from.")
-        return cls(start, disturbances)
 
 
 @dataclass(frozen=True)
@@ -66,27 +30,38 @@ class Falsifier:
     the learned adversary takes over from the knots. The population may evolve in long steps of `period`; only a run
     at the true period counts as a violation."""
 
-    def __init__(self, model: Model, policy: Feedback, period: float | None = None) -> None:
+    def __init__(
+        self, model: Model, policy: Feedback, period: float | None = None, lifetimes: float | None = None
+    ) -> None:
         self.model, self.system, self.policy = model, model.system, policy
         self.period = period or self.system.period
-        self.duration = run_length(self.system) / 2
+        self.duration = (lifetimes / self.system.discount if lifetimes else run_length(self.system)) / 2
         self.device = model.standoff.device
         self.runs = 0
 
     def search(self, generations: int = 15, gradient_steps: int = 12) -> Search:
         """Evolve a population, then descend from its best through the simulator. Stops at the first violation."""
         with torch.no_grad():
+            self.duration = self._time_to_settle()
             elite, scores = self._evolve(generations)
         method = "population search"
         if scores.min() >= 0 and gradient_steps:
             (elite, scores), method = self._descend(elite, gradient_steps), "gradient search"
         with torch.no_grad():
-            runs = self._run(elite, record_every=1)
+            runs = self._run(elite, record_every=1, exact=True)
         lowest = runs.least_clearance.min().item()
         if not runs.unsafe.any():
             return Search(self.runs, lowest, None, None)
         worst = int(runs.least_clearance.argmin())
         return Search(self.runs, lowest, method, Counterexample(runs.states[0, worst], runs.disturbances[:, worst]))
+
+    def _time_to_settle(self) -> float:
+        """Half of a run's planned length, unless some under the worst disturbance need more than all of it."""
+        system, starts = self.system, self.system.supply.sample(ELITE, self.device)
+        options = {"period": screening_period(system), "anticipate": True, "until_settled": True}
+        worst = signals.feedback(self.model.adversary)
+        needed = flow.simulate(system, self.policy, worst, starts, 2 * self.duration, **options).duration  # type: ignore[arg-type]
+        return needed if needed > 3 * self.duration else self.duration
 
     def _run(self, candidates: Tensor, **options: Any) -> flow.Runs:
         system, size = self.system, self.system.supply.code_size

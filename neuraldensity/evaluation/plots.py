@@ -54,7 +54,7 @@ def _panels(
     with rc_context({"font.size": 9, "axes.titlesize": 10, "legend.frameon": False}), np.errstate(all="ignore"):
         width, height = size[0] * columns, size[1] * rows + CAPTION * has_caption
         left, right, bottom, top = MARGINS
-        figure = Figure(figsize=(width, height), layout="none")
+        figure = Figure(figsize=(width, height), layout="none")  # type: ignore[arg-type]
         figure.subplots_adjust(
             left=left / width,
             right=1 - right / width,

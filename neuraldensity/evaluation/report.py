@@ -1,31 +1,38 @@
-"""The report as one HTML page, and as a few lines of text."""
+"""The report as one HTML page."""
 
 import base64
 import html
 import re
+import warnings
 from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import matplotlib.style
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from neuraldensity.control.model import Model
 from neuraldensity.evaluation import plots
+from neuraldensity.evaluation.text import audit_lines, number, safe_set_sentence, summary
 from neuraldensity.files import write_atomically
 from neuraldensity.seeding import seeded
 from neuraldensity.system import System
 
+__all__ = ["audit_lines", "number", "summary", "trace_figure", "write_page"]
+
 DENSITY_DRAWS = 100_000
 
 
-def number(value: float | None, digits: int = 4) -> str:
-    return "n/a" if value is None or value != value else f"{value:.{digits}g}"
-
-
-def _embedded(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(plots.png(figure)).decode()
+def _embedded(draw: Callable[[], Figure]) -> str | None:
+    """The user's Matplotlib settings are set aside, and a figure that fails all the same is left out."""
+    try:
+        with matplotlib.style.context("default"):
+            return "data:image/png;base64," + base64.b64encode(plots.png(draw())).decode()
+    except Exception as error:
+        warnings.warn(f"A figure is missing from the report: {type(error).__name__}: {error}", stacklevel=2)
+        return None
 
 
 def write_page(
@@ -42,7 +49,7 @@ def write_page(
             figures["comparison"] = partial(plots.comparison_figure, system, comparison)
     if report.get("history"):
         figures["convergence"] = partial(plots.convergence_figure, report["history"])
-    if model is not None:
+    if model is not None and report.get("history"):
         figures["density"] = partial(_density_figure, model)
         figures["slices"] = partial(plots.slices_figure, {"": model})
     for name, trace in report.get("traces", {}).items():
@@ -57,7 +64,8 @@ def write_page(
         report=report,
         describe=system.describe,
         names=plots.NAMES,
-        figures={name: drawn.get(name) or _embedded(draw()) for name, draw in figures.items()},
+        safe_set=safe_set_sentence,
+        figures={name: drawn.get(name) or _embedded(draw) for name, draw in figures.items()},
     )
     write_atomically(path, page)
 
@@ -77,39 +85,3 @@ def trace_figure(system: System, trace: dict[str, Any]) -> Figure:
     return plots.paths_figure(
         system, {name: entry["path"] for name, entry in reversed(trace["controllers"].items())}, wide=True
     )
-
-
-def audit_lines(section: dict[str, Any]) -> list[str]:
-    audit, lines = section["audit"], []
-    lines.append(f"unsafe runs         {audit['unsafe_runs']} of {audit['runs']}")
-    lines.append(
-        f"violation rate      at most {number(audit['violation_bound'], 3)}, with {100 * audit['confidence']:g}% "
-        f"confidence, for {audit['distribution']}"
-    )
-    lines.append(f"smallest clearance  {number(audit['smallest_clearance'])}")
-    lines.append(f"cost                {number(audit['cost'])}")
-    if search := section.get("falsifier"):
-        outcome = f"broke it by {search['found_by']}" if search["found_by"] else "found no violation"
-        lines.append(
-            f"falsifier           {outcome} in {search['runs']} runs; smallest clearance "
-            f"{number(search['smallest_clearance'])}"
-        )
-    return lines
-
-
-def summary(report: dict[str, Any]) -> str:
-    lines = [f"status              {report['status']}", f"                    {report['message']}"]
-    if "audit" in report:
-        lines += audit_lines(report)
-    if "cbf" in (comparison := report.get("comparison", {})):
-        ours, best = comparison["trained"], comparison["cbf"]
-        lines.append(
-            f"against the CBF     {number(ours['cost'])} to its {number(best['cost'])} at "
-            f"the best α = {best['alpha']:g}, "
-            f"on {comparison['runs']} starts ({comparison['disturbance']})"
-        )
-    if report.get("history"):
-        lines.append(f"duality gap         {number(100 * (report['history'][-1]['duality_gap'] or 0), 3)}%")
-    if "shielded" in report:
-        lines += ["", f"with the shield     {report['shielded']['status']}", *audit_lines(report["shielded"])]
-    return "\n".join(lines)

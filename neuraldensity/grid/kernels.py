@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
+
+from neuraldensity.jit import jit
 
 Array = np.ndarray
 Strides = tuple[int, ...]
@@ -11,10 +13,10 @@ TIE_BREAK = 1e-2
 
 
 def kernel(function: Any) -> Any:
-    return njit(parallel=True, cache=True, fastmath={"contract", "reassoc", "nsz"})(function)
+    return jit(parallel=True, fastmath={"contract", "reassoc", "nsz"})(function)
 
 
-@njit(inline="always", cache=True)
+@jit(inline="always")
 def _corner(fractions: Array, row: int, corner: int, strides: Strides) -> tuple[int, float]:
     offset, weight = 0, 1.0
     for axis in range(len(strides)):
@@ -26,7 +28,7 @@ def _corner(fractions: Array, row: int, corner: int, strides: Strides) -> tuple[
     return offset, weight
 
 
-@njit(inline="always", cache=True)
+@jit(inline="always")
 def _interpolated(table: Array, cells: Array, fractions: Array, row: int, strides: Strides) -> float:
     total = 0.0
     for corner in range(1 << len(strides)):

@@ -12,6 +12,9 @@ from neuraldensity.grid.mesh import CHUNK, Mesh
 from neuraldensity.sets import Box, InputSet
 from neuraldensity.system import System, least
 
+MOST_HORIZONS = 32
+POSTPONED_SHARE = 0.01
+
 
 @dataclass(frozen=True)
 class Margin:
@@ -19,6 +22,8 @@ class Margin:
     """Least clearance less margin. Interpolating this, and not the margin, keeps the clearance exact."""
     backup: Tensor
     adversary: Tensor
+    horizons: int = 1
+    """How many of the first horizon were needed."""
 
 
 def candidates(inputs: InputSet) -> Tensor:
@@ -30,18 +35,33 @@ def candidates(inputs: InputSet) -> Tensor:
     return torch.cat([inputs.corners(), inputs.center.exact[None]]).float()
 
 
-def solve_margin(system: System, mesh: Mesh, horizon: float, steps: int, substeps: int = 2) -> Margin:
-    """Few long steps, because each interpolation smears the margin. Clearance is also checked within each."""
+def solve_margin(
+    system: System, mesh: Mesh, horizon: float, steps: int, substeps: int = 2, change: float | None = None
+) -> Margin:
+    """Few long steps, because each interpolation smears the margin. Clearance is also checked within each.
+
+    With `change`, the horizon is doubled until hardly any safe node would end that far in danger after twice as long.
+    """
     controls, disturbances = candidates(system.controls), candidates(system.disturbances)
     moves = _moves(system, mesh, controls, disturbances, horizon / steps, substeps)
     clearance = least(system.clearance(mesh.nodes)).numpy()
-    deficit = np.zeros(mesh.size, np.float32)
-    backup, adversary = np.zeros((2, mesh.size), np.int32)
-    for _ in range(steps):
-        deficit = kernels.game_sweep(
-            deficit, clearance, moves, mesh.strides, len(controls), len(disturbances), backup, adversary
-        )
-    return Margin(deficit, controls[backup], disturbances[adversary])
+
+    def swept(deficit: np.ndarray, more: int, horizons: int) -> Margin:
+        backup, adversary = np.zeros((2, mesh.size), np.int32)
+        for _ in range(more * steps):
+            deficit = kernels.game_sweep(
+                deficit, clearance, moves, mesh.strides, len(controls), len(disturbances), backup, adversary
+            )
+        return Margin(deficit, controls[backup], disturbances[adversary], horizons)
+
+    margin = swept(np.zeros(mesh.size, np.float32), 1, 1)
+    while change is not None and margin.horizons < MOST_HORIZONS:
+        longer, is_safe = swept(margin.deficit, margin.horizons, 2 * margin.horizons), margin.deficit < clearance
+        is_postponed = is_safe & (longer.deficit > clearance + change)
+        if is_postponed.sum() <= POSTPONED_SHARE * is_safe.sum():
+            break
+        margin = longer
+    return margin
 
 
 def _moves(

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuraldensity.control.model import Model
+from neuraldensity.control.model import Filtering, Model
 from neuraldensity.control.stress import close_calls, run_length, stress_runs
 from neuraldensity.control.tables import GridModel, node_volumes
 from neuraldensity.errors import Infeasible, InputError
@@ -18,12 +18,14 @@ from neuraldensity.grid.margin import Margin, solve_margin
 from neuraldensity.grid.mesh import Mesh, discounted_sum
 from neuraldensity.grid.scheme import Scheme
 from neuraldensity.monitor import Monitor
-from neuraldensity.scales import measure_scales
+from neuraldensity.scales import duality_gap, measure_scales
 from neuraldensity.seeding import seeded
 from neuraldensity.settings import GridSettings
 from neuraldensity.system import System, least
 
 MARGIN_STEPS = 14
+SETTLED_MARGIN = 0.02
+"""In clearance scales."""
 STANDOFF_SHARE = 0.004
 MORE_CAUTION = 1.6
 SETTLED = 0.005
@@ -105,8 +107,13 @@ class GridSolver:
         system, progress, tables = self.system, self.progress, self.model.tables
         if system.has_constraints and not progress.margin_done:
             monitor.stage("margin")
-            margin = solve_margin(
-                system, self.mesh, self.settings.margin_horizon or self.scales.horizon, MARGIN_STEPS, 3
+            horizon = self.settings.margin_horizon or self.scales.horizon
+            steps = min(MARGIN_STEPS, max(4, int(horizon / system.period)))
+            change = None if self.settings.margin_horizon else SETTLED_MARGIN * min(self.scales.clearance)
+            margin = solve_margin(system, self.mesh, horizon, steps, 3, change)
+            horizon *= margin.horizons
+            self.model.filtering = Filtering.of(
+                system, horizon, horizon, self.scales.stable_step / 3, self.model.standoff.tolist()
             )
             tables |= {"deficit": _table(margin.deficit), "backup": margin.backup, "adversary": margin.adversary}
             tables["disturbance"], progress.margin_done = margin.adversary, True
@@ -208,7 +215,7 @@ class GridSolver:
             "mass_ratio": float(mass.sum()) / self.system.mass,
             "value_on_supply": primal,
             "cost_on_density": dual,
-            "duality_gap": abs(primal - dual) / (max(abs(primal), abs(dual)) or 1),
+            "duality_gap": duality_gap(primal, dual, self.system.mass * self.scales.cost),
             "multiplier_floor": self.progress.multiplier_floor,
             "multiplier_max": float(self.model.tables["multiplier"].max()),
             "standoff": min(self.model.standoff.tolist(), default=0),

@@ -18,15 +18,20 @@ def resample(points: Tensor, count: int) -> Tensor:
     return points[torch.randint(len(points), (count,), device=points.device)]
 
 
-def jitter(system: System, points: Tensor, widest: float) -> Tensor:
+def scatter(system: System, points: Tensor, widest: float) -> Tensor:
     """Move each point by up to `widest` of the domain, most of them by far less."""
     spread = widest * 0.01 ** torch.rand_like(points[:, :1])
-    return system.into_domain(points + spread * system.width.like(points) * torch.randn_like(points))
+    return system.confine(points + spread * system.width.like(points) * torch.randn_like(points))
+
+
+def jitter(system: System, points: Tensor, widest: float) -> Tensor:
+    """The same, within the domain."""
+    return system.domain.project(scatter(system, points, widest))
 
 
 def states_of(runs: Runs, fading: float, count: int) -> Tensor:
-    """Recorded states, ever fewer of the later ones at the rate `fading`."""
-    time = torch.multinomial((-fading * runs.times).exp(), count, replacement=True)
+    """Recorded states, ever fewer of the later ones at the rate `fading`. Danger may come late, so none is left out."""
+    time = torch.multinomial((-fading * runs.times).exp() + 0.02, count, replacement=True)
     return runs.states[time, torch.randint_like(time, runs.states.shape[1])]
 
 

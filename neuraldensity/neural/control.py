@@ -1,14 +1,15 @@
 """The primal step: the value and the policy, under the current multiplier and disturbance."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from neuraldensity import flow
 from neuraldensity.control.networks import View
 from neuraldensity.neural import hjb
 from neuraldensity.neural.collocation import control_pool, edge_pool, tightest
+from neuraldensity.neural.game import input_distance
 from neuraldensity.neural.guard import Guard
 from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.workspace import Workspace
@@ -26,6 +27,12 @@ class ControlTuning:
     """Of `control_steps`. Early rounds only find σ's level and the policy's shape; the last ones decide the cost."""
     stress_batch: float = 0.25
     stress_weight: float = 0.43
+    detour_batch: float = 0.25
+    clear_gain: float = 0.05
+    """A detour must save more than this, in asinh V. Less may be the value's error."""
+    paying_share: float = 0.003
+    """If fewer pay, later rounds try none."""
+    imitation: float = 8.0
     value_targets: int = 3
     """The value is fitted at this many states from the first half of each rollout."""
     guard_batch: float = 4
@@ -59,14 +66,15 @@ class ControlStage(Stage):
         self.pool = round_pool(work, 16 * work.settings.population)
         self.tight = tightest(model, self.pool, len(self.pool) // 2) if system.has_constraints else self.pool
         self.guard = self._guard() if system.has_constraints else None
-        span = work.settings.rollout_steps, work.plan.rollout_step
-        self.priced = hjb.Rollouts(model, self._usual, self._running, *span)
-        self.stressed = hjb.Rollouts(model, self._ambush, self._penalty, *span)
+        self.priced = hjb.priced_rollouts(work)
+        self.detours = hjb.priced_rollouts(work, takes_detours=True) if work.progress.detours_pay else None
+        self.straying, self.paid = system.fused(self._straying), list[float]()
+        self.stressed = hjb.Rollouts(work, self._ambush, partial(hjb.worst_penalty, model))
         self.final_value, self.value_miss = system.fused(self._final_value), system.fused(self._value_miss)
 
     def _guard(self) -> Guard:
         work = self.work
-        reach, reached = min(work.progress.caution**2, CONTROL.most_reach), work.progress.points["reached"]
+        reach, reached = min(work.progress.foresight, CONTROL.most_reach), work.progress.points["reached"]
         depths = CONTROL.guard_inside * reach**0.5, CONTROL.guard_outside
         edge = edge_pool(self.model, reached.to(work.device), len(self.tight), *depths)
         look_ahead = reach * max(self.system.period, work.plan.rollout_step / 2)
@@ -87,19 +95,53 @@ class ControlStage(Stage):
             losses["guard"] = self.guard.loss(self.draw(self.guard.owed, CONTROL.guard_batch))
         return losses
 
+    @property
+    def detours_pay(self) -> bool:
+        """Whether they still did in the second half of the stage."""
+        late = self.paid[len(self.paid) // 2 :]
+        return sum(late) > CONTROL.paying_share * len(late)
+
     def diagnostics(self) -> dict[str, Tensor]:
         return {"hjb_pointwise": self._pointwise(self.pool[self.draw(self.pool)])[0]}
 
     def _integrated(self, starts: Tensor) -> tuple[Tensor, Tensor]:
         system, steps, step = self.system, self.priced.steps, self.priced.step
-        process, inputs = system.ordinary, system.disturbances
-        cues = [] if process is None else [inputs.project(process.sample(len(starts), steps, step).to(starts))]
+        cues = hjb.ordinary_cues(system, starts, steps, step)
         last, states, running = self.priced(starts, *cues)
         returns = hjb.returns(system, running, self.final_value(last)[0], step)
         squashed = (returns / self.model.shape.value_scale).asinh()
         taken = [index * steps // (2 * CONTROL.value_targets) for index in range(CONTROL.value_targets)]
         (miss,) = self.value_miss(states[taken].flatten(0, 1), squashed.detach()[taken].flatten())
-        return miss.mean(), squashed[0].mean()
+        objective = squashed[0].mean()
+        if self.detours is not None:
+            tried = round(CONTROL.detour_batch * self.work.settings.batch_size)
+            objective = objective + self._regret(
+                starts[:tried], squashed[0, :tried].detach(), [cue[:, :tried] for cue in cues]
+            )
+        return miss.mean(), objective
+
+    def _regret(self, starts: Tensor, own: Tensor, cues: list[Tensor]) -> Tensor:
+        """Gradients cannot tell that another route is cheaper, so detours that paid off are imitated."""
+        assert self.detours is not None
+        model, system, steps = self.model, self.system, self.detours.steps
+        with torch.no_grad():
+            push = system.controls.sample_extremes(len(starts), self.device) - system.controls.center.like(starts)
+            push = push / system.controls.radius.like(starts).clamp(min=1e-30)
+            turn = torch.randint(1, max(2, 2 * steps // 3), (len(starts), 1), device=self.device)
+            swerves = torch.arange(steps, device=self.device)[:, None, None] < turn
+            last, states, running = self.detours(starts, *cues, swerves, push.expand(steps, -1, -1))
+            found = hjb.returns(system, running, self.final_value(last)[0], self.detours.step)[0]
+            gain = own - (found / model.shape.value_scale).asinh() - CONTROL.clear_gain
+            (time, run) = torch.where(swerves[..., 0] & (gain > 0))
+        self.paid.append((gain > 0).float().mean().item())
+        if not len(run):
+            return own.new_zeros(())
+        (distance,) = self.straying(states[time, run], push[run])
+        return CONTROL.imitation * (gain[run].clamp(max=1) * distance / turn[run, 0]).sum() / len(starts)
+
+    def _straying(self, state: Tensor, correction: Tensor) -> list[Tensor]:
+        wanted = self.model.corrected(state, correction).detach()
+        return [input_distance(self.system.controls, self.model.policy_of(self.model.view(state)), wanted)]
 
     def _final_value(self, state: Tensor) -> list[Tensor]:
         with hjb.frozen(self.model.networks["value"]):
@@ -110,12 +152,6 @@ class ControlStage(Stage):
         return [
             ((self.model.squashed_value_of(self.model.view(state)) - target) * ~self.system.outside(state)).square()
         ]
-
-    def _usual(self, view: View, ordinary: Tensor | None = None) -> Tensor:
-        return self.model.disturbance_of("disturbance", view.encoded) if ordinary is None else ordinary
-
-    def _running(self, view: View, controls: Tensor) -> Tensor:
-        return self.system.cost(view.state, controls) + self._penalty(view, controls)
 
     def _stress(self, starts: Tensor) -> Tensor:
         """These runs face the margin's adversary and pay the penalty alone. Without them the policy would learn to
@@ -131,14 +167,6 @@ class ControlStage(Stage):
 
     def _ambush(self, view: View, holding: Tensor, held: Tensor) -> Tensor:
         return torch.where(holding, held, self.model.disturbance_of("adversary", view.encoded))
-
-    def _penalty(self, view: View, controls: Tensor) -> Tensor:
-        """Under an ordinary disturbance, safety is still priced on where the worst one would take the state next."""
-        model, system = self.model, self.system
-        if system.ordinary is None or not system.has_constraints:
-            return hjb.penalty(model, view)
-        worst = model.disturbance_of("adversary", view.encoded.detach())
-        return hjb.penalty(model, model.view(flow.step(system, view.state, controls, worst, system.period, order=2)))
 
     def _pointwise(self, states: Tensor) -> tuple[Tensor, Tensor]:
         model, system = self.model, self.system

@@ -14,6 +14,7 @@ from neuraldensity.neural.collocation import CHUNK
 from neuraldensity.neural.progress import DensityFigures
 from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.workspace import Workspace
+from neuraldensity.scales import duality_gap
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,13 @@ class DensityTuning:
 
 FINAL = DensityTuning(Rates(0.4, 0.003), steps=1, members=1, most_components=32)
 INTERIM = DensityTuning(Rates(0.4, 0.05), steps=0.1, members=1 / 8, most_components=12)
+HEAVIEST = 1000.0
 
 
 class DensityStage(Stage):
     """The weak form learns to tell the population from a mixture fitted to it: the odds are their ratio of
-    densities."""
+    densities. Both count for more where the running cost is high. That leaves the best fit as it is, and spends the
+    network's accuracy where the duality check needs it."""
 
     title = "density"
     trains = ("density",)
@@ -44,25 +47,35 @@ class DensityStage(Stage):
         super().__init__(work, work.plan.scaled(work.settings.density_steps * tuning.steps), tuning.rates)
         population = work.progress.points["population"].to(work.device)
         cube = self.system.to_cube(population[: round(len(population) * tuning.members)])
-        self.draws = 4 * len(cube)
+        self.draws, self.measure = 4 * len(cube), work.system.fused(self._measure)
         if work.settings.liouville_residual == "pointwise":
             self.model.mixture = Mixture.uniform(self.system.size)
             return
         # A point mass has no density, so members are blurred a little, and reflected back at the faces.
         cube = 1 - (1 - (cube + FACE_RESOLUTION * torch.randn_like(cube)).abs()).abs()
-        self.model.mixture = Mixture.fit(cube, min(8 * self.system.size, tuning.most_components), FACE_RESOLUTION)
+        members, running = self._examples(cube)
+        typical = running.mean().clamp(min=1e-30) if final and running.any() else torch.inf
+        costly = cube[torch.multinomial(1 + running / typical, len(cube), replacement=True)]
+        self.model.mixture = Mixture.fit(costly, min(8 * self.system.size, tuning.most_components), FACE_RESOLUTION)
         self.model.networks["density"].reset_output()  # the old correction belongs to the old mixture
         noise = self.model.mixture.sample(self.draws).to(cube)
         self.log_kept = math.log(len(noise) / self.draws)
-        with torch.no_grad():
-            self.members, self.noise = self._features(cube), self._features(noise)
+        self.classes = [_weighted(*pair, typical) for pair in ((members, running), self._examples(noise))]
         self.log_ratio = work.system.fused(lambda features: [work.model.log_density_ratio(features)])
 
     def _states(self, cube: Tensor) -> Tensor:
         return self.system.domain.from_unit(2 * cube - 1)
 
-    def _features(self, cube: Tensor) -> Tensor:
-        return torch.cat([self.model.density_features(self._states(chunk)) for chunk in cube.split(CHUNK)])
+    @torch.no_grad()
+    def _examples(self, cube: Tensor) -> tuple[Tensor, Tensor]:
+        """The network's features, and the size of the running cost."""
+        features, running = self.measure(self._states(cube))
+        return features, running.abs().nan_to_num(0, 0)
+
+    def _measure(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        view = self.model.view(state)
+        running = self.system.cost(state, self.model.policy(state)) + hjb.penalty(self.model, view)
+        return self.model.density_features(state), running
 
     def losses(self) -> dict[str, Tensor]:
         if self.work.settings.liouville_residual == "pointwise":
@@ -71,9 +84,10 @@ class DensityStage(Stage):
                 "liouville_pointwise": liouville.pointwise_residual(self.model, states).square().mean(),
                 "inflow": 10 * liouville.inflow(self.model, states).square().mean(),
             }
-        batch = torch.cat([pool.index_select(0, self.draw(pool, 2)) for pool in (self.members, self.noise)])
-        members, noise = (self.log_ratio(batch)[0] + self.log_kept).chunk(2)
-        return {"ratio_loss": softplus(-members).mean() + softplus(noise).mean()}
+        drawn = [(features[rows := self.draw(features, 2)], weight[rows]) for features, weight in self.classes]
+        features, weight = map(torch.cat, zip(*drawn, strict=True))
+        members, noise = (self.log_ratio(features)[0] + self.log_kept).chunk(2)
+        return {"ratio_loss": (weight * softplus(torch.cat([-members, noise]))).mean()}
 
     def diagnostics(self) -> dict[str, Tensor]:
         if not self.system.supply.has_density:
@@ -87,18 +101,21 @@ class DensityStage(Stage):
         model, system = self.model, self.system
         cube = model.mixture.sample(self.draws).to(self.work.device)
         states = self._states(cube)
-        mass = model.log_density_ratio(self._features(cube)).exp() / self.draws
-
-        def running(chunk: Tensor) -> Tensor:
-            view = model.view(chunk)
-            return system.cost(chunk, model.policy_of(view)) + hjb.penalty(model, view)
-
-        dual = system.mass * (mass @ torch.cat([running(chunk) for chunk in states.split(CHUNK)])).item()
-        primal = system.problem.supply_rate * model.value(system.supply.sample(CHUNK, states.device)).mean().item()
+        features, running = self.measure(states)
+        mass = torch.cat([model.log_density_ratio(chunk) for chunk in features.split(CHUNK)]).exp() / self.draws
+        dual = system.mass * (mass @ running).item()
+        primal = system.problem.supply_rate * model.value(system.supply.spread(CHUNK, states.device)[0]).mean().item()
         return DensityFigures(
             mass_ratio=mass.sum().item(),
             value_on_supply=primal,
             cost_on_density=dual,
-            duality_gap=abs(primal - dual) / (max(abs(primal), abs(dual)) or 1),
+            duality_gap=duality_gap(primal, dual, system.mass * model.shape.cost_scale),
             liouville_weak=liouville.weak_residual(model, states, mass),
         )
+
+
+def _weighted(features: Tensor, running: Tensor, typical: Tensor | float) -> tuple[Tensor, Tensor]:
+    """Half of each point's weight, in logarithms, is in how often it is drawn."""
+    root = (1 + running / typical).clamp(max=HEAVIEST).sqrt()
+    rows = torch.multinomial(root, len(root), replacement=True)
+    return features[rows], root[rows] * root.mean()

@@ -36,11 +36,9 @@ class DisturbanceStage(Stage):
         super().__init__(work, work.plan.scaled(work.settings.disturbance_steps), DISTURBANCE.rates)
         self.pool = round_pool(work, 2 * work.settings.population)
         self.rollouts = hjb.Rollouts(
-            work.model,
+            work,
             lambda view: work.model.disturbance_of("disturbance", view.encoded.detach()),
             lambda view, _: work.system.discount * self._indicator(view),
-            work.settings.rollout_steps,
-            work.plan.rollout_step,
         )
 
     def losses(self) -> dict[str, Tensor]:

@@ -11,6 +11,8 @@ from neuraldensity.system import least
 
 SUSPECTS = 32
 ITERATIONS = 60
+MOST_HELD = 8
+"""The search also starts from this many held extremes, since the backup may have taken the wrong side."""
 CLEARLY = 0.01
 """A miss of fewer clearance scales than this may be the integrator's, and is left to the audit."""
 
@@ -21,13 +23,16 @@ def require_feasible(work: Workspace) -> None:
     steps, step = 2 * plan.margin_steps, plan.margin_horizon / (2 * plan.margin_steps)
     with torch.no_grad():
         starts = system.supply.sample(4096, work.device)
-        path = Game(model, order=4).play(starts, steps, step)
-        outcome, order = least(scaled_clearance(model, path).amin(0)).sort()
+        path, clearance = Game(model, plan).play(starts, steps, step)
+        outcome, order = least(clearance.amin(0)).sort()
         suspects = order[:SUSPECTS][outcome[:SUSPECTS] < -CLEARLY]
         if not len(suspects):
             return
-        controls = model.backup(path[:-1, suspects].flatten(0, 1)).unflatten(0, (steps, -1))
-    best = _best_escape(work, starts[suspects], controls, step)
+        controls = model.backup(path[:, suspects].flatten(0, 1)).unflatten(0, (steps, -1))
+    held = system.controls.corners()[:MOST_HELD].to(controls)[:, None, None].expand(-1, *controls.shape)
+    tried = _best_escape(work, starts[suspects].repeat(1 + len(held), 1), torch.cat([controls, *held], 1), step)
+    tried = tried.unflatten(0, (-1, len(suspects)))
+    best = tried[least(tried).argmax(0), torch.arange(len(suspects))]
     worst = int(least(best).argmin())
     if best[worst].min() < -CLEARLY:
         margin = (best[worst] * model.clearance_scale.like(best)).min()

@@ -8,12 +8,21 @@ from torch import Tensor
 from neuraldensity import flow
 from neuraldensity.compiled.special import batch_mean
 from neuraldensity.control.networks import NeuralModel
+from neuraldensity.integrator import parts_of
+from neuraldensity.neural.plan import Plan
 from neuraldensity.sets import InputSet
+from neuraldensity.system import System, least
 
 SOFTNESS = 0.1
 """The temperature of the minimum over constraints, in clearance scales."""
 STEEPEST_RUN = 5.0
 """The cap on one run's gradient, in means of its batch."""
+STEEPEST_MARGIN = 50.0
+"""In clearance scales for each width of the domain."""
+LOST = 1.0
+"""In clearance scales."""
+FAR_OUT = 100.0
+"""In widths of the domain."""
 
 
 class Detours(NamedTuple):
@@ -25,36 +34,70 @@ class Detours(NamedTuple):
     disturbance_steps: Tensor
 
 
+class Play(NamedTuple):
+    """Both are (steps, batch, ...)."""
+
+    states: Tensor
+    """At the start of each step."""
+    clearance: Tensor
+    """The least after that start, in scales."""
+
+
 class Game:
     """Rollouts of the backup against the adversary. Their gradients raise what the backup wants, and are reversed for
-    the adversary."""
+    the adversary. The networks are asked once a step, and the legacy controller under the backup once a sub-step."""
 
-    def __init__(self, model: NeuralModel, order: int) -> None:
-        self.model, self.order, self._loop = model, order, model.system.loop(self._advance)
+    def __init__(self, model: NeuralModel, plan: Plan, runs: int = 1) -> None:
+        """The loss must be a mean over `runs`."""
+        self.model, self._loop = model, model.system.loop(self._advance)
+        self._division = (
+            plan.margin_substeps,
+            parts_of(model.system, plan.margin_horizon / plan.margin_steps / plan.margin_substeps),
+        )
+        self._steepest = STEEPEST_MARGIN / runs
 
-    def play(self, starts: Tensor, steps: int, step: float, detours: Detours | None = None) -> Tensor:
-        """The path, (steps + 1, batch, states)."""
+    def play(self, starts: Tensor, steps: int, step: float, detours: Detours | None = None) -> Play:
         given = [starts.new_tensor(step).expand(steps, len(starts), 1)]
         if detours is not None:
             index = torch.arange(steps, device=starts.device)[:, None, None]
             given += [index < detours.control_steps, detours.control.expand(steps, -1, -1)]
             given += [index < detours.disturbance_steps, detours.disturbance.expand(steps, -1, -1)]
-        return torch.cat([starts[None], self._loop([starts], given, steps)[1][0]])
+        return Play(*self._loop([starts], given, steps)[1])
 
-    def _advance(self, state: Tensor, step: Tensor, *detours: Tensor) -> tuple[Tensor, Tensor]:
-        control, disturbance = self.model.backup(state), self.model.adversary(state.detach())
-        if control.requires_grad:
-            control.register_hook(tamed)
+    def _advance(self, state: Tensor, step: Tensor, *detours: Tensor) -> tuple[Tensor, ...]:
+        model = self.model
+        outputs, disturbance = model.backup_outputs(state), model.adversary(state.detach())
+        if outputs.requires_grad:
+            outputs.register_hook(tamed)
         if disturbance.requires_grad:
             disturbance.register_hook(lambda gradient: -tamed(gradient))
         if detours:
-            swerves, swerve, provokes, provocation = detours
-            control, disturbance = (
-                torch.where(swerves, swerve, control),
-                torch.where(provokes, provocation, disturbance),
-            )
-        after = flow.step(self.model.system, state, control, disturbance, step, self.order)
-        return after, after
+            disturbance = torch.where(detours[2], detours[3], disturbance)
+
+        def law(now: Tensor) -> Tensor:
+            control = model.backup_of(outputs, now)
+            return torch.where(detours[0], detours[1], control) if detours else control
+
+        after = flow.steer(model.system, state, law, disturbance, step, *self._division)
+        # A run that is lost stays where it is. It may turn chaotic, and its gradients would drown the batch's.
+        is_lost = least(scaled_clearance(model, state.detach()[None])[0])[:, None] < -LOST
+        after = torch.where(is_lost | is_far_out(model.system, after.detach()), state, after)
+        if after.requires_grad:
+            after.register_hook(self._capped)
+        # A long step could jump a thin obstacle, and the backup would learn to.
+        moved = flow.displacement(model.system, state, after)
+        seen = [model.system.confine(state + share * moved) for share in (1 / 3, 2 / 3)]
+        return after, state.detach(), scaled_clearance(model, torch.stack([*seen, after])).amin(0)
+
+    def _capped(self, gradient: Tensor) -> Tensor:
+        """Through unstable dynamics, gradients grow exponentially with the horizon."""
+        size = (gradient * self.model.system.width.like(gradient)).norm(dim=-1, keepdim=True)
+        return gradient * (self._steepest / (size + 1e-30)).clamp(max=1)
+
+
+def is_far_out(system: System, state: Tensor) -> Tensor:
+    """(batch, 1). NaN is."""
+    return ~((system.to_cube(state) - 0.5).abs().amax(-1, keepdim=True) < FAR_OUT)
 
 
 def tamed(gradient: Tensor) -> Tensor:

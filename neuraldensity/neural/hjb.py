@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from neuraldensity import flow
+from neuraldensity.arc import tightest_on_parabola
 from neuraldensity.control.layers import MLP
 from neuraldensity.control.networks import NeuralModel, View
 from neuraldensity.neural.game import tamed
+from neuraldensity.neural.workspace import Workspace
 from neuraldensity.system import System
 
 HINGE_UNIT = 0.016
@@ -40,15 +43,22 @@ Price = Callable[[View, Tensor], Tensor]
 class Rollouts:
     """The closed loop in steps of several control periods."""
 
-    def __init__(self, model: NeuralModel, disturb: Disturb, price: Price, steps: int, step: float) -> None:
-        self.model, self.disturb, self.price, self.steps, self.step = model, disturb, price, steps, step
-        self._first_rate, self._loop = model.system.fused(self._rate), model.system.loop(self._advance)
+    def __init__(self, work: Workspace, disturb: Disturb, price: Price, takes_detours: bool = False) -> None:
+        """With detours, the last two cues say when to replace the policy's correction, and by what."""
+        self.takes_detours = takes_detours
+        self.model, self.disturb, self.price = work.model, disturb, price
+        self.steps, self.step, self.substeps = (
+            work.settings.rollout_steps,
+            work.plan.rollout_step,
+            work.plan.rollout_substeps,
+        )
+        self._first_rate, self._loop = work.system.fused(self._rate), work.system.loop(self._advance)
 
-    def __call__(self, starts: Tensor, *cues: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def __call__(self, starts: Tensor, *cues: Tensor, steps: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The last states, and for each step the state at its start and its running cost: (steps, batch, ...)."""
         with torch.no_grad():
-            (rate,) = self._first_rate(starts, *(cue[0] for cue in cues))
-        (last, _), (states, running) = self._loop([starts, rate], cues, self.steps)
+            (rate,) = self._first_rate(starts, *(cue[0] for cue in cues[: len(cues) - 2 * self.takes_detours]))
+        (last, _), (states, running) = self._loop([starts, rate], cues, steps or self.steps)
         return last, states, running
 
     def _rate(self, state: Tensor, *cues: Tensor) -> list[Tensor]:
@@ -56,13 +66,58 @@ class Rollouts:
         return [self.model.system.dynamics(state, self.model.policy_of(view), self.disturb(view, *cues))]
 
     def _advance(self, state: Tensor, rate: Tensor, *cues: Tensor) -> tuple[Tensor, ...]:
-        system = self.model.system
-        view = self.model.view(flow.anticipated(system, state, rate, self.step))
-        control = self.model.policy_of(view)
-        if control.requires_grad:
-            control.register_hook(tamed)
-        after = flow.step(system, state, control, self.disturb(view, *cues), self.step, order=2)
-        return after, flow.displacement(system, state, after) / self.step, state.detach(), self.price(view, control)
+        """A stiff legacy loop runs in sub-steps, under a correction that is held for the whole step."""
+        model, system = self.model, self.model.system
+        view = model.view(flow.anticipated(system, state, rate, self.step))
+        correction, prices = model.correction_of(view), []
+        if correction.requires_grad:
+            correction.register_hook(tamed)
+        if self.takes_detours:
+            *others, swerves, swerve = cues
+            correction, cues = torch.where(swerves, swerve, correction), tuple(others)
+
+        def law(now: Tensor) -> Tensor:
+            seen = view if self.substeps == 1 else view._replace(state=now)
+            control = model.corrected(seen.state, correction)
+            prices.append((seen, control))
+            return control
+
+        disturbance = self.disturb(view, *cues)
+        after = flow.steer(system, state, law, disturbance, self.step, self.substeps)
+        moved, (seen, control) = flow.displacement(system, state, after), prices[self.substeps // 2]
+        if system.has_constraints:  # or the policy would cut the corners that lie between two steps
+            slope = self.step * system.dynamics(state, control, disturbance) if self.step <= system.period else moved
+            between = tightest_on_parabola(system, state, slope, moved) - model.standoff
+            seen = seen._replace(spare=torch.minimum(seen.spare, between))
+        return after, moved / self.step, state.detach(), self.price(seen, control)
+
+
+def priced_rollouts(work: Workspace, takes_detours: bool = False) -> Rollouts:
+    """Under the disturbance that cost is priced under, whose cues are `ordinary_cues`."""
+    model = work.model
+
+    def usual(view: View, ordinary: Tensor | None = None) -> Tensor:
+        return model.disturbance_of("disturbance", view.encoded) if ordinary is None else ordinary
+
+    return Rollouts(work, usual, partial(running_cost, model), takes_detours)
+
+
+def ordinary_cues(system: System, starts: Tensor, steps: int, step: float) -> list[Tensor]:
+    process = system.ordinary
+    return [] if process is None else [system.disturbances.project(process.sample(len(starts), steps, step).to(starts))]
+
+
+def running_cost(model: NeuralModel, view: View, controls: Tensor) -> Tensor:
+    return model.system.cost(view.state, controls) + worst_penalty(model, view, controls)
+
+
+def worst_penalty(model: NeuralModel, view: View, controls: Tensor) -> Tensor:
+    """Under an ordinary disturbance, safety is still priced on where the worst one would take the state next."""
+    system = model.system
+    if system.ordinary is None or not system.has_constraints:
+        return penalty(model, view)
+    worst = model.disturbance_of("adversary", view.encoded.detach())
+    return penalty(model, model.view(flow.step(system, view.state, controls, worst, system.period, order=2)))
 
 
 @contextmanager

@@ -9,15 +9,21 @@ from neuraldensity.settings import NeuralSettings
 from neuraldensity.system import System
 
 STANDOFF_SHARE = 0.002
+MOST_SUBSTEPS = 8
+FEWEST_MARGIN_STEPS, MOST_MARGIN_STEPS = 22, 60
 
 
 @dataclass(frozen=True)
 class Plan:
     effort: float
     rollout_step: float
+    rollout_substeps: int
     screening_period: float
     margin_horizon: float
     margin_steps: int
+    margin_substeps: int
+    escape_step: float
+    """Of the rollouts that label the margin."""
     standoff: list[float]
     value_scale: float
 
@@ -25,17 +31,27 @@ class Plan:
         return max(2, round(steps * self.effort))
 
 
-def make_plan(system: System, scales: Scales, settings: NeuralSettings) -> Plan:
-    horizon = settings.margin_horizon or scales.horizon
-    natural_step = min(scales.stable_step / 2, 0.0625 / system.discount)
+def make_plan(system: System, scales: Scales, settings: NeuralSettings, horizon_factor: float = 1.0) -> Plan:
+    horizon, period = settings.margin_horizon or scales.horizon * horizon_factor, system.period
+    # A mode that needs nearly every period is resolved by sub-steps, which cost no networks.
+    resolved = MOST_SUBSTEPS * scales.stable_step if scales.stable_step < 2 * period else scales.stable_step / 2
+    natural_step = min(resolved, 0.0625 / system.discount)
     if system.has_constraints:
-        natural_step = min(natural_step, scales.horizon / 32)
+        natural_step = min(natural_step, max(scales.horizon, scales.horizon * horizon_factor) / 32)
+    rollout_step = settings.rollout_step or max(period, natural_step)
+    # Neither player may act more often than the controller will.
+    wanted = max(FEWEST_MARGIN_STEPS, math.ceil(2 * horizon / scales.stable_step))
+    margin_steps = min(wanted, MOST_MARGIN_STEPS, max(4, int(horizon / period)))
+    margin_step = horizon / margin_steps
     return Plan(
         effort=settings.effort or min(2.0, max(1.0, system.size / 4)),
-        rollout_step=settings.rollout_step or max(system.period, natural_step),
+        rollout_step=rollout_step,
+        rollout_substeps=max(1, round(rollout_step / scales.stable_step)),
         screening_period=screening_period(system),
         margin_horizon=horizon,
-        margin_steps=min(60, max(22, math.ceil(2 * horizon / scales.stable_step))),
+        margin_steps=margin_steps,
+        margin_substeps=max(1, round(margin_step / (2 * scales.stable_step))),
+        escape_step=period * max(1, int(min(margin_step / 3, 2 * scales.stable_step) / period + 0.2)),
         standoff=[settings.standoff or STANDOFF_SHARE * scale for scale in scales.clearance],
         value_scale=settings.value_scale or 0.1 * scales.cost / system.discount,
     )

@@ -1,5 +1,6 @@
 """How far training has come, and what it has measured. All of it is stored, so it holds only plain values."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NotRequired, TypedDict
 
@@ -24,6 +25,8 @@ class SurveyFigures(TypedDict):
     mass_outside_domain: float
     unsafe_runs: float
     close_calls: float
+    depth: NotRequired[float]
+    """How far into danger the median close call went, in stand-offs."""
     falsified: NotRequired[float]
 
 
@@ -51,11 +54,24 @@ class Progress:
     step: int = 0
     rounds_skipped: int = 0
     """Planned rounds that were not needed."""
+    horizon_factor: float = 1.0
+    """What measurements have multiplied the first guess of the game's horizon by."""
+    settling: float = math.inf
+    """How long the backup's margins were last seen to go on changing."""
+    filter_caution: float = 1.0
+    """What attacks on the live filter have multiplied its allowance by."""
+    breaches: Tensor | None = None
+    """States from which hostile commands broke the live filter."""
+    parts_repeated: int = 0
+    """Of the game, after its horizon grew."""
     game_settled: bool = False
     refit_margin: bool = False
     """Whether the next round, or this one until its multiplier stage, begins by fitting the margin again."""
+    detours_pay: bool = True
     caution: float = 1.0
     """What failed stopping tests have multiplied the stand-off by."""
+    foresight: float = 1.0
+    """The same, for how far the guard looks ahead."""
     stopped: bool = False
     """Whether the stopping test held."""
     finished: bool = False
@@ -77,5 +93,7 @@ def _from_version_1(pending: list[str], **stored: Any) -> dict[str, Any]:
     return stored | {
         "done": done,
         "refit_margin": bool(stored["round"]) and "margin" in pending,
+        "foresight": stored["caution"] ** 2,
+        "game_settled": "game" not in pending,
         "finished": not pending,
     }

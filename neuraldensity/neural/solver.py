@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
@@ -10,20 +9,22 @@ import torch
 from neuraldensity.compiled.machine import lending_threads
 from neuraldensity.control.model import Model
 from neuraldensity.control.networks import NeuralModel, Shape
-from neuraldensity.errors import Diverged, InputError
+from neuraldensity.errors import InputError
 from neuraldensity.monitor import Monitor
 from neuraldensity.neural.control import ControlStage
 from neuraldensity.neural.density import DensityStage
 from neuraldensity.neural.disturbance import DisturbanceStage
-from neuraldensity.neural.feasibility import require_feasible
+from neuraldensity.neural.driver import Driver
+from neuraldensity.neural.imitation import ImitationStage, filter_promises_more
 from neuraldensity.neural.journal import Journal
-from neuraldensity.neural.margin import GAME, GameStage, MarginStage, is_too_coarse
+from neuraldensity.neural.margin import is_too_coarse
 from neuraldensity.neural.multiplier import MultiplierStage, raise_floor, step_size
 from neuraldensity.neural.plan import make_plan
-from neuraldensity.neural.progress import Progress, Round
-from neuraldensity.neural.stage import Stage
+from neuraldensity.neural.progress import Round
+from neuraldensity.neural.safe_set import SafeSet
 from neuraldensity.neural.survey import Falsify, Survey, survey
 from neuraldensity.neural.team import Team
+from neuraldensity.neural.value import ValueStage
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.scales import measure_scales
 from neuraldensity.seeding import seeded
@@ -39,6 +40,8 @@ class RoundTuning:
     """What a failed stopping test multiplies the stand-off by."""
     little_caution: float = 1.25
     """The same, where it barely failed."""
+    shallow: float = 6.0
+    """In stand-offs. A failure that goes deeper was a wrong turn, which no small distance would have mended."""
     worthwhile_gain: float = 0.05
     """The share of the cost that a round must save. The shrinking stand-off alone saves a few percent."""
 
@@ -55,10 +58,11 @@ class NeuralSolver:
         scales = measure_scales(system)
         plan = make_plan(system, scales, settings)
         with seeded(seed, "weights"):
-            model = NeuralModel(
-                system, Shape(settings.width, settings.depth, scales.clearance, scales.cost, plan.value_scale)
+            shape = Shape(
+                settings.width, settings.depth, scales.clearance, scales.cost, plan.value_scale, far_sighted=True
             )
-        self.work = Workspace(model, settings, plan, Progress())
+            model = NeuralModel(system, shape)
+        self.work = Workspace(model, settings, scales)
         self.seed, self.falsify = seed, falsify
         self.team, self.monitor = Team(TrainerSettings()), Monitor()
         self._set_standoff()
@@ -66,6 +70,10 @@ class NeuralSolver:
     @property
     def model(self) -> NeuralModel:
         return self.work.model
+
+    @property
+    def driver(self) -> Driver:
+        return Driver(self.work, self.seed, self.team, self.monitor)
 
     @property
     def step(self) -> int:
@@ -86,12 +94,17 @@ class NeuralSolver:
     def warm_start(self, stored: dict[str, Any]) -> None:
         """Start from another run's weights and multiplier."""
         donor, ours = stored["model"], self.model.module.state_dict()
-        if _shapes(donor.get("weights", {})) != _shapes(ours):
+        weights = dict(donor.get("weights", {}))
+        if weights and not donor["shape"].get("far_sighted"):  # its backup never turned the legacy controller down
+            for part in ("weight", "bias"):
+                last = weights.get(name := f"backup.layers.{donor['shape']['depth']}.{part}", torch.empty(0))
+                weights[name] = torch.cat([last, torch.zeros_like(last)])
+        if _shapes(weights) != _shapes(ours):
             raise InputError(
                 "init_from needs a neural run with the same width, depth, kinds of states, and "
                 "numbers of inputs and constraints."
             )
-        self.model.module.load_state_dict(donor["weights"])
+        self.model.module.load_state_dict(weights)
         self.model.multiplier_floor = (
             donor["multiplier_floor"] / donor["shape"]["cost_scale"] * self.model.shape.cost_scale
         )
@@ -100,20 +113,20 @@ class NeuralSolver:
         """Algorithm 2, or Algorithm 1 where there is no game. Round 0 judges the legacy controller as it is."""
         self.monitor, progress, system = monitor, self.work.progress, self.work.system
         journal = Journal(progress, self.seed, lambda: self.team.decide(checkpoint))
+        safe_set = SafeSet(self.driver, journal)
         self.model.to(self.team.device)
         with lending_threads():
             if self.team.device.type == "cpu" and (obstacle := system.compile_obstacle):
                 monitor.note(f"Rollouts run in torch, two or three times slower than compiled, because of {obstacle}.")
-            if system.has_constraints and not progress.round:
-                for part in range(GAME.parts):
-                    journal.once(f"game {part}", partial(self._game, part))
-                journal.once("margin", self._margin)
-                journal.once("feasibility", self._feasibility)
+            if system.has_constraints and not progress.round and not progress.history:
+                safe_set.learn()
+            if system.is_filter_only:
+                self.model.filters_legacy = True
+                return
             while True:
                 if progress.round:
-                    if progress.refit_margin and "multiplier" not in progress.done:
-                        journal.once("game 0", self._game_again)
-                        journal.once("margin", self._margin)
+                    if progress.refit_margin and "control" not in progress.done:
+                        safe_set.refit("refit")
                     journal.once("control", self._control)
                     if system.is_game and system.has_constraints:
                         journal.once("disturbance", self._disturbance)
@@ -123,84 +136,56 @@ class NeuralSolver:
                 journal.once("multiplier", self._multiplier)
                 journal.next_round()
 
-    def _announce(self, title: str, steps: int = 0) -> None:
-        number = self.work.progress.round
-        self.monitor.stage(f"round {number}: {title}" if number else title, steps)
-        self.monitor.plan(self._stages_after(title))
-
-    def _stages_after(self, title: str) -> list[str]:
-        """If no round is skipped or added."""
-        system, rounds = self.work.system, max(0, self.work.rounds_left)
-        one = ["control", *["disturbance"] * (system.is_game and system.has_constraints), "survey", "density"]
-        this = ["game", "margin", "feasibility", *one[0 if self.work.progress.round else -2 :], "multiplier"]
-        ahead = this[this.index(title) + 1 :] if title in this else []
-        return ahead + [*one, "multiplier"] * rounds + ["stopping test"] * (rounds > 0 or "survey" in ahead)
-
-    def _fit(self, stage: Stage, announce: bool = True) -> None:
-        if announce:
-            self._announce(stage.title, stage.steps)
-        stage.monitor = self.monitor
-        with seeded(self.seed, "batches", self.work.progress.stages_done, self.team.rank):
-            self.team.fit(stage)
-        if not all(parameter.isfinite().all() for parameter in stage.parameters()):
-            raise Diverged(stage.title)
-
-    def _game(self, part: int) -> None:
-        progress = self.work.progress
-        if progress.game_settled:
-            return
-        steps = GameStage.steps_of_a_part(self.work)
-        self._announce("game", GAME.parts * steps)
-        stage = GameStage(self.work, part)
-        before = stage.outcomes()
-        self._fit(stage, announce=False)
-        progress.game_settled = self.team.decide(
-            lambda: bool((stage.outcomes() - before).square().mean().sqrt() < GAME.settled)
-        )
-
-    def _game_again(self) -> None:
-        self._announce("game")
-        self._fit(GameStage(self.work, part=0))
-
-    def _margin(self) -> None:
-        self._announce("margin")
-        self._fit(MarginStage(self.work))
-        if not self.work.progress.round:
-            self.model.networks["disturbance"].load_state_dict(self.model.networks["adversary"].state_dict())
-
-    def _feasibility(self) -> None:
-        self._announce("feasibility")
-        self.team.decide(lambda: require_feasible(self.work))
-
     def _control(self) -> None:
-        self._announce("control")
+        driver, system = self.driver, self.work.system
+        driver.announce("control")
         self._set_standoff()
-        self._fit(ControlStage(self.work))
+        if system.has_legacy and system.has_constraints and self.model.networks["policy"].is_zero:
+            driver.fit(ImitationStage(self.work), announce=False)
+        driver.fit(stage := ControlStage(self.work))
+        self.work.progress.detours_pay = self.team.decide(lambda: stage.detours_pay)
 
     def _disturbance(self) -> None:
-        self._announce("disturbance")
-        self._fit(DisturbanceStage(self.work))
+        self.driver.announce("disturbance")
+        self.driver.fit(DisturbanceStage(self.work))
 
     def _density(self) -> None:
-        work, progress = self.work, self.work.progress
-        self._announce("survey" if work.rounds_left > 0 else "stopping test")
-        found, progress.stopped = self.team.decide(self._stopping_test)
+        driver, work, progress = self.driver, self.work, self.work.progress
+        driver.announce("survey" if work.rounds_left > 0 else "stopping test")
+        found, progress.stopped, self.model.filters_legacy = driver.decide("survey", self._judge)
         progress.points, progress.finished = found.points, progress.stopped or work.is_out_of_rounds
-        self._announce("density")
-        with seeded(self.seed, "density", progress.round):  # only the first rank drew the survey's numbers
-            self._fit(stage := DensityStage(work, progress.finished))
-            figures = self.team.decide(stage.figures)
+        if self.model.filters_legacy:  # it keeps the margin by itself, at no price
+            self.model.multiplier_floor = 0.0
+            self.model.networks["multiplier"].reset_output()
+        if progress.finished and progress.round and work.settings.hjb_residual == "integrated":
+            driver.announce("value")
+            driver.fit(ValueStage(work))
+        driver.announce("density")
+        driver.fit(stage := DensityStage(work, progress.finished))
         progress.history.append(
             Round(
                 round=progress.round,
                 **found.figures,
-                **figures,
+                **driver.decide("figures", stage.figures),
                 multiplier_floor=self.model.multiplier_floor,
                 multiplier_max=self.model.multiplier(found.points["population"].to(work.device)).max().item(),
                 standoff=min(self.model.standoff.tolist(), default=0),
             )
         )
         self.monitor.round_done(progress.history[-1], self.model, progress.step)
+
+    def _judge(self) -> tuple[Survey, bool, bool]:
+        """The survey, whether the stopping test held, and whether the filtered legacy controller won the last one."""
+        work, (found, holds) = self.work, self._stopping_test()
+        is_last = work.progress.round > 0 and (holds or work.is_out_of_rounds)
+        # A run without a multiplier, or with a tolerance, is meant to keep its violations.
+        may_yield = work.settings.multiplier_step > 0 and not work.settings.tolerance
+        if not (is_last and may_yield and filter_promises_more(work, is_safe=not found.figures["unsafe_runs"])):
+            return found, holds, False
+        self.model.filters_legacy = True
+        rival, rival_holds = self._stopping_test()
+        is_better = found.figures["unsafe_runs"] or rival.figures["reference_cost"] < found.figures["reference_cost"]
+        return (rival, True, True) if rival_holds and is_better else (found, holds, False)
 
     def _stopping_test(self) -> tuple[Survey, bool]:
         work = self.work
@@ -215,18 +200,19 @@ class NeuralSolver:
         work, figures = self.work, found.figures
         if work.settings.tolerance:
             return figures["violating_mass"] <= work.settings.tolerance
-        # A population that moved in long steps may cut a corner that the controller does not.
-        in_danger = figures["violating_mass"] and work.plan.screening_period == work.system.period
-        return not (in_danger or figures["close_calls"] or figures.get("falsified"))
+        return not (figures["unsafe_runs"] or figures["close_calls"] or figures.get("falsified"))
 
     def _multiplier(self) -> None:
         work, progress, system = self.work, self.work.progress, self.work.system
         if system.has_constraints and step_size(work):
-            self._announce("multiplier")
-            self._fit(MultiplierStage(work))
+            self.driver.announce("multiplier")
+            self.driver.fit(MultiplierStage(work))
             raise_floor(work)
-        if work.rounds_left <= 0 and work.settings.standoff is None:
-            progress.caution *= ROUNDS.little_caution if work.barely_failed else ROUNDS.more_caution
+        if work.rounds_left <= 0:
+            growth = ROUNDS.little_caution if work.barely_failed else ROUNDS.more_caution
+            progress.foresight *= growth**2
+            if work.settings.standoff is None and progress.history[-1].get("depth", 0) < ROUNDS.shallow:
+                progress.caution *= growth
         self._plan_next_round()
 
     def _plan_next_round(self) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from neuraldensity.neural.collocation import states_of
 from neuraldensity.neural.progress import Points, SurveyFigures
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.seeding import seeded
+from neuraldensity.signals import Feedback
 from neuraldensity.system import least
 
 Falsify = Callable[[Model], Tensor]
@@ -33,6 +35,9 @@ class SurveyTuning:
     wary_runs: tuple[float, ...] = (1.5, 1.5, 1.5)
     """Failures that lasted until a few rounds ago have probably become rare, not gone."""
     wary_rounds: int = 2
+    wary_risk: float = 1e-5
+    tail: int = 16
+    """They are also run if the spread of this many closest calls suggests more than that risk."""
     suspects: float = 1 / 24
     """Of a batch that was screened in long steps, the share that is run again at the true period."""
     fewest_suspects: int = 32
@@ -59,6 +64,8 @@ class _Outcome:
     unsafe_runs: float
     close_calls: float
     failed_paths: Tensor
+    depth: float
+    risk: float
 
 
 @torch.no_grad()
@@ -70,15 +77,19 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
     if thorough and falsify is not None and system.has_constraints and not stress.close_calls:
         counterexamples, searched = _lead_up(work, falsify(model)[:, None]), True
     may_be_last = thorough and (work.is_out_of_rounds or bool(work.settings.tolerance) or not len(counterexamples))
-    population, cost = _population(work, size if may_be_last else max(64, round(SURVEY.quick_runs * size)))
+    population, cost, unsafe_share = _population(
+        work, size if may_be_last else max(64, round(SURVEY.quick_runs * size))
+    )
     figures = SurveyFigures(
         cost=cost,
         reference_cost=_reference_cost(work),
         violating_mass=_share(~(least(system.clearance(population)) >= 0)),
         mass_in_standoff=_share(least(model.spare(population) + 0.5 * model.standoff) < 0),
         mass_outside_domain=_share(system.outside(population)),
-        unsafe_runs=stress.unsafe_runs,
+        # A population that moved in long steps may cut a corner that the controller does not.
+        unsafe_runs=max(stress.unsafe_runs, unsafe_share * (work.plan.screening_period == system.period)),
         close_calls=stress.close_calls,
+        depth=stress.depth,
     )
     if searched:
         figures["falsified"] = float(len(counterexamples) > 0)
@@ -96,30 +107,44 @@ def _reference_cost(work: Workspace) -> float:
         starts = work.system.supply.sample(
             max(64, round(SURVEY.reference_runs * work.settings.population)), work.device
         )
-        return _priced_runs(work, starts).cost.mean().item()
+        return priced_runs(work, work.model.policy, starts).cost.mean().item()
 
 
-def _priced_runs(work: Workspace, starts: Tensor, record_every: int | None = None) -> flow.Runs:
-    model, system, period = work.model, work.system, work.plan.screening_period
-    duration = SURVEY.lifetimes / system.discount
-    signal = signals.priced(system, starts, model.disturbance, round(duration / period), period)
-    return flow.simulate(
-        system, model.policy, signal, starts, duration, period=period, record_every=record_every, anticipate=True
-    )
+def priced_runs(
+    work: Workspace, policy: Feedback, starts: Tensor, lifetimes: float = SURVEY.lifetimes, **options: Any
+) -> flow.Runs:
+    system, period, duration = work.system, work.plan.screening_period, lifetimes / work.system.discount
+    signal = signals.priced(system, starts, work.model.disturbance, round(duration / period), period)
+    options = {"anticipate": True} | options
+    return flow.simulate(system, policy, signal, starts, duration, period=period, as_commanded=True, **options)
 
 
 def _stress_test(work: Workspace, thorough: bool) -> _Outcome:
-    is_wary = any(earlier["close_calls"] for earlier in work.progress.history[-SURVEY.wary_rounds :])
-    batches = SURVEY.stress_runs + SURVEY.wary_runs * is_wary if thorough else SURVEY.stress_runs[:1]
-    duration = run_length(work.system) / (1 if thorough else 2)
-    outcomes = []
-    for share in batches if work.system.has_constraints else batches[:1]:
+    duration, outcomes = run_length(work.system) / (1 if thorough else 2), []
+    batches = (
+        SURVEY.stress_runs + SURVEY.wary_runs if thorough and work.system.has_constraints else SURVEY.stress_runs[:1]
+    )
+    for index, share in enumerate(batches):
+        if index == len(SURVEY.stress_runs) and not _is_wary(work, outcomes[-1]):
+            break
         stress = Stress.draw(work.model, max(96, round(share * work.settings.population)), duration)
         outcomes.append(outcome := _run(work, stress))
         # The very last test goes into the verdict, where an unsafe run says more than a close call.
         if outcome.unsafe_runs or (outcome.close_calls and not work.is_out_of_rounds):
             break
     return max(reversed(outcomes), key=lambda outcome: (outcome.unsafe_runs, outcome.close_calls))
+
+
+def _is_wary(work: Workspace, last: _Outcome) -> bool:
+    failed_lately = any(earlier["unsafe_runs"] for earlier in work.progress.history[-SURVEY.wary_rounds :])
+    return failed_lately or last.risk > SURVEY.wary_risk
+
+
+def _risk(clearances: Tensor, runs: int) -> float:
+    """The share of unsafe runs if the closest calls are the beginning of an exponential tail."""
+    closest = clearances.sort().values[: SURVEY.tail]
+    spread = (closest[-1] - closest[:-1]).mean()
+    return len(closest) / runs * (-closest[-1] / spread).exp().nan_to_num(0).item()
 
 
 def _run(work: Workspace, stress: Stress) -> _Outcome:
@@ -130,26 +155,40 @@ def _run(work: Workspace, stress: Stress) -> _Outcome:
         suspects = room_left(model, screened).argsort()[: max(SURVEY.fewest_suspects, round(SURVEY.suspects * count))]
         runs = stress.only(suspects).run(model.policy, samples=SURVEY.samples)
     failed = close_calls(model, runs)
-    return _Outcome(screened, runs.unsafe.sum().item() / count, failed.sum().item() / count, runs.states[:, failed])
+    unsafe, close = (flags.sum().item() / count for flags in (runs.unsafe, failed))
+    kept = least(runs.clearance / model.standoff)
+    depth = -kept[failed].nan_to_num(0).median().item() if failed.any() else 0.0
+    return _Outcome(screened, unsafe, close, runs.states[:, failed], depth, _risk(kept, count))
 
 
-def _population(work: Workspace, runs: int) -> tuple[Tensor, float]:
-    """Points born from φ that move with the flow and die at rate κ, and their runs' mean cost.
+def _population(work: Workspace, runs: int) -> tuple[Tensor, float, float]:
+    """Points born from φ that move with the flow and die at rate κ, and their runs' mean cost and unsafe share.
 
     They solve the weak Liouville equation ⟨φ,ψ⟩ + ⟨ρ, F·∇ψ - κψ⟩ = 0, faces and point masses included.
     """
     system, each = work.system, -(-SURVEY.members * work.settings.population // runs)
-    members, costs = [], []
-    for starts in system.supply.sample(runs, work.device).split(SURVEY.chunk):
-        paths = _priced_runs(work, starts, record_every=1)
-        time = torch.multinomial((-system.discount * paths.times[:-1]).exp(), each * len(starts), replacement=True)
+    within = 1 - system.period / work.plan.screening_period  # the controller acts only at its instants
+    members, costs, unsafe = [], [], []
+    for starts, offset in zip(
+        *(part.split(SURVEY.chunk) for part in system.supply.spread(runs, work.device)), strict=True
+    ):
+        paths = priced_runs(work, work.model.policy, starts, record_every=1)
+        alive = (-system.discount * paths.times[:-1]).exp().cumsum(0)
+        # Each run's members are evenly spread over its lifetime, in an order of its own.
+        ranks = torch.rand(each, len(starts), device=starts.device).argsort(0)
+        time = torch.searchsorted(alive[:-1] / alive[-1], ((ranks + offset) / each).flatten())
         run = torch.arange(len(time), device=time.device) % len(starts)
         before, after = paths.states[time, run], paths.states[time + 1, run]
-        between = before + torch.rand_like(before[:, :1]) * flow.displacement(system, before, after)
+        between = before + within * torch.rand_like(before[:, :1]) * flow.displacement(system, before, after)
         members.append(between.unflatten(0, (each, -1)))
         costs.append(paths.cost)
+        unsafe.append(paths.unsafe)
     # Run by run within each row, so that any first part of the population is a fair sample.
-    return system.confine(torch.cat(members, 1).flatten(0, 1)), torch.cat(costs).mean().item()
+    return (
+        system.confine(torch.cat(members, 1).flatten(0, 1)),
+        torch.cat(costs).mean().item(),
+        _share(torch.cat(unsafe)),
+    )
 
 
 def _lead_up(work: Workspace, paths: Tensor) -> Tensor:

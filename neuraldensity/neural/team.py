@@ -1,6 +1,7 @@
 """The processes that train together, and the Lightning Trainer that runs each stage on them."""
 
 import logging
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from typing import Any, TypeVar
 
 import torch
 from lightning import Fabric, Trainer
+from lightning.fabric.plugins.environments import LightningEnvironment
 
 from neuraldensity.errors import InputError
 from neuraldensity.neural.stage import Stage
@@ -28,11 +30,18 @@ class Team:
             "devices": settings.devices,
             "strategy": "ddp" if settings.devices > 1 else "auto",
         }
+        # Lightning would take any job of a scheduler for one that has started its ranks already.
+        self._launches = settings.devices == 1 or os.environ.get("SLURM_NTASKS", str(settings.devices)) != str(
+            settings.devices
+        )
         # The ranks start here, not in the first fit, so that all of them run the loop between the stages.
         with _quiet():
-            self._fabric = Fabric(**self._placement)
+            self._fabric = Fabric(**self._placement, plugins=self._plugins())
             self._fabric.launch()
         self.rank, self.device = self._fabric.global_rank, self._fabric.device
+
+    def _plugins(self) -> list[Any]:
+        return [LightningEnvironment()] if self._launches else []
 
     def decide(self, compute: Callable[[], Result]) -> Result:
         """Run `compute` on the first rank alone. Every rank gets its result, or its exception."""
@@ -55,12 +64,15 @@ class Team:
             with _quiet():
                 trainer = Trainer(
                     **self._placement,
+                    plugins=self._plugins(),
                     max_steps=stage.steps,
                     barebones=True,
                     use_distributed_sampler=False,
                 )
+                # Its own answer to SIGTERM waits for the other ranks, which may be waiting for this one.
+                trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
                 trainer.fit(stage, train_dataloaders=range(stage.steps))
-        except SystemExit as stop:  # Lightning's answer to Ctrl-C, and with status 0 to SIGTERM
+        except SystemExit as stop:  # Lightning's answer to Ctrl-C
             raise KeyboardInterrupt from stop
         finally:
             stage.requires_grad_(False).zero_grad()

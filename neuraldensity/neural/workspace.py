@@ -4,19 +4,30 @@ from typing import Any
 
 import torch
 
+from neuraldensity.control.model import Filtering
 from neuraldensity.control.networks import NeuralModel
 from neuraldensity.neural.optimizer import SmallLayerSOAP
-from neuraldensity.neural.plan import Plan
+from neuraldensity.neural.plan import make_plan
 from neuraldensity.neural.progress import Progress
+from neuraldensity.scales import Scales
 from neuraldensity.settings import NeuralSettings
 
 
 class Workspace:
-    def __init__(self, model: NeuralModel, settings: NeuralSettings, plan: Plan, progress: Progress) -> None:
+    def __init__(self, model: NeuralModel, settings: NeuralSettings, scales: Scales) -> None:
         self.model, self.system = model, model.system
-        self.settings, self.plan, self.progress = settings, plan, progress
+        self.settings, self.scales, self.progress = settings, scales, Progress()
         self._optimizers: dict[str, torch.optim.Optimizer] = {}
         self._stored_optimizers: dict[str, Any] = {}
+        self.replan()
+
+    def replan(self) -> None:
+        """After the progress has changed what is known about the horizon or the live filter."""
+        progress = self.progress
+        self.plan = plan = make_plan(self.system, self.scales, self.settings, progress.horizon_factor)
+        allowance = [progress.filter_caution * standoff for standoff in plan.standoff]
+        settling = min(progress.settling, plan.margin_horizon)
+        self.model.filtering = Filtering.of(self.system, plan.margin_horizon, settling, plan.escape_step, allowance)
 
     @property
     def device(self) -> torch.device:
@@ -63,3 +74,4 @@ class Workspace:
     def restore(self, contents: dict[str, Any]) -> None:
         self.progress = Progress.restore(contents["progress"])
         self._stored_optimizers = contents["optimizers"]
+        self.replan()

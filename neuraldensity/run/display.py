@@ -16,7 +16,7 @@ from neuraldensity.evaluation.thumbnails import slices_image
 from neuraldensity.monitor import Monitor
 from neuraldensity.run.timetable import Timetable
 
-CONCLUSION = ("audit", "comparison", "report")
+CONCLUSION = ("audit", "safe set", "comparison", "report")
 SHOWN = {
     "cost": "cost",
     "violating_mass": "violating mass",
@@ -98,7 +98,7 @@ def display(folder: Path, quiet: bool, first_step: int, timetable: Timetable) ->
         disable=not console.is_terminal and not console.is_jupyter,
     )
     with (
-        SummaryWriter(str(folder / "tensorboard"), purge_step=first_step if first_step > 1 else None) as board,
+        SummaryWriter(str(folder / "tensorboard"), purge_step=first_step) as board,
         progress,
     ):
         yield (shown := Display(progress, board, timetable))

@@ -13,18 +13,19 @@ from neuraldensity.control import store
 from neuraldensity.control.controller import Controller
 from neuraldensity.control.model import Model
 from neuraldensity.errors import InputError
-from neuraldensity.evaluation.audit import audit
-from neuraldensity.evaluation.comparison import compare
-from neuraldensity.evaluation.falsifier import Falsifier
+from neuraldensity.evaluation.counterexample import Counterexample
+from neuraldensity.evaluation.evidence import Finding, Subject
 from neuraldensity.evaluation.report import write_page
+from neuraldensity.evaluation.safe_set import runs_for
 from neuraldensity.evaluation.traces.replay import TraceRequest, load_trace, replay
 from neuraldensity.files import read_json, write_json
+from neuraldensity.flow import Runs
 from neuraldensity.problem import Problem
-from neuraldensity.run import verdict
+from neuraldensity.run.checkup import Checkup
 from neuraldensity.run.folder import PAGE, locked
-from neuraldensity.seeding import seeded
 from neuraldensity.settings import AuditSettings
 from neuraldensity.signals import Feedback
+from neuraldensity.system import least
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,12 @@ class FinishedRun:
 
     @classmethod
     def open(cls, path: Path, problem: Problem | None) -> "FinishedRun":
-        folder = store.find(path).parent
+        folder = (file := store.find(path)).parent
+        if file.name != store.CONTROLLER and Path(path).expanduser().is_file():
+            raise InputError(
+                f"{file} is not the controller that the run's report is about. Give run={folder} for its "
+                f"{store.CONTROLLER}, or open the file with load_controller."
+            )
         if not (folder / store.REPORT).is_file():
             raise InputError(
                 f"{folder} has no {store.REPORT}, so its run has not finished. Continue it with resume={folder}."
@@ -47,43 +53,63 @@ class FinishedRun:
     def policy(self, shield: bool) -> Feedback:
         return Controller(self.model, shield)._control
 
+    def subject(self, shield: bool) -> Subject:
+        return "filter" if self.model.system.is_filter_only else "shielded" if shield else "bare"
+
+    def is_fair_start(self, start: torch.Tensor) -> bool:
+        """Whether a failure from here counts: the supply holds it, or the margin promises that it can be saved."""
+        system, start = self.model.system, start[None]
+        is_supplied = system.supply.has_density and system.supply.density(start) > 0
+        return bool(is_supplied or (least(self.model.spare(start)) >= 0 and not system.outside(start)))
+
     @contextmanager
-    def updating_report(self, changed_figures: Collection[str] | None = None) -> Iterator[dict[str, Any]]:
+    def checkup(self, changed_figures: Collection[str] = ()) -> Iterator[Checkup]:
+        """Each finding is stored at once, and the page follows even if the next check is interrupted."""
         with locked(self.folder):
-            report = read_json(self.folder / store.REPORT)
-            yield report
-            write_json(self.folder / store.REPORT, report)
-            write_page(self.folder / PAGE, report, self.model.system, self.model, changed_figures)
+            report = read_json(path := self.folder / store.REPORT)
+            try:
+                yield Checkup(self.folder, self.model, report, lambda: write_json(path, report))
+                write_json(path, report)
+            finally:
+                write_page(self.folder / PAGE, report, self.model.system, self.model, changed_figures)
 
 
 @lending_threads()
 def evaluate(
-    run: FinishedRun, settings: AuditSettings, seed: int, shield: bool, generations: int, gradient_steps: int
+    run: FinishedRun,
+    settings: AuditSettings,
+    seed: int,
+    shield: bool,
+    generations: int,
+    gradient_steps: int,
+    attack_runs: int | None = None,
 ) -> dict[str, Any]:
-    """A new audit and a falsifier's search. The bare policy and the shielded one are reported apart."""
-    model, policy = run.model, run.policy(shield)
-    with run.updating_report(["example", "comparison"]) as report:
-        section = report.setdefault("shielded", {}) if shield else report
-        earlier = {key: section[key] for key in ("status", "message")} if section.get("status") == "unsafe" else None
-        section["audit"] = audit(model, policy, settings, seed)
-        if model.system.has_constraints and generations:
-            with seeded(seed, "falsifier"):
-                search = Falsifier(model, policy).search(generations, gradient_steps)
-            found = {"runs": search.runs, "smallest_clearance": search.smallest_clearance, "found_by": search.found_by}
-            if search.counterexample is not None:
-                found["file"] = "counterexample_shielded.json" if shield else "counterexample.json"
-                search.counterexample.save(run.folder / str(found["file"]))
-            if search.found_by or not section.get("falsifier", {}).get("found_by"):
-                section["falsifier"] = found
-        if not shield:
-            report["comparison"] = compare(model, policy, settings, seed)
-        section |= verdict.of_evidence(section, None if shield else report["history"][-1])
-        if earlier and section["status"] == "safe":  # a luckier sample does not undo an unsafe run
-            section |= {
-                "status": "unsafe",
-                "message": "An earlier check found an unsafe run, although this one did not.",
-            }
-    return report
+    """A new audit, a falsifier's search and an attack on the live filter. The bare policy, the shielded one and the
+    filter are reported apart."""
+    system, policy, subject = run.model.system, run.policy(shield), run.subject(shield)
+    with run.checkup(["example", "comparison"]) as checkup:
+        if subject != "filter":
+            checkup.audit(subject, policy, settings, seed)
+            if system.has_constraints and generations:
+                checkup.falsify(subject, policy, settings, seed, generations, gradient_steps)
+        if subject == "bare":
+            checkup.compare(settings, seed)
+        if subject != "shielded" and system.has_constraints:
+            checkup.audit_safe_set(settings, seed)
+            if attack_runs != 0:
+                checkup.attack_filter(settings, seed, attack_runs or runs_for(settings))
+    return checkup.report
+
+
+def evaluate_replay(run: FinishedRun, path: Path, shield: bool) -> Runs:
+    system = run.model.system
+    example = Counterexample.load(path, system)
+    runs = example.replay(system, run.policy(shield))
+    excess = (system.disturbances.project(example.disturbances) - example.disturbances).abs()
+    if runs.unsafe and (excess <= 1e-5 * system.disturbances.radius.exact).all() and run.is_fair_start(example.start):
+        with run.checkup() as checkup:
+            checkup.add(Finding(run.subject(shield), "replay", 1, 1))
+    return runs
 
 
 @lending_threads()
@@ -92,8 +118,12 @@ def evaluate_trace(run: FinishedRun, request: TraceRequest, shield: bool, alpha:
     trace = load_trace(system, request)
     variant = [*trace.columns, *["as recorded"] * (not request.hold_to_limits), *["shielded"] * shield]
     name = f"{request.path.name} ({'; '.join(variant)})"
-    with run.updating_report([f"trace {name}"]) as report, torch.no_grad():
-        alpha = alpha or report["comparison"].get("cbf", {}).get("alpha", 10 * system.discount)
+    with run.checkup([f"trace {name}"]) as checkup, torch.no_grad():
+        report = checkup.report
+        alpha = alpha or report.get("comparison", {}).get("cbf", {}).get("alpha", 10 * system.discount)
         result = replay(run.model, run.policy(shield), trace, request.hold_to_limits, alpha)
-        report.setdefault("traces", {})[name] = result
+        report.setdefault("traces", {})[name], ours = result, result["controllers"]["trained"]
+        is_within = request.hold_to_limits or not result["exceeds_limits"]
+        if is_within and run.is_fair_start(torch.tensor(ours["path"]["states"][0])):
+            checkup.add(Finding(run.subject(shield), "trace", 1, int(ours["unsafe"])))
     return result

@@ -7,23 +7,27 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from neuraldensity.checks import check_problem
+import torch
+
 from neuraldensity.compiled.machine import lending_threads
 from neuraldensity.control import store
 from neuraldensity.control.controller import Controller
-from neuraldensity.control.identity import describe_problem
+from neuraldensity.control.identity import plain_parameters
 from neuraldensity.control.model import Model
 from neuraldensity.errors import Diverged, Infeasible, InputError
-from neuraldensity.evaluation.audit import audit as run_audit
-from neuraldensity.evaluation.comparison import compare
+from neuraldensity.evaluation.evidence import of_last_round
 from neuraldensity.evaluation.falsifier import quick_search
 from neuraldensity.evaluation.report import summary, write_page
+from neuraldensity.evaluation.safe_set import runs_for
 from neuraldensity.files import read_json, write_json
 from neuraldensity.monitor import Monitor
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.neural.team import Team
+from neuraldensity.precision import in_float32
 from neuraldensity.problem import Problem
 from neuraldensity.run import verdict
+from neuraldensity.run.check import checked_system
+from neuraldensity.run.checkup import Checkup
 from neuraldensity.run.display import display, on_cpu
 from neuraldensity.run.folder import PAGE, PathLike, fresh_folder, locked, require_unused
 from neuraldensity.run.timetable import StageTime, Timetable
@@ -55,6 +59,11 @@ class Job:
     trainer: TrainerSettings
     audit: AuditSettings
 
+    def __post_init__(self) -> None:
+        for settings in (self.settings, self.trainer, self.audit):
+            if hasattr(settings, "__post_init__"):
+                settings.__post_init__()  # a field may have been assigned since
+
     @classmethod
     def restore(cls, contents: dict[str, Any]) -> "Job":
         job, kind = contents["job"], GridSettings if contents["solver"] == "grid" else NeuralSettings
@@ -63,6 +72,8 @@ class Job:
         )
 
 
+@in_float32()
+@torch.enable_grad()
 def solve(
     problem: Problem,
     settings: NeuralSettings | GridSettings | None = None,
@@ -80,14 +91,15 @@ def solve(
     """
     job = Job(settings or NeuralSettings(), int(seed), trainer or TrainerSettings(), audit or AuditSettings())
     folder = fresh_folder() if directory is None else Path(directory).expanduser()
-    system = System(problem)
-    check_problem(system)
+    system = checked_system(problem)
     solver = _solver(system, job)
     if init_from is not None:
         solver.warm_start(store.read(init_from))
     return _run(solver, job, folder, quiet, is_new=True)
 
 
+@in_float32()
+@torch.enable_grad()
 def resume(directory: PathLike, *, problem: Problem | None = None, quiet: bool = False) -> Solution:
     """Finish an interrupted run with its own settings. A run on your own problem needs that `problem` passed in."""
     folder = Path(directory).expanduser()
@@ -146,16 +158,14 @@ def _run(
 
     @lending_threads()
     def conclude() -> dict[str, Any]:
-        model, report = on_cpu(solver.model), _heading(solver.model, job) | {"history": solver.history}
+        model = on_cpu(solver.model)
+        report = {"status": None, "message": None} | _heading(model, job) | {"history": solver.history}
         if failure is None:
             store.save(folder / store.CONTROLLER, model, job=asdict(job))
-            monitor.stage("audit")
-            report["audit"] = run_audit(model, model.policy, job.audit, job.seed)
-            monitor.stage("comparison")
-            report["comparison"] = compare(model, model.policy, job.audit, job.seed)
-        outcome = verdict.of_failure(system, failure) if failure else verdict.of_evidence(report, solver.history[-1])
+            _examine(Checkup(folder, model, report), job, monitor)
+        else:
+            report |= verdict.of_failure(system, failure)
         monitor.stage("report")
-        report = outcome | report
         write_page(folder / PAGE, report, system, None if failure else model)
         report |= {"seconds": time.monotonic() - started, "stages": timetable.stages}
         write_json(folder / store.REPORT, report)  # last, since it marks the run as finished
@@ -171,10 +181,34 @@ def _run(
         return _solution(folder, team.decide(conclude), on_cpu(solver.model))
 
 
+def _examine(checkup: Checkup, job: Job, monitor: Monitor) -> None:
+    model, system = checkup.model, checkup.model.system
+    monitor.stage("audit")
+    if system.is_filter_only:
+        checkup.attack_filter(job.audit, job.seed, 2 * runs_for(job.audit))
+    else:
+        checkup.add(of_last_round(checkup.report["history"][-1]))
+        checkup.audit("bare", model.policy, job.audit, job.seed)
+    if system.has_constraints:
+        monitor.stage("safe set")
+        checkup.audit_safe_set(job.audit, job.seed)
+    if not system.is_filter_only:
+        monitor.stage("comparison")
+        checkup.compare(job.audit, job.seed)
+
+
 def _heading(model: Model, job: Job) -> dict[str, Any]:
-    problem = describe_problem(model.system)
-    names = {"problem": problem["class_name"], "parameters": problem["parameters"], "solver": model.solver}
-    return names | {"seed": job.seed, "settings": asdict(job.settings)}
+    system = model.system
+    return {
+        "problem": type(system.problem).__name__,
+        "parameters": plain_parameters(system.problem),
+        "solver": model.solver,
+        "seed": job.seed,
+        "settings": asdict(job.settings),
+        "has_danger": system.has_constraints,
+        "filter_only": system.is_filter_only,
+        "filters_legacy": model.filters_legacy,
+    }
 
 
 def _solution(folder: Path, report: dict[str, Any], model: Model) -> Solution:

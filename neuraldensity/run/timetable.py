@@ -8,6 +8,7 @@ from typing import TypedDict
 USUAL_SECONDS = {
     "game": 12.0,
     "margin": 7.0,
+    "attack": 1.0,
     "control": 4.0,
     "disturbance": 0.5,
     "survey": 0.7,
@@ -15,6 +16,7 @@ USUAL_SECONDS = {
     "multiplier": 0.3,
     "stopping test": 5.0,
     "audit": 5.0,
+    "safe set": 1.5,
     "comparison": 1.0,
     "report": 2.0,
 }

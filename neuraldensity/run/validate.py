@@ -4,7 +4,8 @@ from dataclasses import asdict
 
 from neuraldensity.errors import Diverged, Infeasible, InputError
 from neuraldensity.evaluation import plots
-from neuraldensity.evaluation.validation import POINTS, Row, compare_models
+from neuraldensity.evaluation.evidence import Finding
+from neuraldensity.evaluation.validation import POINTS, RUNS, Row, compare_models
 from neuraldensity.files import write_atomically, write_json
 from neuraldensity.grid.solver import GridSolver
 from neuraldensity.monitor import Monitor
@@ -22,6 +23,8 @@ def validate(run: FinishedRun, settings: GridSettings, monitor: Monitor) -> list
         raise InputError(
             "The grid prices the worst disturbance, and this run an ordinary one. Validate a run without it."
         )
+    if system.is_filter_only:
+        raise InputError("This run has only a filter, and no policy or value to compare. Attack it with evaluate.")
     solver = GridSolver(system, settings, seed=0)
     try:
         solver.run(monitor, checkpoint=lambda: None)
@@ -37,6 +40,9 @@ def validate(run: FinishedRun, settings: GridSettings, monitor: Monitor) -> list
         rows = compare_models(
             run.model, solver.model, (run.model.sample_density(POINTS), solver.model.sample_density(POINTS))
         )
+    with run.checkup() as checkup:
+        unsafe = next(row.difference for row in rows if row.quantity == "unsafe runs")
+        checkup.add(Finding(run.subject(False), "validation", RUNS, int(unsafe)))
     write_json(
         run.folder / TABLE, {"rows": [asdict(row) | {"passed": row.passed} for row in rows], "grid": asdict(settings)}
     )

@@ -1,0 +1,11 @@
+name: cart_pole
+cart_mass: 2.0
+pole_mass: 0.3
+length: 0.6
+rail: 1.0
+angle_limit: 0.4
+max_force: 25.0
+gust: 1.0
+target: 0.9
+discount: 0.5
+period: 0.02

@@ -1,0 +1,214 @@
+"""The live filter: the input nearest a command that keeps the state in the safe set, whatever the disturbance."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from neuraldensity import flow
+from neuraldensity.compiled.special import only_where, repeated
+from neuraldensity.control.model import Filtering, Model
+from neuraldensity.scales import input_units, measure_scales
+from neuraldensity.sets import Ball, Constant
+from neuraldensity.system import least
+
+EASING = 20.0
+"""The fastest rate at which a reserve may decay, in 1 / horizon."""
+BUFFER = 0.25
+"""The filter steers to this much reserve, so that small errors do not call the backup."""
+ROUNDING = 2e-3
+"""A shortfall this small is let pass, or a car at rest would be met with full braking."""
+VETO = -0.25, -0.5
+"""An input whose check ends between these is blended toward the backup, and below them replaced by it."""
+NUDGE = 0.05
+"""Of each input's half-width."""
+BISECTIONS = 7
+
+
+def filtering_of(model: Model) -> Filtering:
+    """A guess, for a model that has no measurement."""
+    if model.filtering is not None:
+        return model.filtering
+    scales = measure_scales(model.system)
+    return Filtering.of(model.system, scales.horizon, scales.horizon, scales.stable_step, model.standoff.tolist())
+
+
+class Filter:
+    """Each learned reserve may fall by at most a fixed share in a period, and never below 0. The nearest input that
+    promises this is then checked by running the backup from where it leads. So an input is either the backup's, or
+    leads to a state from which the backup was seen to hold. Reserves are counted in allowances, above the first.
+
+    A `period` longer than the system's stands in for it. Without `skip_passed` nothing branches on the data, which is
+    what gradients and export need.
+    """
+
+    def __init__(self, model: Model, period: float | None = None, skip_passed: bool = True, check: bool = True) -> None:
+        self.model, self.system, self.skip_passed, self.check = model, model.system, skip_passed, check
+        self.period, self.setup = period or self.system.period, filtering_of(model)
+        self.decay = math.exp(-EASING * self.period / self.setup.horizon)
+        self._weights, self._allowance = Constant(input_units(self.system) ** 2), Constant(self.setup.allowance)
+
+    def __call__(self, state: Tensor, desired: Tensor) -> tuple[Tensor, Tensor]:
+        """The controls, and where they differ from the commands. Those must lie in the control set."""
+        if not self.system.has_constraints:
+            return desired, torch.zeros_like(desired[:, 0], dtype=torch.bool)
+        floor = (BUFFER + self.decay * (self.reserve(state) - BUFFER)).clamp(min=0)
+        disturbance, ahead = self._worst(state, desired)
+        acts, arguments = ~(ahead >= floor).all(-1), (state, desired, disturbance, ahead, floor)
+        control, disturbance = self._where(acts, self._nearest, arguments, [desired, disturbance])
+        control = self._checked(state, control, disturbance) if self.check else control
+        return control, (control != desired).any(-1)
+
+    def in_safe_set(self, state: Tensor) -> Tensor:
+        """Where the learned reserves and the check both say that the backup holds."""
+
+        def checked(state: Tensor) -> list[Tensor]:
+            backup = self.model.backup(state)
+            return [self._outcomes(state, backup[None], self._worst(state, backup)[0])[0, :, 0] >= VETO[1]]
+
+        hopeful = (self.reserve(state) >= 0).all(-1)
+        return only_where(hopeful, checked, [state], [hopeful])[0]
+
+    def reserve(self, state: Tensor) -> Tensor:
+        return self._counted(self.model.reserve(state))
+
+    def _counted(self, lengths: Tensor) -> Tensor:
+        return lengths / self._allowance.like(lengths) - 1
+
+    def _checked(self, state: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
+        """The learned margin has holes, which hostile commands find. A run of the backup does not share them."""
+        outcome = self._outcomes(state, control[None], disturbance)[0]
+        arguments = state, control, disturbance, outcome
+        return self._where(~(outcome[:, 0] >= VETO[0]), self._vetoed, arguments, [control])[0]
+
+    def _vetoed(self, state: Tensor, control: Tensor, disturbance: Tensor, outcome: Tensor) -> Sequence[Tensor]:
+        """Where an obstacle can be passed on either side, the backup dithers on the line between. A push off that
+        line then does better than the backup itself."""
+        inputs, backup = self.system.controls, self.model.backup(state)
+        axes = torch.arange(inputs.size) % 2 == torch.arange(min(inputs.size, 2))[:, None]
+        pushes = 2 * (axes * inputs.radius.like(state))[:, None]
+        options = inputs.project(torch.cat([backup[None], backup + pushes, backup - pushes]))
+        outcomes = self._outcomes(state, options, disturbance).nan_to_num(-torch.inf)
+        rescue, best = backup, torch.where(outcomes[0] >= VETO[0], torch.inf, outcomes[0])
+        for option, found in zip(options[1:], outcomes[1:], strict=True):
+            rescue, best = torch.where(found > best, option, rescue), torch.maximum(found, best)
+        share = (VETO[0] - outcome) / (VETO[0] - VETO[1])
+        return [inputs.project(torch.where(share < 1, torch.lerp(control, rescue, share), rescue))]
+
+    def _outcomes(self, state: Tensor, controls: Tensor, disturbance: Tensor) -> Tensor:
+        """The least reserve that the backup keeps after one period of each of `controls`: (controls, batch, 1).
+
+        The learned adversary can be weak, so the backup also faces `disturbance` and its opposite, each held.
+        """
+        model, system, inputs = self.model, self.system, self.system.disturbances
+        opposite = 2 * inputs.center.like(state) - disturbance
+        pushes = torch.stack([disturbance, disturbance, opposite] if system.is_game else [disturbance])
+        shape = len(pushes), *controls.shape[:2], -1
+        start, control, held = (part.expand(shape).flatten(0, 2) for part in (state, controls, pushes[:, None]))
+        learned = len(start) // len(pushes)
+
+        def advance(now: Tensor, lowest: Tensor, control: Tensor, push: Tensor, step: float) -> list[Tensor]:
+            after, arc = flow.step_along(system, now, control, push, step)
+            seen = torch.minimum(system.clearance(after), arc.lowest_of_three(system))
+            return [after, torch.minimum(lowest, least(self._counted(seen)))]
+
+        def escape(now: Tensor, lowest: Tensor, held: Tensor) -> list[Tensor]:
+            push = torch.cat([model.adversary(now[:learned]), held[learned:]])
+            return [*advance(now, lowest, model.backup(now), push, self.setup.step), held]
+
+        first = advance(start, torch.full_like(start[:, 0], torch.inf), control, held, self.period)
+        last, lowest, _ = repeated(escape, [*first, held], self.setup.steps)
+        return torch.minimum(lowest, least(self._counted(model.margins(last)))).view(shape).amin(0)
+
+    def _where(
+        self, mask: Tensor, function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], rest: list[Tensor]
+    ) -> Sequence[Tensor]:
+        if self.skip_passed:
+            return only_where(mask, function, arguments, rest)
+        return [torch.where(mask[:, None], *pair) for pair in zip(function(*arguments), rest, strict=True)]
+
+    def _ahead(self, state: Tensor, controls: Tensor, disturbances: Tensor) -> Tensor:
+        """The reserves after one period: (pairs, batch, constraints), for inputs stacked on a leading axis. A dip of
+        the clearance within the period counts too."""
+        shape = (max(len(controls), len(disturbances)), len(state), -1)
+        start, control, push = (part.expand(shape).flatten(0, 1) for part in (state[None], controls, disturbances))
+        after, arc = flow.step_along(self.system, start, control, push, self.period)
+        lowest = torch.minimum(self.model.reserve(after), arc.lowest_of_three(self.system))
+        return self._counted(lowest).unflatten(0, shape[:2])
+
+    def _worst(self, state: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
+        """The disturbance that leaves the least reserve, and each constraint's least reserve under any."""
+        inputs, tried = self.system.disturbances, self.model.adversary(state)[None]
+        if not self.system.is_game:
+            return tried[0], self._ahead(state, control[None], tried)[0]
+        corners = inputs.corners().to(state)
+        tried = torch.cat([corners[:, None].expand(-1, len(state), -1), tried])
+        ahead = self._ahead(state, control[None], tried)
+        if inputs.size > 1 and (isinstance(inputs, Ball) or len(corners) < 2**inputs.size):
+            # These corners only outline the set. Together they point to its worst member.
+            tightest = ahead[:-1].amin(-1)
+            offsets = (corners - inputs.center.like(state))[:, None]
+            steepest = inputs.extreme(((tightest.mean(0) - tightest)[..., None] * offsets).sum(0))[None]
+            tried, ahead = torch.cat([tried, steepest]), torch.cat([ahead, self._ahead(state, control[None], steepest)])
+        worst, lowest = tried[0], ahead[0].amin(-1, keepdim=True)
+        for disturbance, reserve in zip(tried[1:], ahead[1:].amin(-1, keepdim=True), strict=True):
+            worst, lowest = torch.where(reserve < lowest, disturbance, worst), torch.minimum(reserve, lowest)
+        return worst, ahead.amin(0)
+
+    def _nearest(
+        self, state: Tensor, desired: Tensor, disturbance: Tensor, ahead: Tensor, floor: Tensor
+    ) -> Sequence[Tensor]:
+        """The input, and the worst disturbance against it. The search tries one disturbance and allows for what the
+        others added. Its answer is checked on all."""
+        backup = self.model.backup(state)
+        plain, rescued = self._ahead(state, torch.stack([desired, backup]), disturbance[None])
+        others = ahead - plain
+        # No input is asked for more than the backup would give.
+        needed = (torch.minimum(floor, rescued + others) - ROUNDING).clamp(min=0) - others
+        near, far = (_marked(*pair) for pair in ((desired, plain - needed), (backup, rescued - needed)))
+        guess = (desired + backup) / 2
+        if desired.shape[1] > 1:
+            guess = self._projected(state, desired, disturbance, plain, needed)
+        _, last_near, far, *_ = repeated(self._narrowed, [guess, near, far, state, disturbance, needed], BISECTIONS)
+        # Interpolating the last bracket keeps the input continuous in the state.
+        share = (last_near[:, -1:] / (last_near[:, -1:] - far[:, -1:]).clamp(max=-1e-12)).clamp(0, 1)
+        control = torch.where(far[:, -1:] >= 0, torch.lerp(last_near[:, :-1], far[:, :-1], share), backup)
+        control = self.system.controls.project(torch.where(near[:, -1:] >= 0, desired, control))
+        if self.system.is_game:
+            disturbance, ahead = self._worst(state, control)
+            shortfall = -ahead.amin(-1, keepdim=True) / BUFFER
+            control = torch.where(shortfall < 1, torch.lerp(control, backup, shortfall.clamp(min=0)), backup)
+        return control, disturbance
+
+    def _narrowed(self, control: Tensor, near: Tensor, far: Tensor, *fixed: Tensor) -> list[Tensor]:
+        """`control` replaces one end of the bracket. Each end is an input, and the slack that it leaves."""
+        state, disturbance, needed = fixed
+        tried = _marked(control, self._ahead(state, control[None], disturbance[None])[0] - needed)
+        holds = tried[:, -1:] >= 0
+        near, far = torch.where(holds, near, tried), torch.where(holds, tried, far)
+        return [(near[:, :-1] + far[:, :-1]) / 2, near, far, *fixed]
+
+    def _projected(self, state: Tensor, desired: Tensor, disturbance: Tensor, plain: Tensor, needed: Tensor) -> Tensor:
+        """The nearest input that would do if the reserves were linear in it: each turn mends the worst constraint."""
+        inputs = self.system.controls
+        nudges = NUDGE * torch.diag(inputs.radius.like(desired))[:, None]
+        nudges = torch.where(desired > inputs.center.like(desired), -nudges, nudges)
+        lengths = nudges.sum(-1, keepdim=True)
+        changes = self._ahead(state, desired + nudges, disturbance[None]) - plain
+        slopes = (changes * lengths / lengths.square().clamp(min=1e-30)).permute(1, 2, 0)
+        raw = control = desired
+        for _ in range(inputs.size + 2):
+            short = plain - needed + (slopes * (control - desired)[:, None]).sum(-1)
+            worst = short.amin(-1, keepdim=True)
+            slope = (slopes * (short == worst)[..., None]).sum(1)
+            direction = slope * self._weights.like(slope)
+            free = -inputs.inward(-direction, raw - control)
+            gain = torch.maximum((slope * free).sum(-1, keepdim=True), 1e-4 * (slope * direction).sum(-1, keepdim=True))
+            raw = raw - direction * worst.clamp(max=0) / gain.clamp(min=1e-30)
+            control = inputs.project(raw)
+        return control
+
+
+def _marked(control: Tensor, slack: Tensor) -> Tensor:
+    return torch.cat([control, slack.amin(-1, keepdim=True)], -1)

@@ -1,0 +1,56 @@
+"""Commands that try to break the live filter."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuraldensity import flow, signals
+from neuraldensity.compiled.special import only_where
+from neuraldensity.control.filter import Filter
+from neuraldensity.system import System
+
+CONTRARY = 0.125
+"""The share of the runs that always command the opposite of the backup."""
+FASTEST = 300
+"""Half-cycles in a run."""
+
+
+def extreme_commands(system: System, runs: int, duration: float) -> signals.Scripted:
+    """Each run's command changes between once and a few hundred times."""
+    shape = (2, runs, system.controls.size)
+    rate = math.pi / duration * FASTEST ** torch.rand(runs, 1) * torch.empty(shape).uniform_(0.3, 1)
+    phase = torch.empty(shape).uniform_(0, 2 * math.pi)
+
+    def script(times: Tensor, live: Tensor) -> Tensor:
+        waves = (rate[:, live] * times.float()[:, None, None, None] + phase[:, live]).sin()
+        return system.controls.extreme(waves.sum(1))
+
+    return signals.Scripted(script)
+
+
+def safe_states(guard: Filter, *offered: Tensor) -> list[Tensor]:
+    """Those of each batch that lie in the safe set."""
+    is_safe = guard.system.fused(lambda state: [guard.in_safe_set(state)])
+    return [states[is_safe(states)[0]] for states in offered]
+
+
+def attack(guard: Filter, starts: Tensor, duration: float, **options: Any) -> flow.Runs:
+    """Runs of the filter under extreme commands and every kind of stress. `flagged` is the share of its steps at which
+    the filter acted."""
+    system, model = guard.system, guard.model
+    commands, contrary = extreme_commands(system, len(starts), duration), torch.rand(len(starts), 1) < CONTRARY
+
+    def script(times: Tensor, live: Tensor) -> Tensor:
+        return torch.cat([contrary[live].expand(len(times), -1, -1), commands.script(times, live)], -1)
+
+    def opposite(state: Tensor) -> list[Tensor]:
+        return [system.controls.extreme(system.controls.center.like(state) - model.backup(state))]
+
+    def law(state: Tensor, cues: Tensor) -> tuple[Tensor, Tensor]:
+        return guard(state, only_where(cues[:, 0] > 0, opposite, [state], [cues[:, 1:]])[0])
+
+    signal = signals.every_stress(system, starts, model.adversary, duration)
+    hostile = flow.Tuned(law, signals.Scripted(script))
+    return flow.simulate(system, hostile, signal, starts, duration, period=guard.period, **options)

@@ -1,0 +1,103 @@
+"""Every closed-loop check of a run, in one record that only grows. Each verdict is derived from it."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+Subject = Literal["bare", "shielded", "filter"]
+Source = Literal["audit", "stress test", "falsifier", "comparison", "validation", "replay", "trace", "earlier check"]
+
+REMEDY = "Train longer (solver.effort=) or keep more distance (solver.standoff=); docs/reports.md has more."
+FOUND_BY: dict[Source, str] = {
+    "stress test": "the solver's last stress test had",
+    "falsifier": "the falsifier found",
+    "comparison": "the comparison with the alternatives had",
+    "validation": "the validation against the grid had",
+    "replay": "a replay was",
+    "trace": "a recording within the problem's limits gave",
+    "earlier check": "an earlier check found",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    subject: Subject
+    source: Source
+    runs: int | None
+    """None where the check does not say."""
+    unsafe_runs: int
+    caveat: str = ""
+    """What a safe verdict must add."""
+    file: str | None = None
+    """A counterexample, in the run's folder."""
+
+
+class Evidence:
+    """A view of a report. The policy's verdict stands at its top, and the others' in sections of their own. Where
+    there is only a filter, its verdict is the run's."""
+
+    def __init__(self, report: dict[str, Any]) -> None:
+        self._report = report
+        if "evidence" not in report:
+            report["evidence"] = [asdict(finding) for finding in _implied_by(report)]
+
+    def findings(self, subject: Subject) -> list[Finding]:
+        return [Finding(**entry) for entry in self._report["evidence"] if entry["subject"] == subject]
+
+    def section(self, subject: Subject) -> dict[str, Any]:
+        is_main = subject == ("filter" if self._report.get("filter_only") else "bare")
+        return self._report if is_main else self._report.setdefault(subject, {})
+
+    def add(self, finding: Finding) -> None:
+        self._report["evidence"].append(asdict(finding))
+        if verdict := _verdict(self.findings(finding.subject)):
+            self.section(finding.subject).update(verdict)
+
+    def add_audit(self, subject: Subject, audit: dict[str, Any], file: str | None = None) -> None:
+        """The section shows the audit that says most: a failed one, or else the longest."""
+        section = self.section(subject)
+        section["audit"] = max(audit, section.get("audit", audit), key=_strength)
+        caveat = f"{audit['unsettled_runs']} of them had not settled at the end." if audit["unsettled_runs"] else ""
+        self.add(Finding(subject, "audit", audit["runs"], audit["unsafe_runs"], caveat, file))
+
+
+def of_last_round(last: Any) -> Finding:
+    """The solver keeps shares of its runs, and not their numbers."""
+    caveat = "Some stress runs used up most of the stand-off." if last.get("close_calls") else ""
+    return Finding("bare", "stress test", None, int(bool(last.get("unsafe_runs") or last.get("falsified"))), caveat)
+
+
+def _strength(audit: dict[str, Any]) -> tuple[bool, float]:
+    return audit["unsafe_runs"] > 0, audit["runs"] * audit["duration"]
+
+
+def _verdict(findings: list[Finding]) -> dict[str, str]:
+    """One unsafe run anywhere outweighs any number of safe ones. Without an audit, nothing is called safe."""
+    audits = sorted((found for found in findings if found.source == "audit"), key=lambda found: found.runs or 0)
+    if failed := [found for found in audits if found.unsafe_runs]:
+        message = f"{failed[-1].unsafe_runs} of {failed[-1].runs} audit runs reached danger."
+        return {"status": "unsafe", "message": f"{message} {REMEDY}"}
+    if failed := [found for found in findings if found.unsafe_runs]:
+        opening = "The audit passed, but" if audits else "There is no audit, but"
+        return {"status": "unsafe", "message": f"{opening} {FOUND_BY[failed[0].source]} an unsafe run. {REMEDY}"}
+    if not audits:
+        return {}
+    caveats = [found.caveat for found in (audits[-1], *findings) if found is audits[-1] or found.source != "audit"]
+    opening = f"None of {audits[-1].runs} closed-loop runs from fresh starts reached danger."
+    return {"status": "safe", "message": " ".join([opening, *filter(None, caveats)])}
+
+
+def _implied_by(report: dict[str, Any]) -> list[Finding]:
+    """A report of format version 1 has its sections and no record."""
+    findings = [of_last_round(report["history"][-1])] if report.get("audit") and report.get("history") else []
+    sections: dict[Subject, Any] = {"bare": report, "shielded": report.get("shielded", {})}
+    for subject, section in sections.items():
+        if audit := section.get("audit"):
+            findings.append(Finding(subject, "audit", audit["runs"], audit["unsafe_runs"]))
+        if search := section.get("falsifier"):
+            broken = int(bool(search["found_by"]))
+            findings.append(Finding(subject, "falsifier", search["runs"], broken, file=search.get("file")))
+        if section.get("status") == "unsafe":
+            findings.append(Finding(subject, "earlier check", None, 1))
+    if comparison := report.get("comparison"):
+        findings.append(Finding("bare", "comparison", comparison["runs"], comparison["trained"]["unsafe_runs"]))
+    return findings

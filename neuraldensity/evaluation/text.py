@@ -1,0 +1,76 @@
+"""The report as a few lines of text."""
+
+from typing import Any
+
+NAMES = {"shielded": "with the shield", "filter": "live filter"}
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    return "n/a" if value is None or value != value else f"{value:.{digits}g}"
+
+
+def _line(label: str, text: str) -> str:
+    return f"{label:<20}{text}"
+
+
+def audit_lines(section: dict[str, Any]) -> list[str]:
+    if (audit := section.get("audit")) is None:
+        return []
+    length, longest = number(audit["duration"]), audit.get("longest_run", 0)
+    if longest > 1.5 * audit["duration"]:
+        length += f", and up to {number(longest)} for runs that were slow to settle"
+    if audit.get("unsettled_runs"):
+        length += f"; {audit['unsettled_runs']} had NOT settled by then"
+    bound = f"at most {number(audit['violation_bound'], 3)}, with {100 * audit['confidence']:g}% confidence"
+    lines = [
+        _line("unsafe runs", f"{audit['unsafe_runs']} of {audit['runs']}"),
+        _line("run length", length),
+        _line("violation rate", f"{bound}, for {audit['distribution']}"),
+        _line("smallest clearance", number(audit["smallest_clearance"])),
+    ]
+    if "acted_share" in audit:
+        lines.append(_line("it acted", f"at {number(100 * audit['acted_share'], 3)}% of the steps"))
+    else:
+        lines.append(_line("cost", number(audit["cost"])))
+    if search := section.get("falsifier"):
+        outcome = f"broke it by {search['found_by']}" if search["found_by"] else "found no violation"
+        closest = number(search["smallest_clearance"])
+        lines.append(_line("falsifier", f"{outcome} in {search['runs']} runs; smallest clearance {closest}"))
+    return lines
+
+
+def safe_set_sentence(found: dict[str, Any]) -> str:
+    shares = f"{100 * found['domain_share']:.3g}% of the domain and {100 * found['supply_share']:.3g}% of the supply"
+    if found["wrong"]:
+        return f"{shares}; WRONG at {found['wrong']} of {found['runs']} states, which the backup then lost"
+    return f"{shares}; the backup held from all {found['runs']} states tried"
+
+
+def _against_the_cbf(comparison: dict[str, Any]) -> str:
+    ours, best, runs = comparison["trained"], comparison["cbf"], comparison["runs"]
+    if best["unsafe_runs"]:
+        crashes = f"it was unsafe in {best['unsafe_runs']} of {runs} runs at its safest α = {best['alpha']:g}"
+        return f"{crashes}, so its cost of {number(best['cost'])} is no measure for our {number(ours['cost'])}"
+    costs = f"{number(ours['cost'])} to its {number(best['cost'])} at the best α = {best['alpha']:g}"
+    return f"{costs}, on {runs} starts ({comparison['disturbance']})"
+
+
+def summary(report: dict[str, Any]) -> str:
+    lines = [_line("status", report["status"]), _line("", report["message"])]
+    if not report.get("has_danger", True):
+        lines.append(_line("", "The problem defines no clearance, so there is NO DANGER SET: only NaN could fail."))
+    if report.get("filter_only"):
+        lines.append(_line("", "The problem has no legacy controller and no cost, so this is about the live filter."))
+    elif report.get("filters_legacy"):
+        lines.append(_line("", "The policy is the legacy controller behind the live filter, which beat the network."))
+    lines += audit_lines(report)
+    if "cbf" in (comparison := report.get("comparison", {})):
+        lines.append(_line("against the CBF", _against_the_cbf(comparison)))
+    if report.get("history"):
+        lines.append(_line("duality gap", f"{number(100 * (report['history'][-1]['duality_gap'] or 0), 3)}%"))
+    if "safe_set" in report:
+        lines.append(_line("safe set", safe_set_sentence(report["safe_set"])))
+    for key, name in NAMES.items():
+        if "status" in (section := report.get(key, {})):
+            lines += ["", _line(name, section["status"]), *audit_lines(section)]
+    return "\n".join(lines)

@@ -1,0 +1,68 @@
+"""Attacks on the live filter during training. What breaks it goes back into the game, or widens its allowance."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from neuraldensity.control.filter import Filter
+from neuraldensity.control.hostile import attack, safe_states
+from neuraldensity.neural.workspace import Workspace
+from neuraldensity.system import least
+
+
+@dataclass(frozen=True)
+class AttackTuning:
+    runs: float = 1 / 16
+    """Of the population."""
+    steps: int = 360
+    """As long as those of the filter's check."""
+    tolerated: float = 0.6
+    """The share of its allowance that the filter may lose."""
+    slack: float = 2.0
+    """Otherwise the allowance becomes this many times the largest loss."""
+    most_caution: float = 16.0
+    """A larger allowance would only hide a margin that is wrong."""
+    lead_up: int = 48
+    """The steps before a breach that are trained on."""
+
+
+ATTACK = AttackTuning()
+
+
+@dataclass(frozen=True)
+class Breaches:
+    loss: float
+    """The largest, in allowances."""
+    states: Tensor
+    """Those that led up to each loss beyond what is tolerated."""
+
+
+@torch.no_grad()
+def find_breaches(work: Workspace) -> Breaches:
+    """A learned margin that holds by itself needs no trial of the dearer check."""
+    unchecked = _breaches(work, check=False)
+    if unchecked.loss <= ATTACK.tolerated:
+        return unchecked
+    checked = _breaches(work, check=True)
+    return Breaches(checked.loss, torch.cat([checked.states, unchecked.states[: len(checked.states)]]))
+
+
+def _breaches(work: Workspace, check: bool) -> Breaches:
+    system, count = work.system, max(32, round(ATTACK.runs * work.settings.population))
+    guard = Filter(work.model, work.plan.escape_step, check=check)
+    offered = torch.cat([system.supply.sample(count // 2, work.device), system.domain.sample(8 * count, work.device)])
+    starts = offered[least(guard.reserve(offered)) >= 0][:count]
+    if check:  # a start that the check would refuse is no fault of the filter's
+        (starts,) = safe_states(guard, starts)
+    if not len(starts):
+        return Breaches(0.0, starts.cpu())
+    runs = attack(guard, starts, ATTACK.steps * guard.period, record_every=1)
+    allowance = starts.new_tensor(guard.setup.allowance)
+    room = least(system.clearance(runs.states.flatten(0, 1)) / allowance).view(runs.states.shape[:2])
+    loss = (1 - least(runs.clearance / allowance)).nan_to_num(torch.inf)
+    failed = loss > ATTACK.tolerated
+    breach = (room[:, failed] <= room[:, failed].amin(0).clamp(min=1 - ATTACK.tolerated)).byte().argmax(0)
+    before = breach - torch.arange(len(room), device=work.device)[:, None]
+    states = runs.states[:, failed][(before >= 0) & (before < ATTACK.lead_up)]
+    return Breaches(loss.max().item(), states[torch.randperm(len(states))].cpu())

@@ -1,0 +1,90 @@
+"""A look at a problem in seconds, without training."""
+
+import warnings
+from dataclasses import dataclass
+
+import torch
+
+from neuraldensity.checks import check_problem
+from neuraldensity.control.export.checked import obstacle_to_export
+from neuraldensity.control.stress import run_length, screening_period
+from neuraldensity.doubts import doubts_about
+from neuraldensity.flow import simulate
+from neuraldensity.precision import in_float32
+from neuraldensity.problem import Problem
+from neuraldensity.scales import Scales, measure_scales
+from neuraldensity.seeding import seeded
+from neuraldensity.signals import recorded, side_by_side, switching
+from neuraldensity.spelling import check_spelling
+from neuraldensity.system import System
+
+RUNS = 300
+
+
+@dataclass(frozen=True)
+class Check:
+    scales: Scales
+    substeps: int
+    """Of the integrator, in one period."""
+    legacy_unsafe: float | None
+    """The share of `RUNS` runs under extreme disturbances; None without a legacy controller or a danger set."""
+    run_length: float
+    export_obstacles: dict[str, str | None]
+    """Why the "bare" and the "shielded" controller cannot be written as C, if they cannot."""
+    compile_obstacle: str | None
+    warnings: list[str]
+
+    def __str__(self) -> str:
+        scales, share = self.scales, self.legacy_unsafe
+        legacy = f"unsafe in {100 * (share or 0):.0f}% of {RUNS} runs, the longest of length {self.run_length:g}"
+        lines = {
+            "clearance scales": ", ".join(f"{scale:.3g}" for scale in scales.clearance) or "none: NO DANGER SET",
+            "cost scale": f"{scales.cost:.3g}",
+            "first horizon": f"{scales.horizon:.3g}",
+            "longest safe step": f"{scales.stable_step:.3g}; {self.substeps} integration step(s) in a period",
+            "legacy controller": "not tried: none, or nothing to avoid" if share is None else legacy,
+            "rollouts": f"in torch, because of {self.compile_obstacle}" if self.compile_obstacle else "compiled",
+            **{f"C export, {name}": f"no. {why}" if why else "yes" for name, why in self.export_obstacles.items()},
+        }
+        shown = [f"{label:<20}{text}" for label, text in lines.items()]
+        return "\n".join([*shown, *(f"{'warning':<20}{text}" for text in self.warnings)])
+
+
+def checked_system(problem: Problem) -> System:
+    """Raises `InputError` for a mistake, and warns of a likely one."""
+    check_spelling(problem)
+    check_problem(system := System(problem))
+    for doubt in doubts_about(system):
+        warnings.warn(doubt, stacklevel=3)
+    return system
+
+
+@in_float32()
+def check(problem: Problem) -> Check:
+    """What training would measure first. Raises `InputError` where training would refuse the problem."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        system = checked_system(problem)
+    share, length = _legacy_runs(system) if system.has_legacy and system.has_constraints else (None, 0.0)
+    forms = ["bare", *["shielded"] * system.has_constraints]
+    return Check(
+        measure_scales(system),
+        system.substeps,
+        share,
+        length,
+        {form: obstacle_to_export(system, form == "shielded") for form in forms},
+        system.compile_obstacle,
+        [str(warning.message) for warning in caught if warning.category is UserWarning],
+    )
+
+
+@torch.no_grad()
+def _legacy_runs(system: System) -> tuple[float, float]:
+    """There is no adversary yet, so half of the runs hold an extreme disturbance and half switch between them."""
+    with seeded("legacy runs"):
+        starts = system.supply.sample(RUNS)
+        held = recorded(system.disturbances.sample_extremes(RUNS // 2)[None], system.period)
+        signal = side_by_side(system, [held, switching(system, starts[: RUNS // 2])], RUNS // 2)
+    options = {"period": screening_period(system), "anticipate": True, "until_settled": True}
+    runs = simulate(system, system.legacy, signal, starts, run_length(system), **options)  # type: ignore[arg-type]
+    return runs.unsafe.float().mean().item(), runs.duration

@@ -1,0 +1,31 @@
+"""Whether a run may still be on its way to danger. The discount prices cost, and must not limit safety."""
+
+import torch
+from torch import Tensor
+
+from neuraldensity.system import System
+
+LONGEST = 64
+"""No run goes on for more than this many times its planned length."""
+SAMPLES = 64
+"""Of each stretch that is judged."""
+WINDOWS = 4
+NEW_GROUND = 0.01
+"""Of the domain's width."""
+
+
+def unsettled(system: System, earlier: Tensor, late: Tensor, windows_ahead: float) -> Tensor:
+    """From the (samples, runs, states) of the first and second half of some runs: those that are still reaching new
+    ground, or losing clearance fast enough to have none left after `windows_ahead` more quarters of `late`."""
+    if len(late) < WINDOWS:
+        return torch.zeros_like(late[0, :, 0], dtype=torch.bool)
+    windows = late.tensor_split(WINDOWS)
+    lowest = torch.stack(
+        [system.clearance(part.flatten(0, 1)).unflatten(0, part.shape[:2]).amin(0) for part in windows]
+    )
+    falls = -lowest.diff(dim=0)
+    closing = ((falls > 0).all(0) & (falls[-1] * windows_ahead > lowest[-1])).any(-1)
+
+    before, last = (system.to_cube(part).clamp(0, 1) for part in (torch.cat([earlier, *windows[:-1]]), windows[-1]))
+    growth = torch.maximum(last.amax(0) - before.amax(0), before.amin(0) - last.amin(0))
+    return closing | (growth > NEW_GROUND).any(-1)

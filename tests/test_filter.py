@@ -1,0 +1,257 @@
+"""The safe set and the live filter."""
+
+import math
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from conftest import shared_run
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from problems import QUICK_AUDIT, SMALL, TINY, Wall
+from scipy.optimize import minimize
+
+import neuraldensity as nd
+from neuraldensity.control import store
+from neuraldensity.control.filter import BUFFER, Filter
+from neuraldensity.control.model import Filtering
+from neuraldensity.control.networks import NeuralModel, Shape
+from neuraldensity.evaluation.safe_set import attack_filter, audit_safe_set
+from neuraldensity.evaluation.text import safe_set_sentence, summary
+from neuraldensity.monitor import Monitor
+from neuraldensity.neural.solver import NeuralSolver
+from neuraldensity.run.evaluate import FinishedRun, evaluate
+from neuraldensity.scales import input_units
+from neuraldensity.seeding import seeded
+from neuraldensity.system import System
+
+
+def drive(controller, command, winds, steps=200):
+    """Wall in exact kinematics. The farthest that each run gets, within periods too."""
+    position, velocity = np.linspace(-0.5, 0.5, len(winds)), np.full(len(winds), 0.6)
+    farthest = position
+    for step in range(steps):
+        push = controller.filter(np.c_[position, velocity], command(step))[:, 0] + winds
+        for _ in range(5):
+            position, velocity = position + 0.01 * velocity + 5e-5 * push, velocity + 0.01 * push
+            farthest = np.maximum(farthest, position)
+    return farthest
+
+
+@pytest.mark.parametrize("run", ["wall", "wall_grid"])
+def test_hostile_commands_come_near_the_wall_and_never_reach_it(run, request, seed):
+    controller, rates = request.getfixturevalue(run).controller, np.geomspace(0.003, 0.5, 60)
+    farthest = drive(controller, lambda step: np.sign(np.cos(rates * step) + 0.5), np.tile([0.2, 0.2, -0.2], 20), 120)
+    assert 0.97 < farthest.max() < 1
+
+
+def test_the_filter_eases_in_and_leaves_a_careful_command_exactly_as_it_is(wall):
+    states = np.c_[np.linspace(0, 0.79, 80), np.full(80, 0.6)]
+    decision = wall.controller.decide(states, 0.3000000001)
+    assert (decision.control[:20] == 0.3000000001).all() and not decision.acted[:20].any()
+    assert (decision.shielded == (decision.control[:, 0] != 0.3000000001)).all() and decision.control[-1] == -1
+    assert ((decision.control < 0.2) & (decision.control > -0.9)).sum() >= 5
+    assert np.diff(decision.control[:, 0]).max() < 0.02
+
+
+@given(arrays(float, (4, 3), elements=st.floats(-1e6, 1e6)))
+def test_any_command_at_any_state_gives_an_input_of_the_set(wall, rows):
+    assert (np.abs(wall.controller.filter(rows[:, :2], rows[:, 2])) <= 1).all()
+
+
+def test_commands_come_in_any_natural_shape(wall):
+    controller, states = wall.controller, torch.tensor([[0.0, 0.1], [0.9, 0.9], [0.0, 0.0]])
+    for desired in (0.5, [0.5], torch.full((3,), 0.5), np.full((3, 1), 0.5)):
+        assert torch.equal(controller.filter(states, desired), torch.tensor([[0.5], [-1.0], [0.5]]))
+    assert controller.filter([0, 0], 7).tolist() == [1] and controller.filter(np.zeros((0, 2)), 0).shape == (0, 1)
+    for desired, message in (([1, 1], r"\(3, 1\)"), (math.nan, "NaN"), ("x", "real number")):
+        with pytest.raises(nd.InputError, match=message):
+            controller.filter(states, desired)
+
+
+class Plane(nd.Problem):
+    """x' = u + d, in front of a slanted wall, where the margin is the clearance itself."""
+
+    states = (nd.State("x", "", -2, 2), nd.State("y", "", -2, 2))
+    supply, discount, period = nd.Box([-1, -1], [0, 0]), 1.0, 0.1
+    normal = np.array([0.8, 0.6])
+
+    def __init__(self, controls, disturbances, weights):
+        self.controls, self.disturbances, self.weights = controls, disturbances, weights
+
+    def dynamics(self, state, control, disturbance):
+        return control + disturbance
+
+    def clearance(self, state):
+        return 1 - state @ state.new_tensor(self.normal)
+
+    def legacy(self, state):
+        return torch.ones_like(state)
+
+    def cost(self, state, control):
+        return (control.new_tensor(self.weights) * (control - 1).square()).sum(-1)
+
+
+class Exact(NeuralModel):
+    def reserve(self, state):
+        return self.system.clearance(state)
+
+    spare = margins = reserve
+
+    def backup(self, state):
+        return self.system.controls.extreme(-state.new_tensor(Plane.normal)).expand(len(state), -1)
+
+
+def exact_model(problem):
+    model = Exact(System(problem), Shape(4, 1, [1.0], 1.0, 1.0))
+    model.standoff, model.filtering = torch.tensor([0.002]), Filtering(10.0, 0.1, 4, [0.002])
+    return model
+
+
+@pytest.mark.parametrize(
+    ("controls", "disturbances", "weights", "push"),
+    [
+        (nd.Box([-1, -1], [1, 1]), nd.Box([-0.1, -0.2], [0.1, 0.2]), [1, 1], 0.2),
+        (nd.Box([-1, -9], [1, 9]), nd.Ball([0, 0], 0.3), [20, 1], 0.3),
+        (nd.Ball([0, 0], 2), nd.Ball([0, 0], 0.3), [1, 1], 0.3),
+    ],
+)
+def test_the_answer_is_the_nearest_input_by_an_independent_solver(controls, disturbances, weights, push):
+    model = exact_model(Plane(controls, disturbances, weights))
+    with seeded("nearest"):
+        desired, room = controls.sample(30).double().numpy(), 0.01 + 0.2 * torch.rand(30).double().numpy()
+    found = nd.Controller(model).filter((1 - room)[:, None] * Plane.normal, desired)
+    limits = (1 - Filter(model).decay) * (room - 0.002 * (1 + BUFFER)) / 0.1 - push
+    radius, acted = controls.radius.exact.numpy(), 0
+    for command, limit, answer in zip(desired, limits, found, strict=True):
+        rules = [{"type": "ineq", "fun": lambda u, limit=limit: limit - u @ Plane.normal}]
+        rules += [{"type": "ineq", "fun": lambda u: 4 - u @ u}] * isinstance(controls, nd.Ball)
+        wanted = minimize(
+            lambda u, command=command: weights @ (u - command) ** 2,
+            command,
+            bounds=np.c_[-radius, radius],
+            constraints=rules,
+            tol=1e-10,
+        )
+        assert answer @ Plane.normal < limit + 1e-3 and weights @ (answer - command) ** 2 < 1.03 * wanted.fun + 1e-4
+        acted += wanted.fun > 0.01
+    assert acted > 5
+
+
+def test_the_cbf_spends_the_input_that_the_cost_says_is_cheap():
+    problem = Plane(nd.Box([-1, -9], [1, 9]), None, [100, 1])
+    problem.dynamics, problem.barrier = lambda state, control, disturbance: control, problem.clearance
+    assert input_units(System(problem)).tolist() == pytest.approx([0.1, 1], rel=1e-3)
+    change = 1 - nd.CbfFilter(problem, alpha=1.0)(0.9 * Plane.normal)
+    assert change[1] / change[0] == pytest.approx(100 * 0.6 / 0.8, rel=0.02)
+
+
+def test_the_summary_does_not_quote_a_cbf_that_crashed_as_a_rival(wall):
+    comparison = wall.report["comparison"]
+    crashed = wall.report | {"comparison": comparison | {"cbf": comparison["cbf"] | {"unsafe_runs": 3}}}
+    assert "unsafe in 3 of 4 runs" in summary(crashed) and "unsafe in" not in summary(wall.report)
+
+
+def opened(run):
+    return store.open_model(store.read(run.directory), Wall())
+
+
+def test_the_safe_set_is_the_closed_form_and_a_wrong_one_is_named(wall):
+    with seeded("safe share"):
+        exact = (Wall().exact_margin(System(Wall()).domain.sample(20_000)) > 0).float().mean().item()
+    model, settings = opened(wall), nd.AuditSettings(runs=8000)
+    found = audit_safe_set(model, settings, seed=0)
+    assert (
+        found["wrong"] == 0 and found["supply_share"] == 1 and found["domain_share"] == pytest.approx(exact, rel=0.05)
+    )
+    model.networks["margin"].reset_output()
+    model.filtering = replace(model.filtering, steps=1)
+    assert "WRONG at" in safe_set_sentence(audit_safe_set(model, settings, seed=0))
+
+
+def test_the_check_holds_where_the_learned_margin_is_useless(wall):
+    model = opened(wall)
+    model.networks["margin"].reset_output()
+    model.filtering = replace(model.filtering, steps=48)
+    assert attack_filter(model, QUICK_AUDIT, 0, 60)["unsafe_runs"] == 0
+    model.filtering = replace(model.filtering, steps=1)
+    assert attack_filter(model, QUICK_AUDIT, 0, 60)["unsafe_runs"] > 10
+
+
+def test_evaluate_reports_a_broken_filter_apart_from_the_policy(wall, tmp_path):
+    run = FinishedRun.open(shutil.copytree(wall.directory, tmp_path / "run"), Wall())
+    assert evaluate(run, QUICK_AUDIT, 1, False, 0, 0)["filter"]["status"] == "safe"
+    run.model.networks["backup"].reset_output()
+    run.model.backup = run.model.system.legacy
+    run.model.filtering = replace(run.model.filtering, allowance=[-1.0])
+    report = evaluate(run, QUICK_AUDIT, 1, False, 0, 0)
+    assert (report["status"], report["filter"]["status"]) == ("safe", "unsafe") and "live filter" in summary(report)
+    with pytest.warns(UserWarning, match="broken this run's live filter"):
+        nd.load_controller(run.folder, problem=Wall()).filter([0, 0], 0)
+
+
+class Lagged(nd.Problem):
+    """A mass before a wall, whose force follows the command in a tenth of the time that it takes to stop. There is
+    nothing but the filter to learn."""
+
+    states = (nd.State("position", "m", -3, 1.5), nd.State("velocity", "m/s", -1, 2.5), nd.State("force", "N", -1, 1))
+    controls, supply, discount, period = nd.Box(-1, 1), nd.Box([-2.5, 0, -0.2], [-1.5, 1, 0.2]), 1.0, 0.04
+    lag = 0.15
+
+    def dynamics(self, state, control, disturbance):
+        return torch.cat([state[:, 1:], (control - state[:, 2:]) / self.lag], -1)
+
+    def clearance(self, state):
+        return 1 - state[:, 0]
+
+    def exact_margin(self, state):
+        position, velocity, force = state.double().split(1, -1)
+        time = torch.linspace(0, 4, 2000).double()
+        lagging = (force + 1) * self.lag * (time - self.lag * (1 - (-time / self.lag).exp()))
+        return (1 - position - velocity * time + time**2 / 2 - lagging).amin(-1).float()
+
+
+@pytest.fixture(scope="session")
+def lagged(tmp_path_factory, seed):
+    return shared_run(tmp_path_factory, "lagged", Lagged(), replace(SMALL, effort=0.5), seed=seed)
+
+
+def test_the_horizon_grows_until_the_margin_is_the_closed_form(lagged):
+    with seeded("lagged"):
+        states = System(Lagged()).domain.sample(2000)
+    exact, model = Lagged().exact_margin(states), lagged.controller._model
+    assert model.filtering.horizon > 4 * nd.check(Lagged()).scales.horizon
+    assert (lagged.controller.margin(states) - exact)[exact.abs() < 0.5].abs().quantile(0.95) < 0.05
+    assert lagged.report["safe_set"]["wrong"] == 0
+
+
+def test_the_grid_lengthens_its_horizon_too(tmp_path):
+    problem = Lagged()
+    problem.legacy = lambda state: -state[:, 1:2]
+    settings, state = nd.GridSettings(nodes=[41, 41, 11], max_rounds=1), torch.tensor([[-1.0, 2.3, 0.0]])
+    solution = nd.solve(problem, settings, directory=tmp_path, audit=nd.AuditSettings(20, 2, 2), quiet=True)
+    assert solution.controller.margin(state) == pytest.approx(Lagged().exact_margin(state), abs=0.25)
+
+
+def test_a_problem_without_legacy_or_cost_gets_a_filter_and_its_verdict(lagged):
+    report = lagged.report
+    assert (lagged.status, report["history"]) == ("safe", []) and "about the live filter" in str(lagged)
+    assert report["audit"]["acted_share"] > 0.05 and 0 < report["audit"]["smallest_clearance"] < 0.1
+    decision = nd.load_controller(lagged.directory, problem=Lagged()).decide([[-2, 0, 0], [0.4, 1, 0]], 1)
+    assert decision.acted.tolist() == [False, True] and decision.control[1] < 0
+
+
+def test_a_policy_that_the_filtered_legacy_controller_beats_is_not_returned(wall, seed):
+    stored = store.read(wall.directory / "checkpoint.pt")
+    solver = NeuralSolver(System(Wall()), replace(TINY, width=32, learning_rate=1e-7), seed)
+    solver.warm_start(stored)
+    solver.model.networks["policy"].reset_output()
+    solver.model.networks["policy"].layers[-1].bias.fill_(-2)  # safe, by braking for ever
+    solver.run(Monitor(), lambda: None)
+    controller, states = nd.Controller(solver.model), torch.tensor([[0.0, 0.1], [0.7, 0.6], [0.99, 0.0]])
+    assert solver.model.filters_legacy and not opened(wall).filters_legacy
+    assert controller(states) == pytest.approx(controller.filter(states, Wall().legacy(states)), abs=1e-3)
+    assert solver.history[-1]["cost"] < 2 * wall.report["history"][-1]["cost"]
