@@ -19,11 +19,11 @@ from pathlib import Path
 TRAIN = Path(__file__).parents[1] / "scripts" / "train.py"
 COLUMNS = {
     "game": ["game"],
-    "margin": ["margin", "feasibility"],
+    "margin": ["margin", "feasibility", "attack"],
     "control": ["control"],
     "surveys": ["survey", "stopping test"],
-    "duals": ["disturbance", "density", "multiplier"],
-    "audit": ["audit"],
+    "duals": ["disturbance", "value", "density", "multiplier"],
+    "audit": ["audit", "safe set"],
     "comparison": ["comparison"],
 }
 

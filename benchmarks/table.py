@@ -20,7 +20,8 @@ from neuraldensity.seeding import seeded
 from neuraldensity.system import System
 
 CASES = {
-    name: [f"problem={name}"] for name in ("acc", "double_integrator", "pendulum", "air3d", "obstacle", "quadrotor")
+    name: [f"problem={name}"]
+    for name in ("acc", "double_integrator", "pendulum", "air3d", "obstacle", "cart_pole", "lagged_acc", "quadrotor")
 }
 CASES |= {f"platoon{count}": ["problem=platoon", f"problem.followers={count}"] for count in (2, 4, 8)}
 OPEN_LOOP = {

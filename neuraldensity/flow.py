@@ -110,7 +110,7 @@ def simulate(
     paths = batch.run(0, count, every, bool(record_every or until_settled), give_up_below)
     flagged, late = batch.tally.flags / count, len(paths[0]) // 2
 
-    while until_settled and batch.keep_unsettled(paths[1], late, settling.LONGEST * count / done):
+    while until_settled and batch.keep_unsettled(paths[1], late, settling.FORESIGHT * count / done):
         if done >= settling.LONGEST * count:
             break
         later, late = batch.run(done, done, every * done // count, True, give_up_below), len(paths[0])

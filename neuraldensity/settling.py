@@ -7,6 +7,8 @@ from neuraldensity.system import System
 
 LONGEST = 64
 """No run goes on for more than this many times its planned length."""
+FORESIGHT = 1000
+"""A run has not settled if it would reach danger, at its present pace, within this many."""
 SAMPLES = 64
 """Of each stretch that is judged."""
 WINDOWS = 4
@@ -23,8 +25,11 @@ def unsettled(system: System, earlier: Tensor, late: Tensor, windows_ahead: floa
     lowest = torch.stack(
         [system.clearance(part.flatten(0, 1)).unflatten(0, part.shape[:2]).amin(0) for part in windows]
     )
-    falls = -lowest.diff(dim=0)
-    closing = ((falls > 0).all(0) & (falls[-1] * windows_ahead > lowest[-1])).any(-1)
+    first, second, third = falls = -lowest.diff(dim=0)
+    # Where the falls die away, only the pace that they tend to lasts (Aitken's extrapolation).
+    lasting = torch.where(third < first / 2, (first * third - second**2) / (first - 2 * second + third), third)
+    ahead = lasting.nan_to_num(0).clamp(min=0).minimum(third) * windows_ahead + 2 * WINDOWS * third
+    closing = ((falls > 0).all(0) & (ahead > lowest[-1])).any(-1)
 
     before, last = (system.to_cube(part).clamp(0, 1) for part in (torch.cat([earlier, *windows[:-1]]), windows[-1]))
     growth = torch.maximum(last.amax(0) - before.amax(0), before.amin(0) - last.amin(0))

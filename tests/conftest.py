@@ -10,6 +10,7 @@ from launch import Launched
 from problems import QUICK_AUDIT, SMALL, TINY, Wall
 
 import neuraldensity as nd
+from neuraldensity.evaluation import report
 from neuraldensity.problems import CruiseControl
 
 ROOT = Path(__file__).parents[1]
@@ -50,6 +51,19 @@ def pytest_collection_modifyitems(items):
 
 def pytest_collection_finish():
     gc.freeze()  # or every full collection would walk through all that was imported
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_figures():
+    """Drawing takes longer than a tiny training. The commands' tests draw, and so do those that ask for `figures`."""
+    with pytest.MonkeyPatch.context() as patched:
+        patched.setattr(report, "_embedded", lambda draw: None)
+        yield
+
+
+@pytest.fixture
+def figures(monkeypatch, embedded=report._embedded):
+    monkeypatch.setattr(report, "_embedded", embedded)
 
 
 def shared_run(factory, name, problem, solver, audit=QUICK_AUDIT, seed=0):

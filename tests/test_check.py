@@ -1,12 +1,13 @@
 """First drafts of a problem: what is accepted, what is refused, and what draws a warning."""
 
+import re
 import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import torch
-from conftest import run_script
+from conftest import ROOT, run_script
 from problems import TINY, Wall
 from scipy.linalg import expm
 
@@ -215,3 +216,10 @@ def test_the_commands_take_awkward_parameters_and_keep_them_with_the_run(tmp_pat
     (run / "report.json").unlink()
     resumed = run_script("train", f"resume={run}", file)
     assert (run / "report.json").is_file(), resumed.stderr
+
+
+def test_the_tutorials_moving_goal_and_obstacle_is_a_sound_problem():
+    text, names = (ROOT / "docs" / "own-problem.md").read_text(), {}
+    exec(next(block for block in re.findall(r"```python\n(.*?)```", text, re.S) if "class Crossing" in block), names)
+    found = nd.check(names["Crossing"]())
+    assert not found.warnings and 0.05 < found.legacy_unsafe < 0.6

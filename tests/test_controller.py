@@ -148,6 +148,11 @@ def test_runs_stored_by_every_release_open_and_resume(name, tmp_path):
             assert getattr(loaded, method)(np.array(expected["states"])) == pytest.approx(
                 np.array(wanted), rel=1e-3, abs=1e-4
             )
+    if "filtered" in expected:
+        assert loaded.filter(expected["states"], 1) == pytest.approx(np.array(expected["filtered"]), abs=1e-2)
+    else:
+        with pytest.warns(UserWarning, match="not trained for a live filter"):
+            assert np.isfinite(loaded.filter(expected["states"], 1)).all()
     assert nd.resume(folder).status == expected["status"]
     for finished in ("report.json", "controller.pt"):
         (folder / finished).unlink()

@@ -106,7 +106,7 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_the_page_is_self_contained_and_names_stay_text(tmp_path):
+def test_the_page_is_self_contained_and_names_stay_text(tmp_path, figures):
     name, problem = r"<script>alert(1)</script> $\nonsense{$", Wall()
     problem.states = (nd.State(name, "<i>m", -1, 1.5), problem.states[1])
     nd.solve(problem, nd.GridSettings(nodes=[31, 31]), directory=tmp_path, audit=QUICK_AUDIT, quiet=True)

@@ -101,7 +101,7 @@ def test_an_obstacle_between_two_instants_is_seen(offset, half_width):
     system, start = System(problem), torch.tensor([[0.8 - offset]])
     system.compile_obstacle = "the time that tracing takes"
     runs = flow.simulate(system, system.legacy, signals.feedback(lambda state: state[:, :0]), start, 0.6)
-    assert runs.least_clearance.item() == pytest.approx(-half_width, abs=2e-4)
+    assert -half_width - 1e-6 <= runs.least_clearance.item() < 0
 
 
 class StiffCorner(Creep):

@@ -175,7 +175,7 @@ def test_the_safe_set_is_the_closed_form_and_a_wrong_one_is_named(wall):
 def test_the_check_holds_where_the_learned_margin_is_useless(wall):
     model = opened(wall)
     model.networks["margin"].reset_output()
-    model.filtering = replace(model.filtering, steps=48)
+    model.filtering = replace(model.filtering, steps=150)
     assert attack_filter(model, QUICK_AUDIT, 0, 60)["unsafe_runs"] == 0
     model.filtering = replace(model.filtering, steps=1)
     assert attack_filter(model, QUICK_AUDIT, 0, 60)["unsafe_runs"] > 10

@@ -98,7 +98,7 @@ def test_a_schedulers_variables_do_not_stop_one_process(tmp_path, monkeypatch):
     assert solve(tmp_path).report["history"] and (tmp_path / "report.json").is_file()
 
 
-def test_no_plot_costs_the_report(tmp_path, monkeypatch):
+def test_no_plot_costs_the_report(tmp_path, monkeypatch, figures):
     monkeypatch.setattr(plots, "convergence_figure", lambda history: 1 / 0)
     with matplotlib.rc_context({"text.usetex": True}), pytest.warns(UserWarning, match="ZeroDivisionError") as caught:
         solve(tmp_path)
@@ -109,9 +109,9 @@ def test_no_plot_costs_the_report(tmp_path, monkeypatch):
 def test_numba_needs_no_cache():
     program = (
         "from numba.core.caching import CacheImpl; CacheImpl._locator_classes = []\n"
-        "from neuraldensity.control import qp; from neuraldensity.grid import kernels; print(qp.nearest.py_func)"
+        "from neuraldensity.control import qp; from neuraldensity.grid import kernels; print(kernels.game_sweep.py_func)"
     )
-    assert "nearest" in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
+    assert "game_sweep" in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
 
 
 @pytest.mark.parametrize("last_step", [1, 40])

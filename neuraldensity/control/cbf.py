@@ -152,7 +152,11 @@ class Barrier:
         slack = (self._slack(line, state, disturbances, floor) + self._rounding(floor)).amin(-1).nan_to_num(-torch.inf)
         best = slack.amax(0)
         enough = slack >= (best - 1e-3 * self.buffer).clamp(max=0)
-        return _best(line, enough.float()), ~(best >= -0.1 * self.buffer)
+        control, infeasible = _best(line, enough.float()), ~(best >= -0.1 * self.buffer)
+        if self.is_learned and self.model is not None:  # well beyond its edge, a learned margin's slope means little
+            is_lost = infeasible & (floor < -0.25 * self.model.standoff).any(-1)
+            control = torch.where(is_lost[:, None], backup[0], control)
+        return control, infeasible
 
 
 def _best(options: Tensor, merit: Tensor) -> Tensor:

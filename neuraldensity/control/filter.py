@@ -119,7 +119,7 @@ class Filter:
 
         first = advance(start, torch.full_like(start[:, 0], torch.inf), control, held, self.period)
         last, lowest, _ = repeated(escape, [*first, held], self.setup.steps)
-        return torch.minimum(lowest, least(self._counted(model.margins(last)))).view(shape).amin(0)
+        return torch.minimum(lowest, least(self._counted(model.margins(last)))).view(*shape[:3], 1).amin(0)
 
     def _where(
         self, mask: Tensor, function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], rest: list[Tensor]

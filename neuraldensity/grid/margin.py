@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from neuraldensity import flow
+from neuraldensity.control.tables import node_volumes
 from neuraldensity.grid import kernels
 from neuraldensity.grid.mesh import CHUNK, Mesh
 from neuraldensity.sets import Box, InputSet
@@ -40,7 +41,7 @@ def solve_margin(
 ) -> Margin:
     """Few long steps, because each interpolation smears the margin. Clearance is also checked within each.
 
-    With `change`, the horizon is doubled until hardly any safe node would end that far in danger after twice as long.
+    With `change`, the horizon is doubled until hardly any of the safe set would end that far in danger after twice as long.
     """
     controls, disturbances = candidates(system.controls), candidates(system.disturbances)
     moves = _moves(system, mesh, controls, disturbances, horizon / steps, substeps)
@@ -54,11 +55,11 @@ def solve_margin(
             )
         return Margin(deficit, controls[backup], disturbances[adversary], horizons)
 
-    margin = swept(np.zeros(mesh.size, np.float32), 1, 1)
+    margin, volumes = swept(np.zeros(mesh.size, np.float32), 1, 1), node_volumes(mesh.axes).numpy()
     while change is not None and margin.horizons < MOST_HORIZONS:
         longer, is_safe = swept(margin.deficit, margin.horizons, 2 * margin.horizons), margin.deficit < clearance
         is_postponed = is_safe & (longer.deficit > clearance + change)
-        if is_postponed.sum() <= POSTPONED_SHARE * is_safe.sum():
+        if volumes @ is_postponed <= POSTPONED_SHARE * (volumes @ is_safe):
             break
         margin = longer
     return margin

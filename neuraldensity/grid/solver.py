@@ -107,16 +107,7 @@ class GridSolver:
         system, progress, tables = self.system, self.progress, self.model.tables
         if system.has_constraints and not progress.margin_done:
             monitor.stage("margin")
-            horizon = self.settings.margin_horizon or self.scales.horizon
-            steps = min(MARGIN_STEPS, max(4, int(horizon / system.period)))
-            change = None if self.settings.margin_horizon else SETTLED_MARGIN * min(self.scales.clearance)
-            margin = solve_margin(system, self.mesh, horizon, steps, 3, change)
-            horizon *= margin.horizons
-            self.model.filtering = Filtering.of(
-                system, horizon, horizon, self.scales.stable_step / 3, self.model.standoff.tolist()
-            )
-            tables |= {"deficit": _table(margin.deficit), "backup": margin.backup, "adversary": margin.adversary}
-            tables["disturbance"], progress.margin_done = margin.adversary, True
+            self.find_margin()
             checkpoint()
         if system.has_constraints:
             self._require_feasible()
@@ -127,6 +118,20 @@ class GridSolver:
             self._round(scheme, supply)
             monitor.round_done(progress.history[-1], self.model, len(progress.history))
             checkpoint()
+
+    @torch.no_grad()
+    def find_margin(self) -> None:
+        system, tables = self.system, self.model.tables
+        horizon = self.settings.margin_horizon or self.scales.horizon
+        steps = min(MARGIN_STEPS, max(4, int(horizon / system.period)))
+        change = None if self.settings.margin_horizon else SETTLED_MARGIN * min(self.scales.clearance)
+        margin = solve_margin(system, self.mesh, horizon, steps, 3, change)
+        horizon *= margin.horizons
+        self.model.filtering = Filtering.of(
+            system, horizon, horizon, self.scales.stable_step / 3, self.model.standoff.tolist()
+        )
+        tables |= {"deficit": _table(margin.deficit), "backup": margin.backup, "adversary": margin.adversary}
+        tables["disturbance"], self.progress.margin_done = margin.adversary, True
 
     def _require_feasible(self) -> None:
         """Raise for a start whose whole cell is lost: a margin negative by less could be the grid's error."""

@@ -67,7 +67,9 @@ class ControlStage(Stage):
         self.tight = tightest(model, self.pool, len(self.pool) // 2) if system.has_constraints else self.pool
         self.guard = self._guard() if system.has_constraints else None
         self.priced = hjb.priced_rollouts(work)
-        self.detours = hjb.priced_rollouts(work, takes_detours=True) if work.progress.detours_pay else None
+        # In the first round the value is too rough to say whether a detour paid.
+        takes_detours = work.progress.detours_pay and work.progress.round > 1
+        self.detours = hjb.priced_rollouts(work, takes_detours=True) if takes_detours else None
         self.straying, self.paid = system.fused(self._straying), list[float]()
         self.stressed = hjb.Rollouts(work, self._ambush, partial(hjb.worst_penalty, model))
         self.final_value, self.value_miss = system.fused(self._final_value), system.fused(self._value_miss)
@@ -97,9 +99,9 @@ class ControlStage(Stage):
 
     @property
     def detours_pay(self) -> bool:
-        """Whether they still did in the second half of the stage."""
+        """Whether they still did in the second half of the stage, if it tried any."""
         late = self.paid[len(self.paid) // 2 :]
-        return sum(late) > CONTROL.paying_share * len(late)
+        return sum(late) > CONTROL.paying_share * len(late) if late else self.work.progress.detours_pay
 
     def diagnostics(self) -> dict[str, Tensor]:
         return {"hjb_pointwise": self._pointwise(self.pool[self.draw(self.pool)])[0]}

@@ -27,8 +27,8 @@ class EscapeTuning:
     """The length of the runs that judge the horizon."""
     change: float = 0.02
     """A margin that falls by less has stopped changing."""
-    late_share: float = 0.03
-    """Of the runs that seem safe after one horizon, at most this share may still have a changing margin."""
+    late_shares: tuple[float, float] = (0.03, 0.003)
+    """Of the runs that seem safe after one horizon. The first may outlast the game, and the second the labels."""
 
 
 ESCAPES = EscapeTuning()
@@ -74,14 +74,15 @@ def margins_of(lowest: Tensor) -> Tensor:
     return margins
 
 
-def settling_time(work: Workspace) -> float:
-    """How long the backup's margins go on changing. Beyond the horizon, it only postpones danger."""
+def settling_times(work: Workspace) -> list[float]:
+    """How long most of the backup's margins go on changing, and how long nearly all do. Beyond the horizon, it only
+    postpones danger."""
     system, horizon, escapes, count = work.system, work.plan.margin_horizon, Escapes(work), ESCAPES.probes // 2
     starts = [system.domain.sample(count, work.device), jitter(system, system.supply.sample(count, work.device), 0.3)]
     steps = math.ceil(horizon / escapes.step)
     so_far = least(escapes(torch.cat(starts), ESCAPES.horizons * steps)[1]).cummin(0).values
     hopeful = so_far[:, so_far[steps - 1] > 0].clamp(min=-2 * ESCAPES.change)
     if not hopeful.shape[1]:
-        return 0.0
+        return [0.0, 0.0]
     settled = (hopeful > hopeful[-1] + ESCAPES.change).sum(0) * escapes.step
-    return settled.quantile(1 - ESCAPES.late_share).item()
+    return [settled.quantile(1 - share).item() for share in ESCAPES.late_shares]

@@ -23,9 +23,9 @@ class GameTuning:
     rates: Rates = Rates(1.0, 0.02)
     """Over all parts."""
     refit_rates: Rates = Rates(0.3, 0.02)
-    settled: float = 0.0005
+    settled: float = 0.003
     telling: float = 0.25
-    """The game ends early once a whole part moves the margins by less on average. Only this near the edge counts."""
+    """The game ends early once a whole part moves the margins by less, in rms. Only this near the edge counts."""
     step_range: tuple[float, float] = (0.9, 1.2)
     """A fixed step would let the players dodge between the instants that are checked."""
     fresh_batch: float = 0.375
@@ -75,10 +75,8 @@ class GameStage(Stage):
         starts = torch.cat([self.pool[self.draw(self.pool, GAME.fresh_batch)], revisited])
         detours = self._detours(len(starts))
         clearance = self.game.play(starts.repeat(self.blocks, 1), plan.margin_steps, step, detours).clearance
-        drift = (clearance[-1] - clearance[-1 - len(clearance) // 4]).clamp(max=0)
-        projected = clearance[-1] + GAME.most_drift * (GAME.drift_ahead * drift / GAME.most_drift).tanh()
-        outcome = soft_least(clearance.amin(0).minimum(projected))
-        outcome = outcome + GAME.lingering * soft_least(clearance).asinh().mean(0)
+        lowest = clearance.amin(0)
+        outcome = soft_least(lowest) + GAME.lingering * soft_least(clearance).asinh().mean(0)
         weight, own = hope(outcome.detach()), clearance[:, : len(starts)].detach()
 
         outcomes, (control, disturbance) = outcome.detach().chunk(self.blocks), (detours.control, detours.disturbance)
@@ -89,10 +87,21 @@ class GameStage(Stage):
         idle = 0 if self.system.is_game else 0 * sum(map(torch.sum, model.networks["adversary"].parameters()))
         return {
             "objective": idle - (weight * outcome).mean(),
+            "drift": (weight * self._drift(clearance, lowest, detours)).mean(),
             "regret": GAME.imitation * (weight[: len(starts)] * regret).mean(),
             "fit": fit.mean(),
             "error_fit": error_fit.mean(),
         }
+
+    def _drift(self, clearance: Tensor, lowest: Tensor, detours: Detours) -> Tensor:
+        """What each run would lose if it went on as it ends. In a game only runs under a held disturbance count, or
+        the adversary would give up margin to put its push at the end."""
+        drift = (clearance[-1] - clearance[-1 - len(clearance) // 4]).clamp(max=0)
+        projected = clearance[-1] + GAME.most_drift * (GAME.drift_ahead * drift / GAME.most_drift).tanh()
+        loss = soft_least(lowest) - soft_least(lowest.minimum(projected))
+        if not self.system.is_game:
+            return loss
+        return loss * (detours.disturbance_steps[:, 0] >= len(clearance)) / GAME.lasting_detours
 
     def _lessons(self, starts: Tensor, *rows: Tensor) -> tuple[Tensor, ...]:
         """Gradients cannot tell that turning the other way is better, so detours that paid off are imitated."""

@@ -82,7 +82,8 @@ class MarginStage(Stage):
         super().__init__(work, work.plan.scaled(share * work.settings.margin_steps), rates)
         pool = margin_pool(work, work.plan.scaled(share * 16 * work.settings.population), informed=True)
         self.escapes = Escapes(work)
-        self.span = math.ceil(work.plan.margin_horizon / self.escapes.step)
+        horizon = work.plan.margin_horizon
+        self.span = math.ceil(min(max(horizon, 1.1 * work.progress.last_settling), 2 * horizon) / self.escapes.step)
         chunks = pool.split(self.escapes.chunk(self.span))
         states, margins = map(torch.cat, zip(*map(self._label, chunks), strict=True))
         clearance = scaled_clearance(self.model, states[None])[0]

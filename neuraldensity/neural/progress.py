@@ -27,6 +27,8 @@ class SurveyFigures(TypedDict):
     close_calls: float
     depth: NotRequired[float]
     """How far into danger the median close call went, in stand-offs."""
+    crowding: NotRequired[float]
+    """The share of the stress runs that would be close calls at the last planned round's stand-off."""
     falsified: NotRequired[float]
 
 
@@ -57,7 +59,8 @@ class Progress:
     horizon_factor: float = 1.0
     """What measurements have multiplied the first guess of the game's horizon by."""
     settling: float = math.inf
-    """How long the backup's margins were last seen to go on changing."""
+    last_settling: float = 0.0
+    """How long most of the backup's margins, and the slowest, were last seen to go on changing."""
     filter_caution: float = 1.0
     """What attacks on the live filter have multiplied its allowance by."""
     breaches: Tensor | None = None

@@ -5,7 +5,7 @@ from functools import partial
 
 from neuraldensity.neural.breaches import ATTACK, find_breaches
 from neuraldensity.neural.driver import Driver
-from neuraldensity.neural.escapes import settling_time
+from neuraldensity.neural.escapes import settling_times
 from neuraldensity.neural.feasibility import require_feasible
 from neuraldensity.neural.game_stage import GAME, GameStage
 from neuraldensity.neural.journal import Journal
@@ -59,14 +59,14 @@ class SafeSet:
         stage = GameStage(work, place)
         before = stage.outcomes()
         driver.fit(stage, announce=False)
-        change = driver.decide("outcomes", lambda: float((stage.outcomes() - before).abs().mean()))
-        progress.game_settled, progress.settling = (
-            change < GAME.settled,
-            driver.decide("horizon", lambda: settling_time(work)),
-        )
+        change = driver.decide("outcomes", lambda: float((stage.outcomes() - before).square().mean().sqrt()))
+        progress.game_settled = change < GAME.settled
+        progress.settling, progress.last_settling = driver.decide("horizon", lambda: settling_times(work))
         if work.settings.margin_horizon is None and place < GAME.parts - 1:
             self._adapt_horizon(place)
         work.replan()
+        if progress.game_settled and place < GAME.parts - 1:  # or the players would keep the noise of a high rate
+            driver.fit(GameStage(work, place, is_refit=True), announce=False)
 
     def _adapt_horizon(self, place: int) -> None:
         progress, plan = self.progress, self.work.plan

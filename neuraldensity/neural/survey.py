@@ -33,11 +33,14 @@ class SurveyTuning:
     stress_runs: tuple[float, ...] = (3 / 16, 21 / 16)
     """The test ends with the first batch that fails. A round that cannot be the last runs only the first."""
     wary_runs: tuple[float, ...] = (1.5, 1.5, 1.5)
-    """Failures that lasted until a few rounds ago have probably become rare, not gone."""
-    wary_rounds: int = 2
+    """Failures that lasted until the last round have probably become rare, not gone."""
     wary_risk: float = 1e-5
     tail: int = 16
     """They are also run if the spread of this many closest calls suggests more than that risk."""
+    crowded: float = 0.6
+    crowded_rounds: int = 2
+    """In so many rounds before the last, a run that goes this many of its stand-offs into the present, wider one
+    foretells a close call."""
     suspects: float = 1 / 24
     """Of a batch that was screened in long steps, the share that is run again at the true period."""
     fewest_suspects: int = 32
@@ -66,6 +69,7 @@ class _Outcome:
     failed_paths: Tensor
     depth: float
     risk: float
+    crowding: float
 
 
 @torch.no_grad()
@@ -91,6 +95,8 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
         close_calls=stress.close_calls,
         depth=stress.depth,
     )
+    if 0 < work.rounds_left <= SURVEY.crowded_rounds:
+        figures["crowding"] = stress.crowding
     if searched:
         figures["falsified"] = float(len(counterexamples) > 0)
     reached = states_of(stress.reached, 0.3 * system.discount, len(population))
@@ -136,7 +142,7 @@ def _stress_test(work: Workspace, thorough: bool) -> _Outcome:
 
 
 def _is_wary(work: Workspace, last: _Outcome) -> bool:
-    failed_lately = any(earlier["unsafe_runs"] for earlier in work.progress.history[-SURVEY.wary_rounds :])
+    failed_lately = any(earlier["unsafe_runs"] for earlier in work.progress.history[-1:])
     return failed_lately or last.risk > SURVEY.wary_risk
 
 
@@ -158,7 +164,9 @@ def _run(work: Workspace, stress: Stress) -> _Outcome:
     unsafe, close = (flags.sum().item() / count for flags in (runs.unsafe, failed))
     kept = least(runs.clearance / model.standoff)
     depth = -kept[failed].nan_to_num(0).median().item() if failed.any() else 0.0
-    return _Outcome(screened, unsafe, close, runs.states[:, failed], depth, _risk(kept, count))
+    intrusion = -least((runs.clearance - model.standoff) / kept.new_tensor(work.plan.standoff))
+    crowding = (intrusion > SURVEY.crowded).sum().item() / count
+    return _Outcome(screened, unsafe, close, runs.states[:, failed], depth, _risk(kept, count), crowding)
 
 
 def _population(work: Workspace, runs: int) -> tuple[Tensor, float, float]:

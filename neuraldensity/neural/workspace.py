@@ -47,7 +47,7 @@ class Workspace:
         """Whether the first stopping test has just failed, by close calls alone. Training on those runs usually
         mends that, so it is tried before the dearer remedies."""
         last = self.progress.history[-1]
-        return self.rounds_left == 0 and not (last["unsafe_runs"] or last["violating_mass"] or last.get("falsified"))
+        return self.rounds_left == 0 and not (last["unsafe_runs"] or last.get("falsified"))
 
     @property
     def maturity(self) -> float:
