@@ -25,6 +25,7 @@ class Scales:
     """The longest step that still resolves the fastest mode under the legacy controller."""
 
 
+@torch.inference_mode(False)
 def measure_scales(system: System) -> Scales:
     with seeded("scales"):
         starts = system.supply.sample(SAMPLES)

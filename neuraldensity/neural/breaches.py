@@ -59,7 +59,7 @@ def _breaches(work: Workspace, check: bool) -> Breaches:
         (starts,) = safe_states(guard, starts)
     if not len(starts):
         return Breaches(0.0, starts.cpu())
-    runs = attack(guard, starts, ATTACK.steps * guard.period, record_every=1)
+    runs = attack(guard, starts, work.plan.shortened(ATTACK.steps) * guard.period, record_every=1)
     allowance = starts.new_tensor(guard.setup.allowance)
     room = least(system.clearance(runs.states.flatten(0, 1)) / allowance).view(runs.states.shape[:2])
     loss = (1 - least(runs.clearance / allowance)).nan_to_num(torch.inf)

@@ -22,8 +22,10 @@ class Driver:
     monitor: Monitor
 
     def announce(self, title: str, steps: int = 0) -> None:
-        number = self.work.progress.round
-        self.monitor.stage(f"round {number}: {title}" if number else title, steps)
+        progress = self.work.progress
+        is_repair = progress.breaches is not None and title in ("game", "margin", "attack")
+        heading = f"round {progress.round}: " if progress.round else "repair: " * is_repair
+        self.monitor.stage(heading + title, steps)
         self.monitor.plan(self._stages_after(title))
 
     def fit(self, stage: Stage, announce: bool = True) -> None:

@@ -23,6 +23,8 @@ class ImitationTuning:
     batch: float = 2
     trial_runs: int = 64
     trial_lifetimes: float = 4
+    negligible: float = 1e-5
+    """A saving of less than this share of a random control's cost is none."""
 
 
 IMITATION = ImitationTuning()
@@ -47,6 +49,10 @@ class ImitationStage(Stage):
         return {"fit": input_distance(self.system.controls, found, self.target[rows]).mean()}
 
 
+def is_cheaper(work: Workspace, cost: float, than: float) -> bool:
+    return cost < than - IMITATION.negligible * work.scales.cost / work.system.discount
+
+
 @torch.no_grad()
 def filter_promises_more(work: Workspace, is_safe: bool) -> bool:
     """A short trial without the filter's dear check, to see whether a full one is worth its time."""
@@ -62,4 +68,4 @@ def filter_promises_more(work: Workspace, is_safe: bool) -> bool:
         return runs.cost.mean().item(), runs.unsafe.float().mean().item()
 
     cost, unsafe_share = trial(lambda state: guard(state, system.legacy(state))[0])
-    return unsafe_share < 0.1 and (not is_safe or cost < trial(model.policy)[0])
+    return unsafe_share < 0.1 and (not is_safe or is_cheaper(work, cost, trial(model.policy)[0]))

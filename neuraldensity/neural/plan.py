@@ -30,6 +30,10 @@ class Plan:
     def scaled(self, steps: float) -> int:
         return max(2, round(steps * self.effort))
 
+    def shortened(self, steps: int) -> int:
+        """Of a closed-loop run, which low effort shortens and high effort does not lengthen."""
+        return round(steps * min(1, max(0.1, 2 * self.effort)))
+
 
 def make_plan(system: System, scales: Scales, settings: NeuralSettings, horizon_factor: float = 1.0) -> Plan:
     horizon, period = settings.margin_horizon or scales.horizon * horizon_factor, system.period

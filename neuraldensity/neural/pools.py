@@ -64,7 +64,7 @@ def _reached_by_hostile_commands(work: Workspace, count: int) -> Tensor:
     starts = system.supply.sample(round(POOL.runs * work.settings.population), work.device)
     anywhere = system.domain.sample(4 * len(starts), work.device)
     starts = torch.cat([anywhere[least(model.margins(anywhere)) > 0][: len(starts) // 2], starts])[: len(starts)]
-    paths = _guarded_runs(work, starts, POOL.hostile_steps * period, period, hostile=True).states
+    paths = _guarded_runs(work, starts, work.plan.shortened(POOL.hostile_steps) * period, period, hostile=True).states
     states, scale = paths.flatten(0, 1), model.clearance_scale.like(paths)
     is_alive = (least(system.clearance(states) / scale) > -2 * POOL.hostile_room).view(paths.shape[:2]).cumprod(0)
     interest = 0.05 + 1 / (1 + (least(model.margins(states) / scale) / 0.1).square())

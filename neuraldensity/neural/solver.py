@@ -15,7 +15,7 @@ from neuraldensity.neural.control import ControlStage
 from neuraldensity.neural.density import DensityStage
 from neuraldensity.neural.disturbance import DisturbanceStage
 from neuraldensity.neural.driver import Driver
-from neuraldensity.neural.imitation import ImitationStage, filter_promises_more
+from neuraldensity.neural.imitation import ImitationStage, filter_promises_more, is_cheaper
 from neuraldensity.neural.journal import Journal
 from neuraldensity.neural.margin import is_too_coarse
 from neuraldensity.neural.multiplier import MultiplierStage, raise_floor, step_size
@@ -184,7 +184,8 @@ class NeuralSolver:
             return found, holds, False
         self.model.filters_legacy = True
         rival, rival_holds = self._stopping_test()
-        is_better = found.figures["unsafe_runs"] or rival.figures["reference_cost"] < found.figures["reference_cost"]
+        costs = (candidate.figures["reference_cost"] for candidate in (rival, found))
+        is_better = found.figures["unsafe_runs"] or is_cheaper(work, *costs)
         return (rival, True, True) if rival_holds and is_better else (found, holds, False)
 
     def _stopping_test(self) -> tuple[Survey, bool]:

@@ -1,12 +1,11 @@
 """How long each stage took, and how long the rest will."""
 
-import re
 import time
 from collections.abc import Callable, Sequence
 from typing import TypedDict
 
 USUAL_SECONDS = {
-    "game": 12.0,
+    "game": 9.0,
     "margin": 7.0,
     "attack": 1.0,
     "control": 4.0,
@@ -14,8 +13,8 @@ USUAL_SECONDS = {
     "survey": 0.7,
     "density": 0.5,
     "multiplier": 0.3,
-    "stopping test": 5.0,
-    "audit": 5.0,
+    "stopping test": 12.0,
+    "audit": 7.0,
     "safe set": 1.5,
     "comparison": 1.0,
     "report": 2.0,
@@ -29,7 +28,7 @@ class StageTime(TypedDict):
 
 
 def kind_of(name: str) -> str:
-    return re.sub(r"^round \d+: ", "", name)
+    return name.rpartition(": ")[2]
 
 
 class Timetable:
