@@ -20,7 +20,7 @@ class ValueTuning:
     rates: Rates = Rates(1.0, 0.003)
     batch: float = 2
     lifetimes: float = 5
-    """The length of the runs. The old value, at their end, then counts for under 1%."""
+    """The length of the runs. What follows counts for under 1%, and is taken to cost what their last step did."""
     pool_weight: float = 0.1
     """Of the states that are neither the supply's nor on its flow. The duality check is on the supply."""
     chunk: int = 1024
@@ -63,8 +63,8 @@ class ValueStage(Stage):
             return starts[None], priced_runs(self.work, self.model.policy, starts).cost[None]
         step = self.rollouts.step
         cues = hjb.ordinary_cues(self.system, starts, self.span, step)
-        last, states, running = self.rollouts(starts, *cues, steps=self.span)
-        returns = hjb.returns(self.system, running, self.model.value(last), step)
+        _, states, running = self.rollouts(starts, *cues, steps=self.span)
+        returns = hjb.returns(self.system, running, running[-1] / self.system.discount, step)
         taken = [0, self.span // 25, self.span // 10, self.span // 4]
         return states[taken], returns[taken]
 
