@@ -25,6 +25,6 @@ hydra:
                    platoon, quadrotor, or custom with problem.file=my_problem.py
       solver=      neural, grid
       trainer=     cpu, ddp, gpu
-      experiment=  acc_comfort
+      experiment=  acc_comfort, acc_vehicle
       debug=       smoke
       hydra.run.dir=DIR chooses the folder, and --multirun sweeps.

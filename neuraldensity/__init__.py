@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from neuraldensity.control.store import load_controller as load_controller
     from neuraldensity.errors import InputError as InputError
     from neuraldensity.evaluation.characteristics import density_at as density_at
+    from neuraldensity.imperfections import Imperfections as Imperfections
     from neuraldensity.ordinary import RandomProcess as RandomProcess
     from neuraldensity.ordinary import Recordings as Recordings
     from neuraldensity.problem import Problem as Problem
@@ -34,6 +35,7 @@ _MODULES = {
     "control.store": ["load_controller"],
     "errors": ["InputError"],
     "evaluation.characteristics": ["density_at"],
+    "imperfections": ["Imperfections"],
     "ordinary": ["RandomProcess", "Recordings"],
     "problem": ["Problem", "State"],
     "run.check": ["check"],

@@ -2,6 +2,7 @@
 
 import torch
 
+from neuraldensity.imperfections import Imperfections
 from neuraldensity.seeding import seeded
 from neuraldensity.system import System
 
@@ -22,6 +23,8 @@ def doubts_about(system: System) -> list[str]:
             f"discount={system.discount:g} looks like a factor for each step, but it is a rate in 1 / time. "
             f"That factor would be discount={rate:.3g}."
         )
+    if not isinstance(system.problem.imperfections, Imperfections | None):
+        found.append("`imperfections` is ignored, since it is not made by neuraldensity.Imperfections(...).")
     ranges = system.controls.radius.exact[system.controls.radius.exact > 0]
     if system.has_legacy and not system.has_cost and ranges.max() > UNLIKE_INPUTS * ranges.min():
         found.append(

@@ -27,8 +27,20 @@ class Moved(NamedTuple):
     """Each constraint's least clearance so far."""
 
 
+class Sampled(System):
+    """A system with parts that change only at the control instants. No step can be longer than its period."""
+
+    smooth: System
+    """An approximation without such parts, whose scales it shares."""
+
+    def advance(self, start: Moved, control: Tensor, disturbance: Tensor, exact: bool) -> Moved:
+        raise NotImplementedError
+
+
 def advance(system: System, start: Moved, control: Tensor, disturbance: Tensor, hold: float, exact: bool) -> Moved:
     """With `exact`, the error is controlled by sub-steps, and no gradient flows."""
+    if isinstance(system, Sampled):
+        return system.advance(start, control, disturbance, exact)
     *moved, is_rough = _step(system, hold, *start, control, disturbance)
     for count in SUBSTEPS if exact else ():
         arguments = *start, control, disturbance, moved[0]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from neuraldensity.errors import InputError
+from neuraldensity.imperfections import Imperfections
 from neuraldensity.ordinary import RandomProcess, Recordings
 from neuraldensity.sets import Ball, Box
 from neuraldensity.supply import Region
@@ -57,6 +58,8 @@ class Problem:
     disturbances: Box | Ball | None = None
     ordinary: RandomProcess | Recordings | None = None
     """If set, cost is priced under this disturbance. Safety still faces the worst one."""
+    imperfections: Imperfections | None = None
+    """How the real plant differs from this model: delay, lag, sensor error and uncertain parameters."""
     supply_rate: float = 1.0
     """∫φ, the mass that appears in a unit of time. It scales the density and nothing else."""
     clearance_unit: str = ""

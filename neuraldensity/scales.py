@@ -1,10 +1,11 @@
 """Lengths, times and costs measured from the problem, so that no default depends on its units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from neuraldensity.period import Sampled
 from neuraldensity.seeding import seeded
 from neuraldensity.sets import Ball
 from neuraldensity.system import System
@@ -27,6 +28,8 @@ class Scales:
 
 @torch.inference_mode(False)
 def measure_scales(system: System) -> Scales:
+    if isinstance(system, Sampled):
+        return replace(measure_scales(system.smooth), stable_step=system.period)
     with seeded("scales"):
         starts = system.supply.sample(SAMPLES)
         cost = float(system.cost(starts, system.controls.sample(SAMPLES)).abs().mean())

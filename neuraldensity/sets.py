@@ -69,6 +69,15 @@ class InputSet(ABC):
     def inward(self, gradient: Tensor, excess: Tensor) -> Tensor:
         """`gradient` less the part whose descent would add to `excess`, a point's offset from the set."""
 
+    @property
+    def needs_guess(self) -> bool:
+        """Whether `around` reads its argument."""
+        return False
+
+    def around(self, guess: Tensor) -> Tensor:
+        """The extremes worth trying at each state, given a (batch, size) guess of the worst: (count, batch, size)."""
+        return self.corners().to(guess)[:, None].expand(-1, guess.shape[0], -1)
+
     def from_unit(self, points: Tensor) -> Tensor:
         """Members from points of [-1, 1]^size."""
         return self.project(torch.addcmul(self.center.like(points), points, self.radius.like(points)))

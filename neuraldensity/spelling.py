@@ -9,6 +9,7 @@ from types import CodeType
 from typing import Any
 
 from neuraldensity.errors import InputError
+from neuraldensity.imperfections import Imperfections
 from neuraldensity.ordinary import RandomProcess, Recordings
 from neuraldensity.problem import Problem, defines
 from neuraldensity.sets import InputSet
@@ -31,6 +32,7 @@ VALUES: dict[str, Any] = {
     "discount": int | float,
     "period": int | float,
     "ordinary": RandomProcess | Recordings,
+    "imperfections": Imperfections,
     "supply_rate": int | float,
     "clearance_unit": str,
     "example_start": list | tuple,

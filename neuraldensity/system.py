@@ -171,6 +171,15 @@ class System:
         freed._stop_high = Constant(self._stop_high.exact.masked_fill(free, math.inf))
         return freed
 
+    @property
+    def own(self) -> "System":
+        """The system whose states users see. This one's may be followed by others."""
+        return self
+
+    def lifted(self, states: Tensor, is_typical: bool = False) -> Tensor:
+        """Starts at those states of `own`. Any others are random, or unremarkable if it `is_typical`."""
+        return states
+
     def into_domain(self, state: Tensor) -> Tensor:
         return self.domain.project(self.confine(state))
 
@@ -193,7 +202,7 @@ class System:
         return f"least clearance [{unit}]" if unit else "least clearance"
 
     def describe(self, state: Tensor | list[float]) -> str:
-        pairs = zip(self.states, state, strict=True)
+        pairs = zip(self.own.states, state, strict=False)
         return ", ".join(f"{axis.name} = {float(value):.4g} {axis.unit}".rstrip() for axis, value in pairs)
 
 
@@ -206,9 +215,14 @@ def least(values: Tensor) -> Tensor:
     return values.amin(-1) if values.shape[-1] else values.new_full(values.shape[:-1], math.inf)
 
 
+def input_names(inputs: InputSet, fallback: str) -> list[str]:
+    numbered = [f"{fallback} {index + 1}" if inputs.size > 1 else fallback for index in range(inputs.size)]
+    return list(inputs.names) or numbered
+
+
 def axis_labels(inputs: InputSet, fallback: str) -> list[str]:
-    names = inputs.names or [f"{fallback} {index + 1}" if inputs.size > 1 else fallback for index in range(inputs.size)]
-    return [f"{name} [{unit}]" if unit else name for name, unit in zip(names, inputs.units, strict=True)]
+    pairs = zip(input_names(inputs, fallback), inputs.units, strict=True)
+    return [f"{name} [{unit}]" if unit else name for name, unit in pairs]
 
 
 def _check_declarations(problem: Problem) -> None:

@@ -6,3 +6,6 @@ max_acceleration: 3.0
 discount: 0.2
 period: 0.05
 traffic: 0.0
+start_room: 2.0
+start_reaction: 0.0
+start_braking: 1.0

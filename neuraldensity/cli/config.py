@@ -8,14 +8,30 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, DictConfig, OmegaConf
 
 from neuraldensity.errors import InputError
+from neuraldensity.imperfections import Imperfections
 from neuraldensity.settings import AuditSettings, GridSettings, NeuralSettings, TrainerSettings
 
 Config = TypeVar("Config")
 
 
 @dataclass
+class ImperfectionsConfig:
+    """Each replaces what the problem declares."""
+
+    delay: float | None = None
+    lag: Any = None
+    rate_limit: Any = None
+    sensor_error: Any = None
+    uncertain: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        Imperfections().overridden(vars(self))
+
+
+@dataclass
 class TrainConfig:
     problem: Any = MISSING
+    imperfections: ImperfectionsConfig = field(default_factory=ImperfectionsConfig)
     solver: Any = MISSING
     trainer: TrainerSettings = field(default_factory=TrainerSettings)
     audit: AuditSettings = field(default_factory=AuditSettings)
@@ -27,6 +43,7 @@ class TrainConfig:
 @dataclass
 class CheckConfig:
     problem: Any = MISSING
+    imperfections: ImperfectionsConfig = field(default_factory=ImperfectionsConfig)
 
 
 @dataclass
@@ -39,6 +56,7 @@ class RunConfig:
 class EvaluateConfig(RunConfig):
     shield: bool = False
     seed: int = 1000
+    imperfections: ImperfectionsConfig = field(default_factory=ImperfectionsConfig)
     audit: AuditSettings = field(default_factory=AuditSettings)
     generations: int = 15
     gradient_steps: int = 12

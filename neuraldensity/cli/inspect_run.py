@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from omegaconf import DictConfig
 
 from neuraldensity.cli.config import EvaluateConfig, ExportConfig, RunConfig, ValidateConfig, typed
+from neuraldensity.errors import InputError
 from neuraldensity.files import read_json
 from neuraldensity.monitor import Monitor
 
@@ -25,10 +26,13 @@ def _open(config: RunConfig) -> "FinishedRun":
 
 def evaluate(given: DictConfig) -> None:
     config = typed(given, EvaluateConfig)
-    run = _open(config)
+    run = _open(config).supposing(vars(config.imperfections))
     if config.replay:
+        if run.actual:
+            raise InputError("A counterexample holds its own plant. Leave out imperfections, or replay=.")
         sys.exit(not _replay(run, Path(config.replay), config.shield))
-    safe = _trace(run, Path(config.trace), config) if config.trace else _evidence(run, config)
+    audit = _what_if if run.actual else _evidence
+    safe = _trace(run, Path(config.trace), config) if config.trace else audit(run, config)
     print(f"report              {run.folder / 'report.html'}")
     sys.exit(not safe)
 
@@ -48,10 +52,18 @@ def _evidence(run: "FinishedRun", config: EvaluateConfig) -> bool:
     return evidence.section(subject)["status"] == "safe"
 
 
+def _what_if(run: "FinishedRun", config: EvaluateConfig) -> bool:
+    from neuraldensity.evaluation.text import what_if_summary
+    from neuraldensity.run.evaluate import evaluate_what_if
+
+    print(what_if_summary(found := evaluate_what_if(run, config.audit, config.seed, config.shield)))
+    return not found["audit"]["unsafe_runs"]
+
+
 def _replay(run: "FinishedRun", path: Path, shield: bool) -> bool:
     from neuraldensity.run.evaluate import evaluate_replay
 
-    system, runs = run.model.system, evaluate_replay(run, path, shield)
+    system, runs = run.deployed.system, evaluate_replay(run, path, shield)
     print(
         f"From {system.describe(runs.states[0, 0])}: {'unsafe' if runs.unsafe else 'safe'}, smallest "
         f"clearance {runs.least_clearance.item():.4g}"
@@ -84,7 +96,7 @@ def _trace(run: "FinishedRun", path: Path, config: EvaluateConfig) -> bool:
     for name, entry in result["controllers"].items():
         figures = "".join(f"{number(entry[key]):>20}" for key in ("smallest_clearance", "intervention"))
         figures += f"{number(entry['jerk'], 3):>10}"
-        print(f"{names[name]:<16}{figures}  {run.model.system.describe(entry['closest_state'])}")
+        print(f"{names[name]:<16}{figures}  {run.deployed.system.describe(entry['closest_state'])}")
     return not result["controllers"]["trained"]["unsafe"]
 
 

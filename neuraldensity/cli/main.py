@@ -117,7 +117,7 @@ def _as_overrides(arguments: list[str]) -> list[str]:
         is_plain = value not in ("", "null") and value[0] not in "'\"[" and "${" not in value
         if key in PATH_KEYS and is_plain and not is_sweep:
             argument = key + '="' + os.path.expanduser(value).replace('"', '\\"') + '"'  # noqa: PTH111
-        elif is_custom and key.startswith("problem."):
+        elif (is_custom and key.startswith("problem.")) or key.startswith("imperfections.uncertain"):
             argument = "++" + argument
         if key == "problem.file" and "problem" not in keys:
             overrides.append("problem=custom")

@@ -11,6 +11,7 @@ from typing import Any
 from neuraldensity.control import store
 from neuraldensity.control.identity import rebuilt
 from neuraldensity.errors import InputError
+from neuraldensity.plant.layer import declared, declaring
 from neuraldensity.problem import Problem
 from neuraldensity.problems import BUILT_IN
 
@@ -53,6 +54,10 @@ def build_problem(section: dict[str, Any], stored_parameters: dict[str, Any] | N
         raise
     except Exception as error:
         raise _failure(f"{kind.__name__} could not be built from {inherited | parameters}", error) from error
+
+
+def with_imperfections(problem: Problem, changes: dict[str, Any]) -> Problem:
+    return declaring(problem, declared(problem).overridden(changes))
 
 
 def problem_of_run(section: dict[str, Any], run: str) -> Problem | None:

@@ -46,10 +46,10 @@ def _short(path: Path) -> str:
 
 def check(given: DictConfig) -> None:
     config = typed(given, CheckConfig)
-    from neuraldensity.cli.problems import build_problem
+    from neuraldensity.cli.problems import build_problem, with_imperfections
     from neuraldensity.run.check import check
 
-    print(check(build_problem(config.problem)))
+    print(check(with_imperfections(build_problem(config.problem), vars(config.imperfections))))
 
 
 def train(config: DictConfig) -> float:
@@ -91,11 +91,11 @@ def _train(config: TrainConfig, quiet: bool = False) -> "Solution":
     if config.resume and ignored:
         raise InputError(f"A resumed run keeps its own settings. Leave out {' '.join(ignored)}, or use init_from=.")
 
-    from neuraldensity.cli.problems import build_problem, is_custom, problem_of_run
+    from neuraldensity.cli.problems import build_problem, is_custom, problem_of_run, with_imperfections
 
     problem = None
     if not config.resume:
-        problem = build_problem(config.problem)
+        problem = with_imperfections(build_problem(config.problem), vars(config.imperfections))
     elif is_custom(config.problem):
         problem = problem_of_run(config.problem, config.resume)
 

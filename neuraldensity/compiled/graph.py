@@ -1,6 +1,7 @@
 """What one row of a batch goes through, as a graph of operations on single numbers."""
 
 import ctypes
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -34,7 +35,7 @@ class Untraceable(Exception):
     """The code does something that no graph can stand for. The message names it."""
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Node:
     """A number, or an operation with several `result` nodes. Nodes are made in an order in which they can run."""
 
@@ -97,6 +98,7 @@ class Graph:
 
     def __init__(self) -> None:
         self._nodes: dict[tuple[Any, ...], Node] = {}
+        self._constants: dict[tuple[float, float], Node] = {}
 
     def node(self, operation: str, operands: Iterable[Node] = (), detail: Any = None) -> Node:
         operands = tuple(operands)
@@ -107,7 +109,10 @@ class Graph:
 
     def number(self, value: Number) -> Node:
         if not isinstance(value, Node):
-            return self.node("constant", detail=np.float32(ctypes.c_float(value).value))  # it overflows quietly
+            if (key := (value, math.copysign(1, value))) not in self._constants:
+                rounded = np.float32(ctypes.c_float(value).value)  # it overflows quietly
+                self._constants[key] = self.node("constant", detail=rounded)
+            return self._constants[key]
         if value.graph is not self:
             raise Untraceable("a value of the batch that a section uses and was not given")
         return value

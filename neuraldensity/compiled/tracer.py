@@ -7,7 +7,7 @@ reach all the views that they would in torch. Gradients are traced by running to
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
-from torch.utils._pytree import tree_leaves, tree_map
 
 from neuraldensity.compiled.graph import Graph, Node, Untraceable
 from neuraldensity.compiled.operations import ELEMENTWISE, FILLS, MOVES, ON_ARRAYS, mapped
@@ -73,7 +72,7 @@ class Tracer(TorchDispatchMode):
 
     def read(self, tensor: Tensor) -> np.ndarray:
         if self.follows(tensor):
-            return self._shadows[_address(tensor)][_offsets(tensor).ravel()].reshape(tuple(tensor.shape))
+            return self._shadows[_address(tensor)][_offsets(tensor)].reshape(tuple(tensor.shape))
         with _untraced():
             return mapped(self.graph.number, tensor.detach().double().numpy())
 
@@ -90,8 +89,9 @@ class Tracer(TorchDispatchMode):
                     whole = tensor.detach().as_strided((size,), (1,), 0)
                 shadow = self.read(whole)
             self._shadows[_address(tensor)], self._made[_address(tensor)] = shadow, tensor
-        cells = np.broadcast_to(np.asarray(nodes, object), tuple(tensor.shape)).flat
-        self._shadows[_address(tensor)][_offsets(tensor).ravel()] = list(map(self.graph.number, cells))
+        cells = np.asarray(nodes, object)
+        cells = cells if cells.shape == tensor.shape else np.broadcast_to(cells, tuple(tensor.shape))
+        self._shadows[_address(tensor)][_offsets(tensor)] = list(map(self.graph.number, cells.flat))
 
     def tensor(self, like: Tensor, nodes: Sequence[Node]) -> Tensor:
         """A new tensor that holds the values of `like`, and stands for `nodes`."""
@@ -109,7 +109,11 @@ class Tracer(TorchDispatchMode):
         return [self.tensor(like, [next(remaining) for _ in range(like.numel())]) for like in likes]
 
     def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        options, name = options or {}, function.overloadpacket.__name__
+        with torch._C.DisableTorchFunction():  # or every look at a shape would pass through `_NoEscape`
+            return self._dispatch(function, arguments, options or {})
+
+    def _dispatch(self, function: Any, arguments: Any, options: dict[str, Any]) -> Any:
+        name = function.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in function.tags:
             raise Untraceable(f"the random numbers of aten.{name}")
         if function.is_view or torch.Tag.inplace_view in function.tags:
@@ -121,9 +125,9 @@ class Tracer(TorchDispatchMode):
             if not name.endswith("_") or (arguments[0].numel() and _address(arguments[0]) not in self._made):
                 raise Untraceable(f"aten.{name} on a tensor that outlives the call")
             name = name[:-1]
-        if name in FILLS or not any(map(self.follows, tree_leaves((arguments, options)))):
+        if name in FILLS or not any(map(self.follows, _leaves([*arguments, *options.values()]))):
             result = function(*arguments, **options)
-            self._made |= {_address(made): made for made in tree_leaves(result) if isinstance(made, Tensor)}
+            self._made |= {_address(made): made for made in _leaves([result]) if isinstance(made, Tensor)}
             return result
         nodes = self._nodes(function, name, arguments, options)
         if nodes is NotImplemented:
@@ -146,7 +150,7 @@ class Tracer(TorchDispatchMode):
             name = LOGICAL[name]
         if name not in ON_ARRAYS and name not in ELEMENTWISE:
             return NotImplemented
-        arrays, options = tree_map(lambda x: self.read(x) if isinstance(x, Tensor) else x, (arguments, options))
+        arrays, options = _on_tensors(self.read, arguments), {k: _on_tensors(self.read, v) for k, v in options.items()}
         try:
             if name in ON_ARRAYS:
                 return ON_ARRAYS[name](*arrays, **options)
@@ -156,15 +160,13 @@ class Tracer(TorchDispatchMode):
             raise Untraceable(f"aten.{name} with these options") from error
 
     def _moved(self, function: Any, name: str, arguments: Any, options: dict[str, Any]) -> np.ndarray:
-        if name.startswith("index") and any(map(self.follows, tree_leaves(arguments[2 if "select" in name else 1]))):
+        if name.startswith("index") and any(map(self.follows, _leaves([arguments[2 if "select" in name else 1]]))):
             raise Untraceable(f"aten.{name} with an index that depends on the state")
         if name == "constant_pad_nd" and any(arguments[2:]):
             raise Untraceable("padding with a value other than 0")
         known = [self.graph.number(0)]
 
-        def numbered(value: Any) -> Any:
-            if not isinstance(value, Tensor):
-                return value
+        def numbered(value: Tensor) -> Tensor:
             known.extend(self.read(value).ravel())
             return torch.arange(len(known) - value.numel(), len(known), dtype=torch.float64).view(value.shape)
 
@@ -175,7 +177,7 @@ class Tracer(TorchDispatchMode):
             np.add.at(total, places, np.broadcast_to(self.read(arguments[2]), places.shape))
             return total.reshape(tuple(arguments[0].shape))
         data = {"index_put": (0, 2), "select_scatter": (0, 1), "slice_scatter": (0, 1)}.get(name, (0,))
-        moved = function(*(tree_map(numbered, x) if at in data else x for at, x in enumerate(arguments)), **options)
+        moved = function(*(_on_tensors(numbered, x) if at in data else x for at, x in enumerate(arguments)), **options)
         return np.array(known, object)[moved.long().numpy().ravel()].reshape(tuple(moved.shape))
 
     def _decomposed(self, function: Any, arguments: Any, options: dict[str, Any]) -> Any:
@@ -197,8 +199,20 @@ def _decompositions() -> dict[Any, Callable[..., Any]]:
 
 @contextmanager
 def _untraced() -> Iterator[None]:
-    with _disable_current_modes(), torch._C.DisableTorchFunction():
+    with _disable_current_modes() if torch._C._len_torch_dispatch_stack() else nullcontext(), torch._C.DisableTorchFunction():
         yield
+
+
+def _leaves(values: Sequence[Any]) -> Iterator[Any]:
+    """An operation's arguments nest only this deep, and torch's general walk took a third of a trace."""
+    for value in values:
+        yield from value if isinstance(value, list | tuple) else [value]
+
+
+def _on_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_on_tensors(function, item) for item in value]
+    return function(value) if isinstance(value, Tensor) else value
 
 
 def _address(tensor: Tensor) -> int:
@@ -207,10 +221,15 @@ def _address(tensor: Tensor) -> int:
 
 def _offsets(tensor: Tensor) -> np.ndarray:
     """Where in its storage each element lies."""
-    offsets = np.array(tensor.storage_offset())
-    for size, stride in zip(tensor.shape, tensor.stride(), strict=True):
+    return _strided(tensor.storage_offset(), tensor.shape, tensor.stride())
+
+
+@functools.lru_cache(4096)
+def _strided(first: int, shape: tuple[int, ...], strides: tuple[int, ...]) -> np.ndarray:
+    offsets = np.array(first)
+    for size, stride in zip(shape, strides, strict=True):
         offsets = offsets[..., None] + stride * np.arange(size)
-    return offsets
+    return offsets.ravel()
 
 
 def _converted(nodes: np.ndarray, source: torch.dtype, target: torch.dtype) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The boundary between callers' arrays and the float32 batches that models work on."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -42,6 +43,12 @@ class States:
             )
         # Wrapped first, in the caller's precision: a legacy law need not be periodic itself.
         self.batch = system.wrap(torch.from_numpy(array.copy(order="C"))).float()
+
+    def inferring(self, batch: Tensor) -> "States":
+        """Other states in the place of these, to be answered in the same kind."""
+        other = copy.copy(self)
+        other.batch = batch
+        return other
 
     def commands(self, system: System, given: Any) -> np.ndarray:
         """A command for each state, clipped to the control set, in double precision. One serves a whole batch."""

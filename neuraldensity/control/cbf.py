@@ -1,7 +1,8 @@
 """The CBF-QP baseline, in the sampled-data form: b(next state) >= exp(-αT)·b(state) for every disturbance."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from neuraldensity.compiled.special import in_numpy, only_where
 from neuraldensity.control import qp
 from neuraldensity.control.arrays import States
 from neuraldensity.control.controller import Controller
+from neuraldensity.control.loop import Loop, Remembering
 from neuraldensity.control.model import Model
 from neuraldensity.control.shield import after_one_period
 from neuraldensity.errors import InputError
@@ -53,14 +55,34 @@ class CbfFilter:
         return self.decide(state).control
 
     def decide(self, state: Any) -> Filtered:
-        states = States(self._system, state)
+        self._remembering.require_none("loop(measurement)")
+        control, infeasible = self._decided(states := States(self._system, state), None)
+        return Filtered(states.answer_control(self._system, control), states.answer(infeasible))
+
+    def start(self) -> Loop:
+        """The filter with the memory of the controller that it was made from. `acted` is its `infeasible`."""
+        return Loop(self)
+
+    @cached_property
+    def _remembering(self) -> Remembering:
+        return Remembering(self._system)
+
+    def _decided(self, states: States, desired: Any) -> tuple[Tensor, Tensor]:
+        if desired is not None:
+            raise InputError("The CBF baseline filters only the legacy controller. Give commands to a controller's loop.")
 
         def joined(batch: Tensor) -> Tensor:
             control, infeasible = self._barrier.filter(batch, batch.new_full((len(batch),), self._alpha))
             return torch.cat([control, infeasible[:, None]], -1)
 
         result = states.map(joined)
-        return Filtered(states.answer_control(self._system, result[:, :-1]), states.answer(result[:, -1] > 0))
+        return result[:, :-1], result[:, -1] > 0
+
+
+def cbf_law(model: Model) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
+    """The baseline as a `Tuned` law of α. It sees what the trained controller sees."""
+    barrier = Barrier(model.trained.system, model.trained)
+    return lambda state, alpha: barrier.filter(model.belief(state), alpha)
 
 
 class Barrier:
@@ -99,6 +121,8 @@ class Barrier:
     def _disturbances(self, state: Tensor, control: Tensor) -> Tensor:
         """The corners of a box, or the point of a ball that most lowers each barrier: (batch, count, size)."""
         inputs = self.system.disturbances
+        if inputs.needs_guess and self.model is not None:
+            return inputs.around(self.model.adversary(state)).transpose(0, 1)
         if not isinstance(inputs, Ball):
             return inputs.corners().to(state).expand(len(state), -1, -1)
         axes = torch.eye(inputs.size)

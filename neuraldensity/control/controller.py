@@ -13,8 +13,10 @@ from torch import Tensor
 from neuraldensity.control.arrays import States
 from neuraldensity.control.filter import Filter
 from neuraldensity.control.identity import describe_problem, open_problem, rebuilt
+from neuraldensity.control.loop import Loop, Remembering
 from neuraldensity.control.model import Model
 from neuraldensity.control.shield import shielded
+from neuraldensity.plant.layer import own_of
 from neuraldensity.precision import in_float32
 from neuraldensity.problem import Problem
 from neuraldensity.system import least
@@ -39,34 +41,34 @@ class Controller:
 
     def __init__(self, model: Model, shield: bool = False, *, filter_is_unsafe: bool = False) -> None:
         self._model, self._system, self._filter_is_unsafe = model, model.system, filter_is_unsafe
-        self._shield = shield and model.system.has_constraints
+        self._own, self._shield = own_of(model.system), shield and model.system.has_constraints
 
     @property
     def problem(self) -> Problem:
-        return self._system.problem
+        return self._own.problem
 
     def __call__(self, state: Any) -> Any:
         """The control, (m,) or (batch, m). It always lies in the control set."""
-        states = States(self._system, state)
-        return states.answer_control(self._system, states.map(self._control))
+        states = self._states(state, "loop(measurement)")
+        return states.answer_control(self._own, states.map(self._control))
 
     def filter(self, state: Any, desired: Any) -> Any:
         """The input nearest the command `desired` that keeps the system safe. A command is (m,) or (batch, m), and is
         first clipped to the control set."""
-        return self._filtered(States(self._system, state), desired)[0]
+        states = self._states(state, "loop(measurement, desired)")
+        return states.answer_control(self._own, self._filtered(states, desired)[0])
 
     def decide(self, state: Any, desired: Any = None) -> Decision:
         """The control, or with `desired` the filtered command; whether the shield or the filter acted; and whether the
         state is outside what was trained."""
-        states, model = States(self._system, state), self._model
-        if desired is None:
-            found = states.map(self._control)
-            acted = (found != (states.map(model.policy) if self._shield else found)).any(-1)
-            control = states.answer_control(self._system, found)
-        else:
-            control, acted = self._filtered(states, desired)
+        states, model = self._states(state, "loop(measurement)"), self._model
+        control, acted = self._decided(states, desired)
         outside = states.map(lambda batch: self._system.outside(batch) | (least(model.margins(batch)) < 0))
-        return Decision(control, states.answer(acted), states.answer(outside))
+        return Decision(states.answer_control(self._own, control), states.answer(acted), states.answer(outside))
+
+    def start(self) -> Loop:
+        """The controller with memory: call `loop(measurement)` or `loop(measurement, desired)` once a period."""
+        return Loop(self)
 
     def value(self, state: Any) -> Any:
         """V, the discounted cost to come, penalty included."""
@@ -82,10 +84,10 @@ class Controller:
 
     def disturbance(self, state: Any) -> Any:
         """The worst disturbance against this controller, or the problem's fixed one."""
-        system = self._system
-        return self._evaluate(
-            system.fixed_disturbance if system.has_fixed_disturbance else self._model.disturbance, state
-        )
+        own = self._own
+        if own.has_fixed_disturbance:
+            return self._evaluate(lambda batch: own.fixed_disturbance(batch[:, : own.size]), state)
+        return self._evaluate(lambda batch: self._model.disturbance(batch)[:, : own.disturbances.size], state)
 
     @in_float32()
     def __reduce__(self) -> tuple[Any, ...]:
@@ -106,7 +108,21 @@ class Controller:
             warnings.warn("This run's margin was not trained for a live filter. Train it again.", stacklevel=2)
         return self._system.fused(Filter(self._model))
 
-    def _filtered(self, states: States, desired: Any) -> tuple[Any, Tensor]:
+    @cached_property
+    def _remembering(self) -> Remembering:
+        return Remembering(self._system)
+
+    def _states(self, state: Any, otherwise: str) -> States:
+        self._remembering.require_none(otherwise)
+        return States(self._own, state)
+
+    def _decided(self, states: States, desired: Any) -> tuple[Tensor, Tensor]:
+        if desired is not None:
+            return self._filtered(states, desired)
+        found = states.map(self._control)
+        return found, (found != (states.map(self._model.policy) if self._shield else found)).any(-1)
+
+    def _filtered(self, states: States, desired: Any) -> tuple[Tensor, Tensor]:
         """A command that passes is returned as it came, not rounded to float32."""
         commands, size = states.commands(self._system, desired), self._system.size
 
@@ -116,8 +132,7 @@ class Controller:
 
         found = states.map(joined, torch.from_numpy(commands.astype(np.float32))).numpy()
         acted = found[:, -1:] > 0
-        control = torch.from_numpy(np.where(acted, found[:, :-1], commands))
-        return states.answer_control(self._system, control), torch.from_numpy(acted[:, 0])
+        return torch.from_numpy(np.where(acted, found[:, :-1], commands)), torch.from_numpy(acted[:, 0])
 
     def _control(self, batch: Tensor) -> Tensor:
         control = self._model.policy(batch)
@@ -126,8 +141,9 @@ class Controller:
         )
 
     def _evaluate(self, function: Callable[[Tensor], Tensor], state: Any) -> Any:
-        states = States(self._system, state)
-        return states.answer(states.map(function))
+        """Where there is memory, each state is taken as the first measurement of a run."""
+        states, memory = States(self._own, state), self._remembering.memory
+        return states.answer(states.map(lambda batch: function(memory.first_belief(batch))))
 
 
 @in_float32()

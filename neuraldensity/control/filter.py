@@ -142,13 +142,12 @@ class Filter:
         inputs, tried = self.system.disturbances, self.model.adversary(state)[None]
         if not self.system.is_game:
             return tried[0], self._ahead(state, control[None], tried)[0]
-        corners = inputs.corners().to(state)
-        tried = torch.cat([corners[:, None].expand(-1, len(state), -1), tried])
+        tried = torch.cat([inputs.around(tried[0]), tried])
         ahead = self._ahead(state, control[None], tried)
-        if inputs.size > 1 and (isinstance(inputs, Ball) or len(corners) < 2**inputs.size):
+        if inputs.size > 1 and (isinstance(inputs, Ball) or len(tried) <= 2**inputs.size) and not inputs.needs_guess:
             # These corners only outline the set. Together they point to its worst member.
             tightest = ahead[:-1].amin(-1)
-            offsets = (corners - inputs.center.like(state))[:, None]
+            offsets = tried[:-1] - inputs.center.like(state)
             steepest = inputs.extreme(((tightest.mean(0) - tightest)[..., None] * offsets).sum(0))[None]
             tried, ahead = torch.cat([tried, steepest]), torch.cat([ahead, self._ahead(state, control[None], steepest)])
         worst, lowest = tried[0], ahead[0].amin(-1, keepdim=True)

@@ -9,6 +9,7 @@ from torch import Tensor
 from neuraldensity import flow, signals
 from neuraldensity.compiled.special import only_where
 from neuraldensity.control.filter import Filter
+from neuraldensity.control.model import Model
 from neuraldensity.system import System
 
 CONTRARY = 0.125
@@ -30,16 +31,17 @@ def extreme_commands(system: System, runs: int, duration: float) -> signals.Scri
     return signals.Scripted(script)
 
 
-def safe_states(guard: Filter, *offered: Tensor) -> list[Tensor]:
+def safe_states(guard: Filter, *offered: Tensor, on: Model | None = None) -> list[Tensor]:
     """Those of each batch that lie in the safe set."""
     is_safe = guard.system.fused(lambda state: [guard.in_safe_set(state)])
-    return [states[is_safe(states)[0]] for states in offered]
+    return [states[is_safe((on or guard.model).belief(states))[0]] for states in offered]
 
 
-def attack(guard: Filter, starts: Tensor, duration: float, **options: Any) -> flow.Runs:
+def attack(guard: Filter, starts: Tensor, duration: float, on: Model | None = None, **options: Any) -> flow.Runs:
     """Runs of the filter under extreme commands and every kind of stress. `flagged` is the share of its steps at which
-    the filter acted."""
-    system, model = guard.system, guard.model
+    the filter acted. It runs `on` the guard's own model, or on that one deployed."""
+    model = on or guard.model
+    system = model.system
     commands, contrary = extreme_commands(system, len(starts), duration), torch.rand(len(starts), 1) < CONTRARY
 
     def script(times: Tensor, live: Tensor) -> Tensor:
@@ -49,7 +51,7 @@ def attack(guard: Filter, starts: Tensor, duration: float, **options: Any) -> fl
         return [system.controls.extreme(system.controls.center.like(state) - model.backup(state))]
 
     def law(state: Tensor, cues: Tensor) -> tuple[Tensor, Tensor]:
-        return guard(state, only_where(cues[:, 0] > 0, opposite, [state], [cues[:, 1:]])[0])
+        return guard(model.belief(state), only_where(cues[:, 0] > 0, opposite, [state], [cues[:, 1:]])[0])
 
     signal = signals.every_stress(system, starts, model.adversary, duration)
     hostile = flow.Tuned(law, signals.Scripted(script))

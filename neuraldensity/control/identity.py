@@ -1,8 +1,10 @@
 """How a stored file says which problem it belongs to: by behaviour, so that it never has to hold or name code."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,9 @@ import torch
 from torch import Tensor
 
 from neuraldensity.errors import InputError
+from neuraldensity.imperfections import Imperfections
+from neuraldensity.plant.layer import declared, declaring, designed, is_imperfect, memory_of, own_of
+from neuraldensity.plant.memory import Bounds
 from neuraldensity.problem import Problem
 from neuraldensity.problems import BUILT_IN
 from neuraldensity.seeding import seeded
@@ -20,6 +25,11 @@ PROBES = 256
 
 
 def describe_problem(system: System) -> dict[str, Any]:
+    """The user's problem behind `system`."""
+    imperfect = {}
+    if is_imperfect(system):
+        memory, system = memory_of(system), own_of(system)
+        imperfect = {"imperfections": memory.hardware.given.stated(), "bounds": asdict(memory.bounds)}
     problem = system.problem
     with seeded("identity"):
         probes = {
@@ -36,6 +46,7 @@ def describe_problem(system: System) -> dict[str, Any]:
         "outline": _outline(system),
         "probes": probes,
         "responses": _responses(system, probes),
+        **imperfect,
     }
 
 
@@ -49,6 +60,15 @@ def open_problem(stored: dict[str, Any], given: Problem | None) -> System:
                 "problem.file=FILE on the command line."
             )
         given = BUILT_IN[stored["built_in"]](**stored["parameters"])
+    trained_for = Imperfections(**stored.get("imperfections", {}))
+    if isinstance(given, Problem):
+        if declared(given) not in (trained_for, Imperfections()):
+            warnings.warn(
+                f"The run keeps the imperfections that it was trained for ({trained_for}), "
+                f"and the problem declares others ({declared(given)}).",
+                stacklevel=2,
+            )
+        given = declaring(given, trained_for)
     system = System(given)
     outline = _outline(system)
     changed = [name for name, value in stored["outline"].items() if not _same(value, outline[name])]
@@ -61,7 +81,7 @@ def open_problem(stored: dict[str, Any], given: Problem | None) -> System:
             f"{stored['class_name']} as it was "
             f"trained (parameters {stored['parameters']}), or train the changed one, with init_from= for a warm start."
         )
-    return system
+    return designed(system, Bounds(**stored["bounds"]) if "bounds" in stored else None)
 
 
 def plain_parameters(problem: Problem) -> dict[str, Any]:
@@ -97,7 +117,7 @@ def rebuilt(stored: dict[str, Any], build: Callable[[dict[str, Any]], Problem]) 
     """The trained problem, from a function of its parameters: with those that it holds as arrays, if that gives it."""
     if arrays := stored.get("array_parameters"):
         with suppress(Exception):
-            return open_problem(stored, build(stored["parameters"] | arrays)).problem
+            return own_of(open_problem(stored, build(stored["parameters"] | arrays))).problem
     return build(stored["parameters"])
 
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from neuraldensity.signals import Feedback
 from neuraldensity.system import System
 
 LOOK_AHEAD = 1.5
@@ -47,6 +48,19 @@ class Model(ABC):
     """None in files of format version 1."""
     filters_legacy: bool = False
     """Whether the policy is the live filter on the legacy controller, and nothing learned of its own."""
+
+    @property
+    def trained(self) -> "Model":
+        """The model that a solver made. It is this one, unless this one puts it to work on an imperfect plant."""
+        return self
+
+    def belief(self, state: Tensor) -> Tensor:
+        """The state of the `trained` model that the controller takes this one for."""
+        return state
+
+    def on_beliefs(self, policy: Feedback) -> Feedback:
+        """A policy for the `trained` model, as one for this."""
+        return policy if self.trained is self else lambda state: policy(self.belief(state))
 
     @abstractmethod
     def policy(self, state: Tensor) -> Tensor: ...

@@ -44,8 +44,7 @@ def _room(model: Model, state: Tensor, controls: Tensor) -> Tensor:
     system = model.system
     disturbances = model.adversary(state)[None]
     if system.is_game:
-        corners = system.disturbances.corners().to(state)
-        disturbances = torch.cat([disturbances, corners[:, None].expand(-1, state.shape[0], -1)])
+        disturbances = torch.cat([disturbances, system.disturbances.around(disturbances[0])])
     spare = after_one_period(system, model.spare, state, controls, disturbances)
     return (spare / model.standoff).amin(-1).amin(1) + GIVEN_UP_STANDOFF
 

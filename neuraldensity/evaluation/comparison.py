@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from neuraldensity import flow, signals
-from neuraldensity.control.cbf import Barrier
+from neuraldensity.control.cbf import cbf_law
 from neuraldensity.control.model import Model
+from neuraldensity.problem import defines
 from neuraldensity.scales import measure_scales
 from neuraldensity.seeding import seeded
 from neuraldensity.settings import AuditSettings
@@ -23,7 +24,7 @@ CRASH = 0.5
 
 def example_start(system: System) -> Tensor:
     if system.problem.example_start is not None:
-        return torch.tensor(system.problem.example_start, dtype=torch.float32)
+        return system.lifted(torch.tensor(system.problem.example_start, dtype=torch.float32)[None], is_typical=True)[0]
     with seeded("example"):
         starts = system.supply.sample(15)
     return starts[least(system.clearance(starts)).argsort()[7]]
@@ -47,16 +48,16 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
     result: dict[str, Any] = {
         "runs": count,
         "disturbance": "ordinary" if system.ordinary else "worst case",
-        "example_start": starts[0].tolist(),
+        "example_start": starts[0, : system.own.size].tolist(),
         "trained": _entry(system, run(policy), slice(None)),
     }
     if system.has_legacy:
         result["legacy"] = _entry(system, run(system.legacy), slice(None))
     if system.has_legacy and system.has_constraints:
-        barrier, alphas = Barrier(system, model), [multiple * system.discount for multiple in ALPHAS_IN_DISCOUNTS]
+        alphas = [multiple * system.discount for multiple in ALPHAS_IN_DISCOUNTS]
         rates = torch.tensor(alphas).repeat_interleave(len(starts))
         crash = -CRASH * torch.tensor(measure_scales(system).clearance)
-        runs, entries = run(flow.Tuned(barrier.filter, rates), len(alphas), give_up_below=crash), []
+        runs, entries = run(flow.Tuned(cbf_law(model), rates), len(alphas), give_up_below=crash), []
         for index, alpha in enumerate(alphas):
             rows = slice(index * len(starts), (index + 1) * len(starts))
             entries.append(
@@ -67,7 +68,7 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
                 }
             )
         result["cbf"] = min(entries, key=lambda entry: (entry["unsafe_runs"], entry["cost"]))
-        result["cbf_barrier"] = "learned margin" if barrier.is_learned else "problem's own"
+        result["cbf_barrier"] = "problem's own" if defines(model.trained.system.problem, "barrier") else "learned margin"
         result["cbf_sweep"] = [
             {key: value for key, value in entry.items() if key not in ("costs", "example")} for entry in entries
         ]
@@ -84,7 +85,7 @@ def _entry(system: System, runs: flow.Runs, rows: slice) -> dict[str, Any]:
         "costs": cost[1:].tolist(),
         "example": {
             "times": runs.times[shown].tolist(),
-            "states": states.tolist(),
+            "states": states[:, : system.own.size].tolist(),
             "controls": runs.controls[shown, rows][:, 0].tolist(),
             "clearance": least(system.clearance(states)).tolist(),
         },

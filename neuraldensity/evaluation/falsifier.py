@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from neuraldensity import flow, signals
+from neuraldensity.control.deployed import deployed
 from neuraldensity.control.model import Model
 from neuraldensity.control.stress import run_length, screening_period
 from neuraldensity.evaluation.counterexample import Counterexample
@@ -120,7 +121,9 @@ class Falsifier:
 
 
 def quick_search(model: Model) -> Tensor:
-    """For the stopping test: the states of an unsafe run of the bare policy, or none."""
-    falsifier = Falsifier(model, model.policy, screening_period(model.system))
-    found = falsifier.search(generations=6, gradient_steps=0).counterexample
-    return torch.empty(0, model.system.size) if found is None else found.replay(model.system, model.policy).states[:, 0]
+    """For the stopping test: the states of an unsafe run of the bare policy on the true plant, or none."""
+    real = deployed(model)
+    found = Falsifier(real, real.policy, screening_period(real.system)).search(6, gradient_steps=0).counterexample
+    if found is None:
+        return torch.empty(0, model.system.size)
+    return real.belief(found.replay(real.system, real.policy).states[:, 0])

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from neuraldensity.control.model import Model
 from neuraldensity.evaluation.comparison import example_start
+from neuraldensity.evaluation.text import SHARES, WORSE, level_text
 from neuraldensity.seeding import seeded
 from neuraldensity.system import System, axis_labels, least
 
@@ -152,6 +153,18 @@ def convergence_figure(history: list[dict[str, Any]]) -> Figure:
             axes.legend()
         panels[1].set_yscale("symlog", linthresh=1e-4)
         panels[1].set_ylim(bottom=0)
+    return figure
+
+
+def tolerance_figure(tolerance: dict[str, Any]) -> Figure:
+    with _panels(len(tolerance["levels"]), 4, (2.8, 2.5)) as (figure, panels):
+        for axes, (kind, levels) in zip(panels, tolerance["levels"].items(), strict=True):
+            for name, entry in reversed(tolerance["controllers"].items()):
+                shares = 100 * _numbers(entry[kind]["unsafe_runs"]) / tolerance["runs"]
+                axes.plot(shares, "o-" if name == "trained" else "s--", color=COLOURS[name], label=NAMES[name])
+            axes.set_xticks(range(len(levels) + 1), [level_text(kind, level).rstrip("%") for level in (0, *levels)])
+            axes.set(xlabel=WORSE[kind] + " [%]" * (kind in SHARES), ylabel="unsafe runs [%]", ylim=(-4, 104))
+        panels[0].legend()
     return figure
 
 

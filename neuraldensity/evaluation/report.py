@@ -15,8 +15,9 @@ from matplotlib.figure import Figure
 
 from neuraldensity.control.model import Model
 from neuraldensity.evaluation import plots
-from neuraldensity.evaluation.text import audit_lines, number, safe_set_sentence, summary
+from neuraldensity.evaluation.text import audit_lines, number, safe_set_sentence, summary, tolerance_rows
 from neuraldensity.files import write_atomically
+from neuraldensity.plant.layer import own_of
 from neuraldensity.seeding import seeded
 from neuraldensity.system import System
 
@@ -43,6 +44,9 @@ def write_page(
     If the names of the `changed` figures are given, the others are taken from the page that is there.
     """
     figures: dict[str, Callable[[], Figure]] = {}
+    system = own_of(system)
+    if tolerance := report.get("tolerance"):
+        figures["tolerance"] = partial(plots.tolerance_figure, tolerance)
     if comparison := report.get("comparison"):
         figures["example"] = partial(plots.example_figure, system, comparison)
         if "cbf" in comparison:
@@ -65,6 +69,7 @@ def write_page(
         describe=system.describe,
         names=plots.NAMES,
         safe_set=safe_set_sentence,
+        tolerance_rows=tolerance_rows,
         figures={name: drawn.get(name) or _embedded(draw) for name, draw in figures.items()},
     )
     write_atomically(path, page)

@@ -30,15 +30,15 @@ def runs_for(settings: AuditSettings) -> int:
 def audit_safe_set(model: Model, settings: AuditSettings, seed: int) -> dict[str, Any]:
     """How much the safe set covers, and how often the backup then loses a state of it. Half of the runs start
     anywhere in it, and half at its edge."""
-    system, guard, count = model.system, Filter(model), runs_for(settings)
+    system, guard, count = model.system, Filter(model.trained), runs_for(settings)
     duration = max(settings.lifetimes / 2 / system.discount, HORIZONS * guard.setup.horizon)
     with seeded(seed, "safe set"):
-        offered = system.domain.sample(OFFERED * count), system.supply.sample(count)
-        anywhere, supplied = safe_states(guard, *offered)
+        offered = system.lifted(system.own.domain.sample(OFFERED * count)), system.supply.sample(count)
+        anywhere, supplied = safe_states(guard, *offered, on=model)
         found = {"domain_share": len(anywhere) / len(offered[0]), "supply_share": len(supplied) / count}
         inside = torch.cat([anywhere, supplied])
         spread, rest = inside[: count // 2], inside[count // 2 :]
-        starts = torch.cat([spread, rest[least(guard.reserve(rest)).argsort()[: count - len(spread)]]])
+        starts = torch.cat([spread, rest[least(guard.reserve(model.belief(rest))).argsort()[: count - len(spread)]]])
         if not len(starts):
             return found | {"runs": 0, "wrong": 0}
         signal = signals.every_stress(system, starts, model.adversary, duration)
@@ -55,7 +55,8 @@ def attack_filter(model: Model, settings: AuditSettings, seed: int, count: int) 
     system = model.system
     duration = settings.lifetimes / 2 / system.discount
     with seeded(seed, "filter attack"):
-        runs = attack(Filter(model), system.supply.sample(count), duration, until_settled=True, exact=True)
+        starts = system.supply.sample(count)
+        runs = attack(Filter(model.trained), starts, duration, model, until_settled=True, exact=True)
     figures, name = summary_of([runs]), "extreme commands through the filter"
     return figures | {
         "acted_share": runs.flagged.mean().item(),

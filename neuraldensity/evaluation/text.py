@@ -3,6 +3,8 @@
 from typing import Any
 
 NAMES = {"shielded": "with the shield", "filter": "live filter"}
+WORSE = {"delay": "extra delay", "lag": "extra lag", "sensor_error": "extra sensor error", "gain_loss": "loss of gain"}
+SHARES = ("sensor_error", "gain_loss")
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -46,6 +48,34 @@ def safe_set_sentence(found: dict[str, Any]) -> str:
     return f"{shares}; the backup held from all {found['runs']} states tried"
 
 
+def level_text(kind: str, level: float | None) -> str:
+    return "unsafe" if level is None else f"{100 * level:.3g}%" if kind in SHARES else f"{level:.3g}"
+
+
+def tolerance_rows(tolerance: dict[str, Any]) -> list[list[str]]:
+    """Each kind's name, and the level that each controller bore. "≥" marks the largest that was tried."""
+    return [
+        [WORSE[kind]]
+        + [
+            "≥" * (entry[kind]["tolerated"] == levels[-1]) + level_text(kind, entry[kind]["tolerated"])
+            for entry in tolerance["controllers"].values()
+        ]
+        for kind, levels in tolerance["levels"].items()
+    ]
+
+
+def _tolerance_lines(section: dict[str, Any]) -> list[str]:
+    if (tolerance := section.get("tolerance")) is None:
+        return []
+    parts = [f"{kind} {ours}" + "".join(f" (CBF {its})" for its in cbf) for kind, ours, *cbf in tolerance_rows(tolerance)]
+    return [_line("it bore", f"{', '.join(parts)}; {tolerance['runs']} runs each")]
+
+
+def what_if_summary(found: dict[str, Any]) -> str:
+    lines = [_line("what if", f"{found['plant']}{', with the shield' * found['shield']}"), *audit_lines(found)]
+    return "\n".join([*lines, _line("", "This is not the plant that the run was trained for, so its status stands.")])
+
+
 def _against_the_cbf(comparison: dict[str, Any]) -> str:
     ours, best, runs = comparison["trained"], comparison["cbf"], comparison["runs"]
     if best["unsafe_runs"]:
@@ -63,6 +93,8 @@ def summary(report: dict[str, Any]) -> str:
         lines.append(_line("", "The problem has no legacy controller and no cost, so this is about the live filter."))
     elif report.get("filters_legacy"):
         lines.append(_line("", "The policy is the legacy controller behind the live filter, which beat the network."))
+    if report.get("imperfections"):
+        lines.append(_line("imperfections", report["imperfections"]))
     lines += audit_lines(report)
     if "cbf" in (comparison := report.get("comparison", {})):
         lines.append(_line("against the CBF", _against_the_cbf(comparison)))
@@ -70,7 +102,8 @@ def summary(report: dict[str, Any]) -> str:
         lines.append(_line("duality gap", f"{number(100 * (report['history'][-1]['duality_gap'] or 0), 3)}%"))
     if "safe_set" in report:
         lines.append(_line("safe set", safe_set_sentence(report["safe_set"])))
+    lines += _tolerance_lines(report)
     for key, name in NAMES.items():
         if "status" in (section := report.get(key, {})):
-            lines += ["", _line(name, section["status"]), *audit_lines(section)]
+            lines += ["", _line(name, section["status"]), *audit_lines(section), *_tolerance_lines(section)]
     return "\n".join(lines)

@@ -45,7 +45,8 @@ def _best_escape(work: Workspace, starts: Tensor, controls: Tensor, step: float)
     best = starts.new_full((len(starts), work.system.constraint_count), -torch.inf)
 
     def advance(state: Tensor, control: Tensor) -> list[Tensor]:
-        return [flow.step(work.system, state, control, model.adversary(state.detach()), step, order=2)] * 2
+        push = model.adversary(state.detach())
+        return [flow.steer(work.system, state, lambda _: control, push, step, work.plan.margin_substeps)] * 2
 
     loop = work.system.loop(advance)
     for iteration in range(ITERATIONS):

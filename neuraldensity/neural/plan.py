@@ -10,7 +10,7 @@ from neuraldensity.system import System
 
 STANDOFF_SHARE = 0.002
 MOST_SUBSTEPS = 8
-FEWEST_MARGIN_STEPS, MOST_MARGIN_STEPS = 22, 60
+FEWEST_MARGIN_STEPS, MOST_MARGIN_STEPS = 22, 44
 
 
 @dataclass(frozen=True)

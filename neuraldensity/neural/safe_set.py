@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 
+from neuraldensity.control.stress import run_length
 from neuraldensity.neural.breaches import ATTACK, find_breaches
 from neuraldensity.neural.driver import Driver
 from neuraldensity.neural.escapes import settling_times
@@ -21,6 +22,8 @@ class HorizonTuning:
     """If margins still change after this long, the horizon grows to cover them."""
     growth: tuple[float, float] = (1.25, 3.0)
     """The least and the most, after one part of the game."""
+    longest: float = 30.0
+    """Of the first horizon, or else a stress run's length. A poor backup can go on losing ground for ever."""
     far_too_short: float = 1.5
     """Then the part is played again."""
     extra_parts: int = 3
@@ -73,7 +76,8 @@ class SafeSet:
         needed = progress.settling / plan.margin_horizon
         if needed > HORIZON.too_short:
             progress.horizon_factor *= min(max(HORIZON.too_short * needed, HORIZON.growth[0]), HORIZON.growth[1])
-            progress.game_settled = False
+            longest = max(HORIZON.longest, run_length(self.work.system) / self.work.scales.horizon)
+            progress.horizon_factor, progress.game_settled = min(progress.horizon_factor, longest), False
             if needed > HORIZON.far_too_short and place > 0:
                 progress.parts_repeated = min(HORIZON.extra_parts, progress.parts_repeated + 1)
         elif needed < HORIZON.too_long and place < GAME.parts // 2:

@@ -30,6 +30,10 @@ class CruiseControl(Problem):
     period: float = 0.05
     traffic: float = 0.0
     """The spread of an ordinary lead's acceleration, to price cost under. With 0 the worst lead is priced."""
+    start_room: float = 2.0
+    start_reaction: float = 0.0
+    start_braking: float = 1.0
+    """Starts have that room to spare for a car that reacts so late, and has that share of its brakes."""
 
     example_start = (13.0, 13.0, 25.0)
     clearance_unit = "m"
@@ -44,7 +48,7 @@ class CruiseControl(Problem):
             State("speed", "m/s", 0, top, "saturating"),
             State("gap", "m", 0, 90 + top**2 / (2 * limit)),
         )
-        self.supply = Region(Box([0, 0, self.min_gap], [top, top, 80]), lambda state: self.exact_margin(state) >= 2)
+        self.supply = Region(Box([0, 0, self.min_gap], [top, top, 80]), self._has_room)
         self.ordinary = RandomProcess(self.traffic, correlation_time=5.0) if self.traffic else None
         self.gap_gain, self.speed_gain = following_gains(self.headway)
         # gap_gain * (gap - headway * speed) + speed_gain * (lead_speed - speed), as one product
@@ -66,8 +70,13 @@ class CruiseControl(Problem):
         return gap - self.min_gap - (speed**2 - lead_speed**2) / (2 * self.max_acceleration)
 
     def exact_margin(self, state: Tensor) -> Tensor:
-        """Metres to spare when both cars brake fully. It defines the supply; the solvers never see it."""
+        """Metres to spare when both cars brake fully. The solvers never see it."""
         return torch.minimum(self.barrier(state), state[:, 2] - self.min_gap)
+
+    def _has_room(self, state: Tensor) -> Tensor:
+        speed = state[:, 1]
+        longer = speed * (self.start_reaction + speed * (1 / self.start_braking - 1) / (2 * self.max_acceleration))
+        return torch.minimum(self.barrier(state) - longer, state[:, 2] - self.min_gap) >= self.start_room
 
     def trace_start(self, recorded: float) -> tuple[float, float, float]:
         return recorded, recorded, 2 * self.min_gap + self.headway * recorded

@@ -10,6 +10,8 @@ from neuraldensity.control.export.checked import obstacle_to_export
 from neuraldensity.control.stress import run_length, screening_period
 from neuraldensity.doubts import doubts_about
 from neuraldensity.flow import simulate
+from neuraldensity.plant.layer import designed, is_imperfect, memory_of
+from neuraldensity.plant.truth import Plant
 from neuraldensity.precision import in_float32
 from neuraldensity.problem import Problem
 from neuraldensity.scales import Scales, measure_scales
@@ -51,12 +53,12 @@ class Check:
 
 
 def checked_system(problem: Problem) -> System:
-    """Raises `InputError` for a mistake, and warns of a likely one."""
+    """The one that solvers get. Raises `InputError` for a mistake, and warns of a likely one."""
     check_spelling(problem)
     check_problem(system := System(problem))
     for doubt in doubts_about(system):
         warnings.warn(doubt, stacklevel=3)
-    return system
+    return designed(system)
 
 
 @in_float32()
@@ -81,6 +83,8 @@ def check(problem: Problem) -> Check:
 @torch.no_grad()
 def _legacy_runs(system: System) -> tuple[float, float]:
     """There is no adversary yet, so half of the runs hold an extreme disturbance and half switch between them."""
+    if is_imperfect(system):
+        system = Plant(memory := memory_of(system), system, [memory.hardware])
     with seeded("legacy runs"):
         starts = system.supply.sample(RUNS)
         held = recorded(system.disturbances.sample_extremes(RUNS // 2)[None], system.period)

@@ -12,6 +12,7 @@ from neuraldensity.evaluation.counterexample import Counterexample
 from neuraldensity.evaluation.evidence import Evidence, Finding, Subject
 from neuraldensity.evaluation.falsifier import Falsifier
 from neuraldensity.evaluation.safe_set import attack_filter, audit_safe_set
+from neuraldensity.evaluation.tolerance import measure_tolerance
 from neuraldensity.seeding import seeded
 from neuraldensity.settings import AuditSettings
 from neuraldensity.signals import Feedback
@@ -21,6 +22,7 @@ from neuraldensity.signals import Feedback
 class Checkup:
     folder: Path
     model: Model
+    """On the true plant. The policies that the checks take are for the trained one."""
     report: dict[str, Any]
     keep: Callable[[], None] = lambda: None
     """Stores the report."""
@@ -34,14 +36,14 @@ class Checkup:
         self.keep()
 
     def audit(self, subject: Subject, policy: Feedback, settings: AuditSettings, seed: int) -> None:
-        figures, example = audit_with_example(self.model, policy, settings, seed)
+        figures, example = audit_with_example(self.model, self.model.on_beliefs(policy), settings, seed)
         self.evidence.add_audit(subject, figures, self._saved(subject, example))
         self.keep()
 
     def falsify(self, subject: Subject, policy: Feedback, settings: AuditSettings, seed: int, *effort: int) -> None:
         """`effort` is the numbers of generations and of gradient steps."""
         with seeded(seed, "falsifier"):
-            search = Falsifier(self.model, policy, lifetimes=settings.lifetimes).search(*effort)
+            search = Falsifier(self.model, self.model.on_beliefs(policy), lifetimes=settings.lifetimes).search(*effort)
         section, file = self.evidence.section(subject), self._saved(subject, search.counterexample)
         if search.found_by or not section.get("falsifier", {}).get("found_by"):
             found = {"runs": search.runs, "smallest_clearance": search.smallest_clearance, "found_by": search.found_by}
@@ -60,6 +62,14 @@ class Checkup:
 
     def attack_filter(self, settings: AuditSettings, seed: int, runs: int) -> None:
         self.evidence.add_audit("filter", attack_filter(self.model, settings, seed, runs))
+        self.keep()
+
+    def measure_tolerance(self, subject: Subject, policy: Feedback, runs: int, lifetimes: float, seed: int) -> None:
+        """The section shows the longest measurement. Its plants are not the declared one, so it is no evidence."""
+        section, alpha = self.evidence.section(subject), self.report.get("comparison", {}).get("cbf", {}).get("alpha")
+        found = measure_tolerance(self.model.trained, policy, alpha, max(2, runs), lifetimes, seed)
+        kept = found, section.get("tolerance", found)
+        section["tolerance"] = max(kept, key=lambda tolerance: tolerance["runs"] * tolerance["duration"])
         self.keep()
 
     def _saved(self, subject: Subject, example: Counterexample | None) -> str | None:

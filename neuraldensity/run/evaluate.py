@@ -1,8 +1,9 @@
 """More evidence about a finished run, added to its report."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,19 @@ import torch
 from neuraldensity.compiled.machine import lending_threads
 from neuraldensity.control import store
 from neuraldensity.control.controller import Controller
+from neuraldensity.control.deployed import deployed
 from neuraldensity.control.model import Model
 from neuraldensity.errors import InputError
+from neuraldensity.evaluation.audit import audit
 from neuraldensity.evaluation.counterexample import Counterexample
 from neuraldensity.evaluation.evidence import Finding, Subject
 from neuraldensity.evaluation.report import write_page
-from neuraldensity.evaluation.safe_set import runs_for
+from neuraldensity.evaluation.safe_set import attack_filter, runs_for
 from neuraldensity.evaluation.traces.replay import TraceRequest, load_trace, replay
 from neuraldensity.files import read_json, write_json
 from neuraldensity.flow import Runs
+from neuraldensity.imperfections import Imperfections
+from neuraldensity.plant.layer import declared, memory_of, own_of
 from neuraldensity.problem import Problem
 from neuraldensity.run.checkup import Checkup
 from neuraldensity.run.folder import PAGE, locked
@@ -32,6 +37,8 @@ from neuraldensity.system import least
 class FinishedRun:
     folder: Path
     model: Model
+    actual: Imperfections | None = None
+    """Those of a plant to try it on, other than the one that it was trained for. That is no evidence about the run."""
 
     @classmethod
     def open(cls, path: Path, problem: Problem | None) -> "FinishedRun":
@@ -50,6 +57,15 @@ class FinishedRun:
             raise InputError(f"The run in {folder} is {report['status']} and has no controller. {report['message']}")
         return cls(folder, store.open_model(store.read(folder), problem))
 
+    def supposing(self, changes: Mapping[str, Any]) -> "FinishedRun":
+        trained_for = declared(own_of(self.model.system).problem)
+        actual = trained_for.overridden(changes)
+        return self if actual == trained_for else replace(self, actual=actual)
+
+    @cached_property
+    def deployed(self) -> Model:
+        return deployed(self.model, self.actual)
+
     def policy(self, shield: bool) -> Feedback:
         return Controller(self.model, shield)._control
 
@@ -58,9 +74,10 @@ class FinishedRun:
 
     def is_fair_start(self, start: torch.Tensor) -> bool:
         """Whether a failure from here counts: the supply holds it, or the margin promises that it can be saved."""
-        system, start = self.model.system, start[None]
-        is_supplied = system.supply.has_density and system.supply.density(start) > 0
-        return bool(is_supplied or (least(self.model.spare(start)) >= 0 and not system.outside(start)))
+        own, start = self.deployed.system.own, start[None, : self.deployed.system.own.size]
+        is_supplied = own.supply.has_density and own.supply.density(start) > 0
+        spare = least(self.model.spare(memory_of(self.model.system).first_belief(start)))
+        return self.actual is None and bool(is_supplied or (spare >= 0 and not own.outside(start)))
 
     @contextmanager
     def checkup(self, changed_figures: Collection[str] = ()) -> Iterator[Checkup]:
@@ -68,7 +85,7 @@ class FinishedRun:
         with locked(self.folder):
             report = read_json(path := self.folder / store.REPORT)
             try:
-                yield Checkup(self.folder, self.model, report, lambda: write_json(path, report))
+                yield Checkup(self.folder, self.deployed, report, lambda: write_json(path, report))
                 write_json(path, report)
             finally:
                 write_page(self.folder / PAGE, report, self.model.system, self.model, changed_figures)
@@ -87,7 +104,7 @@ def evaluate(
     """A new audit, a falsifier's search and an attack on the live filter. The bare policy, the shielded one and the
     filter are reported apart."""
     system, policy, subject = run.model.system, run.policy(shield), run.subject(shield)
-    with run.checkup(["example", "comparison"]) as checkup:
+    with run.checkup(["example", "comparison", "tolerance"]) as checkup:
         if subject != "filter":
             checkup.audit(subject, policy, settings, seed)
             if system.has_constraints and generations:
@@ -98,13 +115,29 @@ def evaluate(
             checkup.audit_safe_set(settings, seed)
             if attack_runs != 0:
                 checkup.attack_filter(settings, seed, attack_runs or runs_for(settings))
+        if system.has_constraints:
+            checkup.measure_tolerance(subject, policy, settings.runs // 100, settings.lifetimes / 2, seed)
     return checkup.report
 
 
+@lending_threads()
+def evaluate_what_if(run: FinishedRun, settings: AuditSettings, seed: int, shield: bool) -> dict[str, Any]:
+    """An audit on the plant that `run` supposes."""
+    model = run.deployed
+    if model.system.is_filter_only:
+        figures = attack_filter(model, settings, seed, runs_for(settings))
+    else:
+        figures = audit(model, model.on_beliefs(run.policy(shield)), settings, seed)
+    found = {"plant": str(run.actual), "shield": shield, "audit": figures}
+    with run.checkup() as checkup:
+        checkup.report.setdefault("what_if", {})[str(run.actual) + ", shielded" * shield] = found
+    return found
+
+
 def evaluate_replay(run: FinishedRun, path: Path, shield: bool) -> Runs:
-    system = run.model.system
+    system = run.deployed.system
     example = Counterexample.load(path, system)
-    runs = example.replay(system, run.policy(shield))
+    runs = example.replay(system, run.deployed.on_beliefs(run.policy(shield)))
     excess = (system.disturbances.project(example.disturbances) - example.disturbances).abs()
     if runs.unsafe and (excess <= 1e-5 * system.disturbances.radius.exact).all() and run.is_fair_start(example.start):
         with run.checkup() as checkup:
@@ -114,14 +147,15 @@ def evaluate_replay(run: FinishedRun, path: Path, shield: bool) -> Runs:
 
 @lending_threads()
 def evaluate_trace(run: FinishedRun, request: TraceRequest, shield: bool, alpha: float | None) -> dict[str, Any]:
-    system = run.model.system
+    model, system = run.deployed, run.deployed.system
     trace = load_trace(system, request)
     variant = [*trace.columns, *["as recorded"] * (not request.hold_to_limits), *["shielded"] * shield]
+    variant += [f"with {run.actual}"] * (run.actual is not None)
     name = f"{request.path.name} ({'; '.join(variant)})"
     with run.checkup([f"trace {name}"]) as checkup, torch.no_grad():
         report = checkup.report
         alpha = alpha or report.get("comparison", {}).get("cbf", {}).get("alpha", 10 * system.discount)
-        result = replay(run.model, run.policy(shield), trace, request.hold_to_limits, alpha)
+        result = replay(model, model.on_beliefs(run.policy(shield)), trace, request.hold_to_limits, alpha)
         report.setdefault("traces", {})[name], ours = result, result["controllers"]["trained"]
         is_within = request.hold_to_limits or not result["exceeds_limits"]
         if is_within and run.is_fair_start(torch.tensor(ours["path"]["states"][0])):

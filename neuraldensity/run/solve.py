@@ -12,10 +12,11 @@ import torch
 from neuraldensity.compiled.machine import lending_threads
 from neuraldensity.control import store
 from neuraldensity.control.controller import Controller
+from neuraldensity.control.deployed import deployed
 from neuraldensity.control.identity import plain_parameters
 from neuraldensity.control.model import Model
 from neuraldensity.errors import Diverged, Infeasible, InputError
-from neuraldensity.evaluation.evidence import of_last_round
+from neuraldensity.evaluation.evidence import Subject, of_last_round
 from neuraldensity.evaluation.falsifier import quick_search
 from neuraldensity.evaluation.report import summary, write_page
 from neuraldensity.evaluation.safe_set import runs_for
@@ -23,6 +24,7 @@ from neuraldensity.files import read_json, write_json
 from neuraldensity.monitor import Monitor
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.neural.team import Team
+from neuraldensity.plant.layer import declared, own_of
 from neuraldensity.precision import in_float32
 from neuraldensity.problem import Problem
 from neuraldensity.run import verdict
@@ -162,7 +164,7 @@ def _run(
         report = {"status": None, "message": None} | _heading(model, job) | {"history": solver.history}
         if failure is None:
             store.save(folder / store.CONTROLLER, model, job=asdict(job))
-            _examine(Checkup(folder, model, report), job, monitor)
+            _examine(Checkup(folder, deployed(model), report), job, monitor)
         else:
             report |= verdict.of_failure(system, failure)
         monitor.stage("report")
@@ -182,7 +184,7 @@ def _run(
 
 
 def _examine(checkup: Checkup, job: Job, monitor: Monitor) -> None:
-    model, system = checkup.model, checkup.model.system
+    model, system = checkup.model.trained, checkup.model.system
     monitor.stage("audit")
     if system.is_filter_only:
         checkup.attack_filter(job.audit, job.seed, 2 * runs_for(job.audit))
@@ -195,13 +197,18 @@ def _examine(checkup: Checkup, job: Job, monitor: Monitor) -> None:
     if not system.is_filter_only:
         monitor.stage("comparison")
         checkup.compare(job.audit, job.seed)
+    if system.has_constraints:
+        monitor.stage("tolerance")
+        subject: Subject = "filter" if system.is_filter_only else "bare"
+        checkup.measure_tolerance(subject, model.policy, job.audit.runs // 800, job.audit.lifetimes / 4, job.seed)
 
 
 def _heading(model: Model, job: Job) -> dict[str, Any]:
-    system = model.system
+    system = own_of(model.system)
     return {
         "problem": type(system.problem).__name__,
         "parameters": plain_parameters(system.problem),
+        "imperfections": str(given) if (given := declared(system.problem)).stated() else None,
         "solver": model.solver,
         "seed": job.seed,
         "settings": asdict(job.settings),

@@ -17,6 +17,7 @@ USUAL_SECONDS = {
     "audit": 7.0,
     "safe set": 1.5,
     "comparison": 1.0,
+    "tolerance": 1.0,
     "report": 2.0,
 }
 """Of cruise control. Only the proportions matter: they are scaled by the pace of the run in hand."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from neuraldensity import flow, signals
-from neuraldensity.control.cbf import Barrier
+from neuraldensity.control.cbf import cbf_law
 from neuraldensity.control.model import Model
 from neuraldensity.errors import InputError
 from neuraldensity.evaluation.comparison import example_start
@@ -58,12 +58,13 @@ def replay(model: Model, policy: Feedback, trace: Trace, hold_to_limits: bool, a
     system = model.system
     controllers: dict[str, Feedback | flow.Tuned] = {"trained": policy}
     if system.has_legacy and system.has_constraints:
-        controllers["cbf"] = flow.Tuned(Barrier(system, model).filter, torch.tensor([alpha], dtype=torch.float32))
+        controllers["cbf"] = flow.Tuned(cbf_law(model), torch.tensor([alpha], dtype=torch.float32))
     if system.has_legacy:
         controllers["legacy"] = system.legacy
     world, start, signal, excess = _scenario(system, trace, hold_to_limits)
+    starts = system.lifted(start[None], is_typical=True)
     runs = {
-        name: flow.simulate(world, controller, signal, start[None], float(trace.times[-1]), record_every=1)
+        name: flow.simulate(world, controller, signal, starts, float(trace.times[-1]), record_every=1)
         for name, controller in controllers.items()
     }
     notes = list(trace.notes)
@@ -93,7 +94,7 @@ def _scenario(system: System, trace: Trace, hold_to_limits: bool) -> tuple[Syste
     period, inputs, problem = system.period, system.disturbances, system.problem
     ticks = np.arange(round(trace.times[-1] / period) + 2) * period
     values = torch.tensor(np.stack([np.interp(ticks, trace.times, column) for column in trace.values.T], 1))
-    start = example_start(system)
+    start = example_start(system)[: system.own.size]
 
     def exceeds(disturbance: Tensor) -> Tensor:
         return ((inputs.project(disturbance) - disturbance).abs() > 1e-6 * inputs.radius.exact).any(-1)
@@ -106,8 +107,8 @@ def _scenario(system: System, trace: Trace, hold_to_limits: bool) -> tuple[Syste
     within = values.clamp(system.states[index].low, system.states[index].high)
     excess = _spans(ticks, (within != values)[:-1, 0] | exceeds(values.diff(dim=0) / period))
     target = within if hold_to_limits else values
-    if defines(problem, "trace_start"):
-        start = torch.tensor(problem.trace_start(float(within[0])), dtype=torch.float32)
+    if defines(system.own.problem, "trace_start"):
+        start = torch.tensor(system.own.problem.trace_start(float(within[0])), dtype=torch.float32)
     start[index] = target[0, 0]
 
     def track(state: Tensor, upcoming: Tensor) -> Tensor:
@@ -133,12 +134,12 @@ def _entry(system: System, runs: flow.Runs) -> dict[str, Any]:
     return {
         "unsafe": bool(runs.unsafe),
         "smallest_clearance": runs.least_clearance.item(),
-        "closest_state": states[clearance.argmin()].tolist(),
+        "closest_state": states[clearance.argmin(), : system.own.size].tolist(),
         "intervention": effort[0].mean().item(),
         "jerk": jerk.square().mean().sqrt().item(),
         "path": {
             "times": runs.times[shown].tolist(),
-            "states": states[shown].tolist(),
+            "states": states[shown, : system.own.size].tolist(),
             "controls": controls[shown].tolist(),
             "clearance": clearance[shown].tolist(),
             "effort": torch.nn.functional.max_pool1d(effort, stride, ceil_mode=True).T.tolist(),  # keeps the peaks

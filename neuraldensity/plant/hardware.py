@@ -1,0 +1,204 @@
+"""Imperfections with one number for each axis, and the motion that they give."""
+
+import copy
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from neuraldensity.errors import InputError
+from neuraldensity.imperfections import GAIN, Imperfections, PerAxis
+from neuraldensity.integrator import step
+from neuraldensity.problem import Problem, State, defines
+from neuraldensity.seeding import seeded
+from neuraldensity.sets import Box, Constant
+from neuraldensity.system import System
+
+LONGEST_DELAY = 100
+"""In periods. Each costs the controller one step of the model at every decision."""
+MOST_CORNERS, INNER_POINTS = 16, 2
+"""Of the box of uncertain parameters."""
+UNBOUNDED = 1e15
+"""The range of an axis whose changes are to count for nothing."""
+
+
+class Traits(NamedTuple):
+    """What stays the same during one run, with a row for each."""
+
+    lag: Tensor
+    gain: Tensor
+    variant: Tensor
+
+
+class Hardware:
+    def __init__(self, own: System, given: Imperfections) -> None:
+        self.own, self.given, inputs = own, given, own.controls
+        self.periods = round(given.delay / own.period, 6)
+        """The delay."""
+        if self.periods > LONGEST_DELAY:
+            raise InputError(
+                f"imperfections.delay={given.delay:g} is more than {LONGEST_DELAY} periods. Check its unit, or "
+                "lengthen the period."
+            )
+        names = inputs.names or [""] * inputs.size
+        self.lag = Constant(_per_axis("lag", given.lag, names, 0))
+        self.rate = Constant(_per_axis("rate_limit", given.rate_limit, names, math.inf))
+        self.error = Constant(_per_axis("sensor_error", given.sensor_error, [axis.name for axis in own.states], 0))
+        gains = torch.tensor(given.uncertain.get(GAIN, [1, 1]), dtype=torch.float64).view(-1, 2)
+        if len(gains) not in (1, inputs.size):
+            raise InputError(f"uncertain.{GAIN} has {len(gains)} ranges. Give one, or one for each of {inputs.size}.")
+        self.gain = Box(*gains.expand(inputs.size, 2).T.tolist())
+        self.ranges = {name: limits for name, limits in given.uncertain.items() if name != GAIN}
+        self.sluggish = ((self.lag.exact > 0) | self.rate.exact.isfinite()).nonzero()[:, 0].tolist()
+        """The inputs whose actuator is a state."""
+        zero = torch.zeros_like(inputs.center.exact)
+        self.idle = Constant(zero if inputs.project(zero).equal(zero) else inputs.center.exact)
+        """What is pending, and what the actuators hold, at the start."""
+
+    def variant(self, shares: Sequence[float]) -> System:
+        """The problem with each uncertain parameter at that share of its range."""
+        if not self.ranges:
+            return self.own
+        pairs = zip(self.ranges.items(), shares, strict=True)
+        return System(_with(self.own.problem, {name: low + share * (high - low) for (name, (low, high)), share in pairs}))
+
+    @cached_property
+    def variants(self) -> list[System]:
+        """The middle of the uncertain parameters, their corners, and a few points between."""
+        count = len(self.ranges)
+        with seeded("variants"):
+            inner, drawn = torch.rand(INNER_POINTS, count).tolist(), torch.rand(MOST_CORNERS, count).round().tolist()
+        corners = list(itertools.product([0, 1], repeat=count)) if 2**count <= MOST_CORNERS else drawn
+        return [self.variant(shares) for shares in [[0.5] * count, *corners, *inner]] if count else [self.own]
+
+    @cached_property
+    def clearance(self) -> Callable[[Tensor], Tensor]:
+        """The least that any of the variants has."""
+        with seeded("variants"):
+            probes = self.own.domain.sample(256)
+        kept: list[System] = []
+        for variant in self.variants:
+            if not any(variant.clearance(probes).equal(other.clearance(probes)) for other in kept):
+                kept.append(variant)
+        if len(kept) == 1:
+            return kept[0].clearance
+        return lambda state: torch.stack([variant.clearance(state) for variant in kept]).amin(0)
+
+    def usual_traits(self, like: Tensor) -> Traits:
+        rows = (values.like(like).expand(len(like), -1) for values in (self.lag, self.gain.center))
+        return Traits(next(rows), next(rows), torch.zeros_like(like[:, :1]))
+
+    def traits(self, codes: Tensor) -> Traits:
+        """From (batch, inputs + 1) points of the unit cube. Most gains lie at an end of their range."""
+        variant = (codes[:, -1:].detach() * len(self.variants)).floor().clamp(max=len(self.variants) - 1)
+        return self.usual_traits(codes)._replace(gain=self.gain.from_unit(6 * codes[:, :-1] - 3), variant=variant)
+
+    def actuator_after(self, start: Tensor, command: Tensor, lag: Tensor, elapsed: Tensor | float) -> Tensor:
+        """It moves at its rate limit until the lag alone asks for less. In closed form, so no lag is too short."""
+        gap, time_constant = command - start, torch.where(lag > 0, lag, 1)
+        left = torch.where(lag > 0, gap * (-elapsed / time_constant).exp(), 0)
+        if not self.rate.exact.isfinite().any():
+            return command - left
+        is_limited = self.rate.like(gap).isfinite()
+        rate = torch.where(is_limited, self.rate.like(gap), 1)
+        ramp = (gap.abs() / rate - lag).clamp(min=0)
+        tail = torch.minimum(gap.abs(), rate * lag) * (-(elapsed - ramp).clamp(min=0) / time_constant).exp()
+        limited = gap.sign() * torch.where(ramp > elapsed, gap.abs() - rate * elapsed, tail)
+        return command - torch.where(is_limited, limited, left)
+
+
+def _per_axis(what: str, given: PerAxis, names: Sequence[str], otherwise: float) -> list[float]:
+    if isinstance(given, Mapping):
+        if unknown := [name for name in given if name not in names]:
+            known = f"Choose from: {', '.join(names)}." if any(names) else "The inputs have no names, so give a list."
+            raise InputError(f"imperfections.{what} names {unknown[0]!r}, which the problem does not have. {known}")
+        return [given.get(name, otherwise) for name in names]
+    if not isinstance(given, Sequence):
+        return [given] * len(names)
+    if len(given) != len(names):
+        raise InputError(f"imperfections.{what} has {len(given)} entries. Give one number, or a list of {len(names)}.")
+    return list(given)
+
+
+def _with(problem: Problem, values: dict[str, float]) -> Problem:
+    """Through the constructor where it takes them, so that what it derives from them follows."""
+    accepted = [name for name in inspect.signature(type(problem)).parameters if hasattr(problem, name)]
+    for name in values:
+        if not isinstance(getattr(problem, name, None), int | float):
+            known = [known for known in accepted if isinstance(getattr(problem, known), int | float)]
+            raise InputError(
+                f"imperfections.uncertain names {name!r}, and {type(problem).__name__} has no such number. "
+                f"Choose from: {', '.join([*known, GAIN])}."
+            )
+    if values.keys() & accepted:
+        made = type(problem)(**{name: values.get(name, getattr(problem, name)) for name in accepted})
+    else:
+        made = copy.copy(problem)
+    vars(made).update({name: value for name, value in values.items() if name not in accepted})
+    return made
+
+
+class Derived(System):
+    """A system around the user's, which has been checked and measured already."""
+
+    def __init__(self, problem: Problem, inner: System) -> None:
+        self.inner = inner
+        super().__init__(problem)
+
+    def _measured_substeps(self) -> int:
+        return self.inner.substeps
+
+    def _tolerant_functions(self) -> dict[str, Callable[..., Tensor]]:
+        names = ("dynamics", "clearance", "legacy", "cost")
+        return {name: getattr(self.problem, name) for name in names if defines(self.problem, name)}
+
+    @cached_property
+    def compile_obstacle(self) -> str | None:
+        return self.inner.compile_obstacle
+
+
+def outline(own: System, hidden: int, **parts: object) -> Problem:
+    """A problem with the user's states and then `hidden` more, of which nothing is asked."""
+    problem = Problem()
+    problem.states = [*own.states, *(State(f" {index}", "", -UNBOUNDED, UNBOUNDED) for index in range(hidden))]
+    problem.controls, problem.disturbances, problem.supply = own.controls, own.disturbances, own.supply
+    problem.discount, problem.period = own.discount, own.period
+    vars(problem).update({name: part for name, part in parts.items() if part is not None})
+    return problem
+
+
+class Motion(Derived):
+    """The plant while one command is in force. A clock follows its state. Its input is that command, where the
+    actuator stood when the clock started, and the traits."""
+
+    def __init__(self, hardware: Hardware, variants: Sequence[System]) -> None:
+        self.hardware, self.variants, own = hardware, variants, hardware.own
+        clearance = (lambda state: hardware.clearance(state[:, :-1])) if own.has_constraints else None
+        super().__init__(outline(own, 1, dynamics=self._rate, clearance=clearance, legacy=own.legacy), own)
+
+    def _rate(self, state: Tensor, inputs: Tensor, disturbance: Tensor) -> Tensor:
+        command, start, lag, gain, variant = inputs.split(self.controls.size, -1)
+        applied = gain * self.hardware.actuator_after(start, command, lag, state[:, -1:])
+        rate = self.variants[0].dynamics(state[:, :-1], applied, disturbance)
+        for index, other in enumerate(self.variants[1:], 1):
+            rate = torch.where(variant == index, other.dynamics(state[:, :-1], applied, disturbance), rate)
+        return torch.cat([rate, torch.ones_like(variant)], -1)
+
+    def through(
+        self, state: Tensor, actuator: Tensor, holds: Sequence[tuple[float, Tensor]], push: Tensor, traits: Traits
+    ) -> tuple[Tensor, Tensor]:
+        """The state and the actuator after some commands, each held for its share of a period."""
+        for share, command in holds:
+            inputs, duration = torch.cat([command, actuator, *traits], -1), share * self.period
+            state = step(self, clocked(state), inputs, push, duration)[:, :-1]
+            actuator = self.hardware.actuator_after(actuator, command, traits.lag, duration)
+        return state, actuator
+
+
+def clocked(state: Tensor) -> Tensor:
+    return torch.cat([state, torch.zeros_like(state[:, :1])], -1)

@@ -1,0 +1,43 @@
+"""From a problem to the system that solvers get, and back."""
+
+import copy
+
+from neuraldensity.imperfections import Imperfections
+from neuraldensity.plant.design import Design
+from neuraldensity.plant.hardware import Hardware
+from neuraldensity.plant.memory import Bounds, Memory
+from neuraldensity.precision import in_float32
+from neuraldensity.problem import Problem
+from neuraldensity.system import System
+
+
+def declared(problem: Problem) -> Imperfections:
+    return problem.imperfections if isinstance(problem.imperfections, Imperfections) else Imperfections()
+
+
+def declaring(problem: Problem, imperfections: Imperfections) -> Problem:
+    """`problem`, or a copy of it if it declares others."""
+    if declared(problem) != imperfections:
+        vars(problem := copy.copy(problem))["imperfections"] = imperfections
+    return problem
+
+
+def designed(own: System, bounds: Bounds | None = None) -> System:
+    """The system that solvers get for the user's `own`. It is the same one unless that has imperfections."""
+    given = declared(own.problem)
+    return System(Design(Memory(Hardware(own, given), bounds))) if given.stated() else own
+
+
+def is_imperfect(system: System) -> bool:
+    return isinstance(system.problem, Design)
+
+
+def own_of(system: System) -> System:
+    """The user's system behind the one that solvers get."""
+    return system.problem.own if isinstance(system.problem, Design) else system
+
+
+@in_float32()
+def memory_of(system: System) -> Memory:
+    """That of a controller for the system that solvers get. Without imperfections it passes measurements on."""
+    return system.problem.memory if isinstance(system.problem, Design) else Memory(Hardware(system, Imperfections()))
