@@ -5,6 +5,10 @@ class InputError(ValueError):
     """A problem, setting, state or file that cannot be used. The message names the cause and the cure."""
 
 
+def missing_extra(what: str, extra: str) -> InputError:
+    return InputError(f'{what} needs the `{extra}` extra. In the clone of neuraldensity, run pip install ".[{extra}]".')
+
+
 class Infeasible(Exception):
     """Part of the supply cannot be kept safe by any controller."""
 

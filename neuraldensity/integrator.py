@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from neuraldensity.arc import Arc
+from neuraldensity.compiled.special import shared
 from neuraldensity.runge_kutta import Rate, combined, runge_kutta, stage_rates
 from neuraldensity.system import System
 
@@ -20,6 +21,7 @@ def parts_of(system: System, duration: float) -> int:
     return 1 if system.substeps == 1 else math.ceil(duration / system.period * system.substeps - 1e-6)
 
 
+@shared
 def step(
     system: System,
     state: Tensor,
@@ -37,6 +39,7 @@ def step(
     return state
 
 
+@shared
 def step_along(
     system: System, state: Tensor, control: Tensor, disturbance: Tensor, duration: float
 ) -> tuple[Tensor, Arc]:

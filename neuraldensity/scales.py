@@ -24,6 +24,8 @@ class Scales:
     """How long full control takes to sweep the slowest axis that it acts on: about the longest escape."""
     stable_step: float
     """The longest step that still resolves the fastest mode under the legacy controller."""
+    lively_step: float
+    """The same for the modes that swing or grow. Those that only decay, as a lag does, forgive a held input."""
 
 
 @torch.inference_mode(False)
@@ -33,11 +35,17 @@ def measure_scales(system: System) -> Scales:
     with seeded("scales"):
         starts = system.supply.sample(SAMPLES)
         cost = float(system.cost(starts, system.controls.sample(SAMPLES)).abs().mean())
+        modes = _modes(system, starts[:256])
+        steps = [
+            max(system.period, 0.5 / max(float(rates.amax(-1).quantile(0.9)), system.discount))
+            for rates in (modes.abs(), torch.maximum(modes.real, modes.imag))
+        ]
         return Scales(
             clearance=_clearance_scales(system, starts),
             cost=cost or 1.0,
             horizon=_sweep_time(system),
-            stable_step=max(system.period, 0.5 / max(_fastest_mode(system, starts[:256]), system.discount)),
+            stable_step=steps[0],
+            lively_step=steps[1],
         )
 
 
@@ -92,11 +100,11 @@ def _sweep_time(system: System) -> float:
 
 
 @torch.enable_grad()
-def _fastest_mode(system: System, starts: Tensor) -> float:
+def _modes(system: System, starts: Tensor) -> Tensor:
     states = starts.clone().requires_grad_()
     calm = system.disturbances.center.like(states).expand(len(states), -1)
     rates = system.dynamics(states, system.legacy(states), calm) + 0 * states
     rows = [torch.autograd.grad(rates[:, axis].sum(), states, retain_graph=True)[0] for axis in range(system.size)]
     width = system.width.exact
     jacobian = torch.stack(rows, 1).double().nan_to_num(0, 0, 0) * width / width[:, None]
-    return float(torch.linalg.eigvals(jacobian).abs().amax(-1).quantile(0.9))
+    return torch.linalg.eigvals(jacobian)

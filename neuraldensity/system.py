@@ -11,6 +11,7 @@ from torch import Tensor
 
 from neuraldensity.compiled import fidelity
 from neuraldensity.compiled.loop import Loop, Step, unavailable
+from neuraldensity.compiled.special import shared
 from neuraldensity.errors import InputError
 from neuraldensity.precision import accepting_constants
 from neuraldensity.problem import Problem, State, defines
@@ -126,6 +127,7 @@ class System:
                 return f"{reason} in `{name}`"
         return None
 
+    @shared
     def dynamics(self, state: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
         if self.has_fixed_disturbance:
             disturbance = self.fixed_disturbance(state)
@@ -134,6 +136,7 @@ class System:
     def fixed_disturbance(self, state: Tensor) -> Tensor:
         return columns(self.functions["fixed_disturbance"](state))
 
+    @shared
     def clearance(self, state: Tensor) -> Tensor:
         """(batch, constraints)."""
         return columns(self.functions["clearance"](state)) if self.has_constraints else state[:, :0]
@@ -141,6 +144,7 @@ class System:
     def barrier(self, state: Tensor) -> Tensor:
         return columns(self.functions["barrier"](state))
 
+    @shared
     def legacy(self, state: Tensor) -> Tensor:
         """The legacy control, or the middle of the control set where there is no legacy controller."""
         if self.has_legacy:

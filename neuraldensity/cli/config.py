@@ -95,11 +95,16 @@ class ValidateConfig(RunConfig):
 class ExportConfig(RunConfig):
     format: str = "onnx"
     shield: bool = False
+    filter: bool = False
+    name: str = "controller"
+    opset: int | None = None
     output: str | None = None
 
     def __post_init__(self) -> None:
-        if self.format not in ("onnx", "c"):
-            raise InputError(f"format={self.format} is not known. Choose onnx or c.")
+        if self.format not in ("onnx", "c", "fmu"):
+            raise InputError(f"format={self.format} is not known. Choose onnx or c, or fmu for a simulator.")
+        if self.opset is not None and self.format != "onnx":
+            raise InputError("opset= applies to format=onnx. Leave it out.")
 
 
 def register() -> None:

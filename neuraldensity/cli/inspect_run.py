@@ -124,18 +124,15 @@ def validate(given: DictConfig) -> None:
 def export(given: DictConfig) -> None:
     config = typed(given, ExportConfig)
     run = _open(config)
-    from neuraldensity.control.export.checked import STATES, export
+    from neuraldensity.control.export.checked import export
 
     folder = (
         Path(config.output).expanduser() if config.output else run.folder / "shielded" if config.shield else run.folder
     )
-    result = export(run.model, folder, config.format, config.shield)
-    print("wrote", *result.paths)
-    if result.difference is None:
-        print("NOT CHECKED: no C compiler was found. Install one or set CC, and export again.")
-    else:
-        print(f"It differs from Python by at most {result.difference:.2g} on {STATES} states.")
+    print(export(run.model, folder, config.format, config.shield, config.name, config.filter, config.opset))
     report = read_json(run.folder / "report.json")
+    if config.filter and report.get("filter", {}).get("status") == "unsafe":
+        print("warning: hostile commands have broken this run's live filter.", file=sys.stderr)
     status = (
         report.get("shielded", {}).get("status", "not audited (evaluate with shield=true)")
         if config.shield

@@ -33,7 +33,7 @@ usage: neuraldensity COMMAND [key=value ...]
   train      train a controller, audit it and write a run folder
   evaluate   audit a run again and try to break it, or replay a recording
   validate   compare a run with the grid solver
-  export     write a run's controller as ONNX or C
+  export     write a run's controller as ONNX, C or an FMU
 
 `neuraldensity COMMAND --help` lists a command's settings."""
 PATH_KEYS = (

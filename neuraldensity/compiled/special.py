@@ -1,19 +1,23 @@
 """The operations that a trace does not look into. Outside a trace each does the same in torch."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from neuraldensity.compiled import tracer as tracing
 from neuraldensity.compiled.graph import Graph, Node, Untraceable
 from neuraldensity.compiled.operations import mapped
 
 Layers = tuple[nn.Linear, ...]
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -43,8 +47,38 @@ class Call:
     results: int
 
 
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Values at the nodes of a rectilinear grid, a row for each in C order."""
+
+    axes: Sequence[Tensor]
+    values: Tensor
+
+    @property
+    def offsets(self) -> list[int]:
+        """From the first row of a cell to each of its corners."""
+        offsets = [0]
+        for axis in self.axes:
+            offsets = [offset * len(axis) + side for offset in offsets for side in (0, 1)]
+        return offsets
+
+
 def is_tracing() -> bool:
     return tracing.current() is not None
+
+
+def is_exporting() -> bool:
+    return (tracer := tracing.current()) is not None and tracer.for_export
+
+
+def traced_lookup(table: Table, points: Tensor) -> Tensor:
+    """Multilinear interpolation, which only exports know."""
+    tracer, width = tracing.current(), table.values.shape[1]
+    assert tracer is not None
+    table = tracer.routines.setdefault(id(table.values), table)
+    nodes = [tracer.graph.node("lookup", map(tracer.graph.number, row), table) for row in tracer.read(points)]
+    results = [result for node in nodes for result in tracer.graph.results(node, width)]
+    return tracer.tensor(points.new_zeros(len(points), width), results)
 
 
 def traced_network(layers: Layers, features: Tensor) -> Tensor:
@@ -122,13 +156,53 @@ def _section(
 ) -> Sequence[Tensor]:
     if torch.is_grad_enabled() and any(argument.requires_grad for argument in arguments):
         raise Untraceable("a gradient through only_where")
-    outer, operands = tracer.graph, [tracer.graph.number(operand) for operand in tracer.flat([mask, *arguments])]
-    tracer.graph = inner = Graph()
-    given = [inner.node("argument", detail=index) for index in range(len(operands) - 1)]
+    operands = [tracer.graph.number(operand) for operand in tracer.flat([mask, *arguments])]
+    section, found = routine_of(tracer, function, arguments, repeats)
+    return tracer.split(found, tracer.graph.results(tracer.graph.node("section", operands, section), len(section.results)))
+
+
+def routine_of(
+    tracer: tracing.Tracer, function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], repeats: int = 1
+) -> tuple[Section, Sequence[Tensor]]:
+    """`function` as a graph of its own, and tensors like its results."""
+    outer, tracer.graph = tracer.graph, (inner := Graph())
+    given = [inner.node("argument", detail=index) for index in range(sum(part.numel() for part in arguments))]
     results = tracer.flat(found := function(*tracer.split(arguments, given)))
     tracer.graph = outer
-    node = outer.node("section", operands, Section(inner, given, [inner.number(result) for result in results], repeats))
-    return tracer.split(found, outer.results(node, len(results)))
+    return Section(inner, given, [inner.number(result) for result in results], repeats), found
+
+
+def shared(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Marks a function of batches that an export is to hold once, and call for each row. Those of its arguments that
+    are no batches must be hashable."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        if (tracer := tracing.current()) is None or not tracer.for_export:
+            return function(*arguments, **options)
+        batches = [part for part in arguments if isinstance(part, Tensor)]
+        key = function, *(part.shape[1:] if isinstance(part, Tensor) else part for part in arguments), *options.items()
+        if key not in tracer.routines:
+            nesting = []
+
+            def of_a_row(*rows: Tensor) -> list[Tensor]:
+                remaining = iter(rows)
+                whole = (next(remaining) if isinstance(part, Tensor) else part for part in arguments)
+                leaves, nest = tree_flatten(function(*whole, **options))
+                nesting.append(nest)
+                return leaves
+
+            tracer.routines[key] = *routine_of(tracer, of_a_row, [batch[:1] for batch in batches]), nesting[0]
+        section, likes, nest = tracer.routines[key]
+        if len(section.graph.needed_by(section.results)) < 3 * (len(section.arguments) + len(section.results)):
+            return function(*arguments, **options)  # a call would be longer
+        graph, rows = tracer.graph, []
+        for row in range(len(batches[0])):
+            node = graph.node("section", map(graph.number, [1, *tracer.flat([batch[row] for batch in batches])]), section)
+            rows.append(tracer.split(likes, graph.results(node, len(section.results))))
+        return tree_unflatten([torch.cat(parts) for parts in zip(*rows, strict=True)], nest)
+
+    return call
 
 
 def in_numpy(function: Callable[..., np.ndarray], *arguments: Tensor) -> Tensor:

@@ -30,8 +30,8 @@ def current() -> "Tracer | None":
 
 
 @contextmanager
-def tracing() -> Iterator["Tracer"]:
-    _current.tracer = tracer = Tracer()
+def tracing(for_export: bool = False) -> Iterator["Tracer"]:
+    _current.tracer = tracer = Tracer(for_export)
     try:
         with torch.inference_mode(False), torch.random.fork_rng(devices=[]), _NoEscape(tracer), tracer:
             yield tracer
@@ -53,9 +53,11 @@ class _NoEscape(TorchFunctionMode):
 
 
 class Tracer(TorchDispatchMode):
-    def __init__(self) -> None:
+    def __init__(self, for_export: bool) -> None:
         super().__init__()
-        self.graph = Graph()
+        self.graph, self.for_export = Graph(), for_export
+        self.routines: dict[Any, Any] = {}
+        """The `shared` functions that an export has met."""
         self.anchor = torch.zeros((), requires_grad=True)
         """Stands for the weights of every network that learns."""
         self.lessons: list[Node] = []
@@ -77,7 +79,7 @@ class Tracer(TorchDispatchMode):
             return mapped(self.graph.number, tensor.detach().double().numpy())
 
     def write(self, tensor: Tensor, nodes: Any) -> None:
-        if tensor.is_floating_point() and tensor.dtype != torch.float32:
+        if tensor.is_floating_point() and tensor.dtype != torch.float32 and not self.for_export:
             raise Untraceable(f"arithmetic in {tensor.dtype}")
         if not tensor.numel():
             return

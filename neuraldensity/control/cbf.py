@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuraldensity.compiled.special import in_numpy, only_where
+from neuraldensity.compiled.special import in_numpy, only_where, repeated
 from neuraldensity.control import qp
 from neuraldensity.control.arrays import States
 from neuraldensity.control.controller import Controller
@@ -24,6 +24,8 @@ from neuraldensity.sets import Ball, Constant
 from neuraldensity.system import System
 
 LINEARISATIONS = 3
+OVERSHOOT, BISECTIONS = 0.1, 5
+"""An answer that leaves this share of the legacy input's shortfall to spare is bisected back toward that."""
 MOST_CORNERS = 8
 NUDGE = 0.02
 BUFFER = 5e-5
@@ -141,8 +143,20 @@ class Barrier:
             control, unsettled = only_where(
                 unsettled, self._linearised, [legacy, control, *condition], [control, unsettled]
             )
-        short = ~(self._slack(control[None], *condition)[0] >= -self._rounding(condition[-1])).all(-1)
+        missing, left = self._slack(torch.stack([legacy, control]), *condition)
+        short = ~(left >= -self._rounding(condition[-1])).all(-1)
+        wasteful = left.amin(-1) > torch.maximum(-OVERSHOOT * missing.amin(-1), torch.full_like(left[:, 0], self.buffer))
+        (control,) = only_where(wasteful, self._drawn_back, [legacy, control, *condition], [control])
         return only_where(short, self._retreat, [control, *condition], [control, torch.zeros_like(short)])
+
+    def _drawn_back(self, legacy: Tensor, control: Tensor, *condition: Tensor) -> Sequence[Tensor]:
+        """Across a kink of the barrier, the QPs can end far beyond what the condition asks."""
+
+        def halved(short: Tensor, enough: Tensor, *condition: Tensor) -> list[Tensor]:
+            holds = self._slack((middle := (short + enough) / 2)[None], *condition)[0].amin(-1, keepdim=True) >= 0
+            return [torch.where(holds, short, middle), torch.where(holds, middle, enough), *condition]
+
+        return repeated(halved, [legacy, control, *condition], BISECTIONS)[1:2]
 
     def _rounding(self, floor: Tensor) -> Tensor:
         """The shortfall that is let pass. Without it, a rounding error at rest would be met with full braking."""

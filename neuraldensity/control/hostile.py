@@ -10,7 +10,7 @@ from neuraldensity import flow, signals
 from neuraldensity.compiled.special import only_where
 from neuraldensity.control.filter import Filter
 from neuraldensity.control.model import Model
-from neuraldensity.system import System
+from neuraldensity.system import System, least
 
 CONTRARY = 0.125
 """The share of the runs that always command the opposite of the backup."""
@@ -34,7 +34,8 @@ def extreme_commands(system: System, runs: int, duration: float) -> signals.Scri
 def safe_states(guard: Filter, *offered: Tensor, on: Model | None = None) -> list[Tensor]:
     """Those of each batch that lie in the safe set."""
     is_safe = guard.system.fused(lambda state: [guard.in_safe_set(state)])
-    return [states[is_safe((on or guard.model).belief(states))[0]] for states in offered]
+    model = on or guard.model  # a state in danger may be believed safe once the pending commands have acted
+    return [states[is_safe(model.belief(states))[0] & (least(model.system.clearance(states)) >= 0)] for states in offered]
 
 
 def attack(guard: Filter, starts: Tensor, duration: float, on: Model | None = None, **options: Any) -> flow.Runs:

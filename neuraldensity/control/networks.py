@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from neuraldensity.compiled.special import shared
 from neuraldensity.control.filter import Filter
 from neuraldensity.control.layers import MLP, clip
 from neuraldensity.control.mixture import Mixture
@@ -121,9 +122,11 @@ class NeuralModel(Model):
         deficit, _ = self.margin_outputs(self.encode(state))
         return self.system.clearance(state) - deficit.relu() * self.clearance_scale.like(state)
 
+    @shared
     def spare(self, state: Tensor) -> Tensor:
         return self.view(state).spare
 
+    @shared
     def reserve(self, state: Tensor) -> Tensor:
         deficit, log_error = self.margin_outputs(self.encode(state))
         lost = torch.add(deficit.relu(), log_error.clamp(max=8).exp(), alpha=ERRORS_OF_RESERVE * LEAST_ERROR)
@@ -144,6 +147,7 @@ class NeuralModel(Model):
     def corrected(self, state: Tensor, correction: Tensor) -> Tensor:
         return self._input("policy", correction, self.system.legacy(state), self.system.controls)
 
+    @shared
     def backup(self, state: Tensor) -> Tensor:
         return self.backup_of(self.backup_outputs(state), state)
 

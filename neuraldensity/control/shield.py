@@ -13,6 +13,9 @@ from neuraldensity.system import System
 GIVEN_UP_STANDOFF = 0.6
 """The shield lets the policy use this much of the stand-off, so that it leaves a well-trained one alone."""
 BLENDS = 4
+BISECTIONS = 4
+"""Between two blends. In a wide bracket the remedy for a slip is so steep that it magnifies rounding. Models of format
+version 1 take none, and so keep their answers."""
 SLIP = 0.05
 """An interpolated blend may miss the level by this many stand-offs, and is fully replaced at three times that."""
 
@@ -50,18 +53,26 @@ def _room(model: Model, state: Tensor, controls: Tensor) -> Tensor:
 
 
 def _blend(model: Model, state: Tensor, control: Tensor, room: Tensor) -> Tensor:
-    """The crossing is interpolated between a few blends, not bisected, so that the input is continuous in the state."""
+    """The crossing is interpolated in the last bracket, so that the input is continuous in the state."""
     toward = model.backup(state) - control
-    rooms = [
-        room,
-        *_room(model, state, torch.stack([control + toward * (index + 1) / BLENDS for index in range(BLENDS)])),
-    ]
-    share, enough = torch.ones_like(room), torch.ones_like(room)
+
+    def tried(*shares: Tensor) -> Tensor:
+        """Each share of the way to the backup, and the room that it leaves: (shares, batch, 2)."""
+        stacked = torch.stack(shares)
+        return torch.stack([stacked, _room(model, state, control + stacked[..., None] * toward)], -1)
+
+    shares = [torch.full_like(room, index / BLENDS) for index in range(BLENDS + 1)]
+    blends = [torch.stack([shares[0], room], -1), *tried(*shares[1:])]
+    near = far = blends[-1]
     for index in reversed(range(BLENDS)):
-        crossing = index + (rooms[index] / (rooms[index] - rooms[index + 1]).clamp(max=-1e-12)).clamp(0, 1)
-        share = torch.where(rooms[index + 1] >= 0, crossing / BLENDS, share)
-        enough = torch.where(rooms[index + 1] >= 0, (index + 1) / BLENDS, enough)
-    # Interpolation falls short across a kink, as where a speed limit swallows the input. Then take the checked blend.
-    shortfall = -_room(model, state, (control + share[:, None] * toward)[None])[0]
-    share = share + (enough - share) * ((shortfall - SLIP) / (2 * SLIP)).clamp(0, 1)
+        holds = blends[index + 1][:, 1:] >= 0
+        near, far = torch.where(holds, blends[index], near), torch.where(holds, blends[index + 1], far)
+    for _ in range(0 if model.filtering is None else BISECTIONS):
+        (middle,) = tried((near[:, 0] + far[:, 0]) / 2)
+        near, far = torch.where(middle[:, 1:] >= 0, near, middle), torch.where(middle[:, 1:] >= 0, middle, far)
+    crossing = (near[:, 1] / (near[:, 1] - far[:, 1]).clamp(max=-1e-12)).clamp(0, 1)
+    share = near[:, 0] + crossing * (far[:, 0] - near[:, 0])
+    # Interpolation falls short across a kink, as where a speed limit swallows the input. Then take the checked end.
+    shortfall = -tried(share)[0, :, 1]
+    share = share + (far[:, 0] - share) * ((shortfall - SLIP) / (2 * SLIP)).clamp(0, 1)
     return model.system.controls.project(control + share[:, None] * toward)

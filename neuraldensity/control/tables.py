@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from neuraldensity.compiled.special import Table, is_exporting, traced_lookup
 from neuraldensity.control.model import Filtering, Model
 from neuraldensity.system import System, least
 
@@ -33,14 +34,15 @@ class GridModel(Model):
         self.system, self.axes, self.tables, self.standoff = system, axes, tables, standoff
 
     def lookup(self, name: str, state: Tensor) -> Tensor:
-        state = self.system.into_domain(state)
-        row, offsets, fractions = torch.zeros_like(state[:, 0], dtype=torch.long), [0], []
+        state, table = self.system.into_domain(state), Table(self.axes, self.tables[name])
+        if is_exporting():
+            return traced_lookup(table, state)
+        row, offsets, fractions = torch.zeros_like(state[:, 0], dtype=torch.long), table.offsets, []
         for axis, coordinate in zip(self.axes, state.T.contiguous(), strict=True):
             axis = axis.to(state)
             cell = torch.searchsorted(axis[1:-1], coordinate.detach(), right=True)
             fractions.append((coordinate - axis[cell]) / axis.diff()[cell])
             row = row * len(axis) + cell
-            offsets = [offset * len(axis) + side for offset in offsets for side in (0, 1)]
         corners = self.tables[name].index_select(0, (torch.tensor(offsets)[:, None] + row).flatten())
         values = corners.unflatten(0, (len(offsets), len(state))).to(state)
         for fraction in fractions:

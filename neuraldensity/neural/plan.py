@@ -10,6 +10,8 @@ from neuraldensity.system import System
 
 STANDOFF_SHARE = 0.002
 MOST_SUBSTEPS = 8
+LAG_STEP = 1.4
+"""The longest rollout step without sub-steps, in stable steps."""
 FEWEST_MARGIN_STEPS, MOST_MARGIN_STEPS = 22, 44
 
 
@@ -39,6 +41,8 @@ def make_plan(system: System, scales: Scales, settings: NeuralSettings, horizon_
     horizon, period = settings.margin_horizon or scales.horizon * horizon_factor, system.period
     # A mode that needs nearly every period is resolved by sub-steps, which cost no networks.
     resolved = MOST_SUBSTEPS * scales.stable_step if scales.stable_step < 2 * period else scales.stable_step / 2
+    if scales.lively_step > 4 * scales.stable_step:  # the fast modes are lags
+        resolved = max(resolved, LAG_STEP * scales.stable_step)
     natural_step = min(resolved, 0.0625 / system.discount)
     if system.has_constraints:
         natural_step = min(natural_step, max(scales.horizon, scales.horizon * horizon_factor) / 32)

@@ -18,6 +18,8 @@ from neuraldensity.system import System
 
 SENSORS = NOISE, BIAS, FLATTERY, FICKLE = range(4)
 """Uniform noise; a steady error; the one that most overstates the margin; and that and its opposite in turn."""
+AIMING = 0.2
+"""The share of the periods in which a hostile sensor looks at the margin again."""
 MODULUS, MULTIPLIER = 65_537, 75
 """Of Lehmer's generator, which is exact in float32."""
 
@@ -107,7 +109,7 @@ class Plant(Derived, Sampled):
             phase.detach(),
             (dice.detach() * (MODULUS - 2)).floor() + 1,
         )
-        return torch.cat(self._sensed(row), -1)
+        return torch.cat(self._sensed(row, aiming=1), -1)
 
     def lifted(self, states: Tensor, is_typical: bool = False) -> Tensor:
         if not is_typical:
@@ -146,18 +148,18 @@ class Plant(Derived, Sampled):
             command = torch.where(delay - share > age - 1, commands[age], command)
         return command
 
-    def _sensed(self, row: Row) -> Row:
+    def _sensed(self, row: Row, aiming: float = AIMING) -> Row:
         measured = row.state
         if self._erring:
             dice, draws = row.dice, []
             for _ in range(self.own.size):
                 dice = MULTIPLIER * dice - MODULUS * (MULTIPLIER * dice / MODULUS).floor()
                 draws.append(2 * dice / MODULUS - 1)
-            error = torch.where(row.sensor == NOISE, torch.cat(draws, -1), row.bias)
             if self._margin is not None:
-                is_hostile = (row.sensor[:, 0] >= FLATTERY) & (row.bound > 0).any(-1)
+                is_due = (row.sensor[:, 0] >= FLATTERY) & (row.bound > 0).any(-1) & (dice[:, 0] < aiming * MODULUS)
                 arguments = [part.detach() for part in (row.state, row.actuator, row.bound, row.bias)]
-                (error,) = only_where(is_hostile, self._flattery, arguments, [error])
+                row = row._replace(bias=only_where(is_due, self._flattery, arguments, [row.bias])[0])
+            error = torch.where(row.sensor == NOISE, torch.cat(draws, -1), row.bias)
             phase = row.phase + row.pace - (row.phase + row.pace).floor()
             error = torch.where((row.sensor == FICKLE) & (phase < 0.5), -error, error)
             measured, row = self.own.wrap(row.state + row.bound * error), row._replace(dice=dice, phase=phase)
