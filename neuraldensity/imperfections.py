@@ -33,10 +33,13 @@ class Imperfections:
         for name in ("lag", "rate_limit", "sensor_error"):
             given, is_limit = getattr(self, name), name == "rate_limit"
             numbers = given.values() if isinstance(given, dict) else given if isinstance(given, list) else [given]
-            if not all((_is_size(number) and (number or not is_limit)) or (is_limit and number == math.inf) for number in numbers):
+            if not all(
+                (_is_size(number) and (number or not is_limit)) or (is_limit and number == math.inf)
+                for number in numbers
+            ):
+                least = "above 0" if is_limit else "of at least 0"
                 raise InputError(
-                    f"imperfections.{name}={given} is impossible. Give a number {'above' if is_limit else 'of at least'} 0, "
-                    "a list of them, or some by name."
+                    f"imperfections.{name}={given} is impossible. Give a number {least}, a list, or some by name."
                 )
         if not isinstance(self.uncertain, dict):
             raise InputError("imperfections.uncertain takes ranges by name, as in {mass: [0.8, 1.2]}.")

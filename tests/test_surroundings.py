@@ -109,7 +109,8 @@ def test_no_plot_costs_the_report(tmp_path, monkeypatch, figures):
 def test_numba_needs_no_cache():
     program = (
         "from numba.core.caching import CacheImpl; CacheImpl._locator_classes = []\n"
-        "from neuraldensity.control import qp; from neuraldensity.grid import kernels; print(kernels.game_sweep.py_func)"
+        "from neuraldensity.control import qp; from neuraldensity.grid import kernels\n"
+        "print(kernels.game_sweep.py_func)"
     )
     assert "game_sweep" in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
 

@@ -158,7 +158,9 @@ def _section(
         raise Untraceable("a gradient through only_where")
     operands = [tracer.graph.number(operand) for operand in tracer.flat([mask, *arguments])]
     section, found = routine_of(tracer, function, arguments, repeats)
-    return tracer.split(found, tracer.graph.results(tracer.graph.node("section", operands, section), len(section.results)))
+    return tracer.split(
+        found, tracer.graph.results(tracer.graph.node("section", operands, section), len(section.results))
+    )
 
 
 def routine_of(
@@ -187,7 +189,7 @@ def shared(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 
             def of_a_row(*rows: Tensor) -> list[Tensor]:
                 remaining = iter(rows)
-                whole = (next(remaining) if isinstance(part, Tensor) else part for part in arguments)
+                whole: Any = (next(remaining) if isinstance(part, Tensor) else part for part in arguments)
                 leaves, nest = tree_flatten(function(*whole, **options))
                 nesting.append(nest)
                 return leaves
@@ -198,7 +200,8 @@ def shared(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
             return function(*arguments, **options)  # a call would be longer
         graph, rows = tracer.graph, []
         for row in range(len(batches[0])):
-            node = graph.node("section", map(graph.number, [1, *tracer.flat([batch[row] for batch in batches])]), section)
+            operands = [graph.number(1), *map(graph.number, tracer.flat([batch[row] for batch in batches]))]
+            node = graph.node("section", operands, section)
             rows.append(tracer.split(likes, graph.results(node, len(section.results))))
         return tree_unflatten([torch.cat(parts) for parts in zip(*rows, strict=True)], nest)
 

@@ -201,7 +201,10 @@ def _decompositions() -> dict[Any, Callable[..., Any]]:
 
 @contextmanager
 def _untraced() -> Iterator[None]:
-    with _disable_current_modes() if torch._C._len_torch_dispatch_stack() else nullcontext(), torch._C.DisableTorchFunction():
+    with (
+        _disable_current_modes() if torch._C._len_torch_dispatch_stack() else nullcontext(),
+        torch._C.DisableTorchFunction(),
+    ):
         yield
 
 

@@ -71,7 +71,9 @@ class CbfFilter:
 
     def _decided(self, states: States, desired: Any) -> tuple[Tensor, Tensor]:
         if desired is not None:
-            raise InputError("The CBF baseline filters only the legacy controller. Give commands to a controller's loop.")
+            raise InputError(
+                "The CBF baseline filters only the legacy controller. Give commands to a controller's loop."
+            )
 
         def joined(batch: Tensor) -> Tensor:
             control, infeasible = self._barrier.filter(batch, batch.new_full((len(batch),), self._alpha))
@@ -145,7 +147,9 @@ class Barrier:
             )
         missing, left = self._slack(torch.stack([legacy, control]), *condition)
         short = ~(left >= -self._rounding(condition[-1])).all(-1)
-        wasteful = left.amin(-1) > torch.maximum(-OVERSHOOT * missing.amin(-1), torch.full_like(left[:, 0], self.buffer))
+        wasteful = left.amin(-1) > torch.maximum(
+            -OVERSHOOT * missing.amin(-1), torch.full_like(left[:, 0], self.buffer)
+        )
         (control,) = only_where(wasteful, self._drawn_back, [legacy, control, *condition], [control])
         return only_where(short, self._retreat, [control, *condition], [control, torch.zeros_like(short)])
 

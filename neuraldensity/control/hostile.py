@@ -35,7 +35,9 @@ def safe_states(guard: Filter, *offered: Tensor, on: Model | None = None) -> lis
     """Those of each batch that lie in the safe set."""
     is_safe = guard.system.fused(lambda state: [guard.in_safe_set(state)])
     model = on or guard.model  # a state in danger may be believed safe once the pending commands have acted
-    return [states[is_safe(model.belief(states))[0] & (least(model.system.clearance(states)) >= 0)] for states in offered]
+    return [
+        states[is_safe(model.belief(states))[0] & (least(model.system.clearance(states)) >= 0)] for states in offered
+    ]
 
 
 def attack(guard: Filter, starts: Tensor, duration: float, on: Model | None = None, **options: Any) -> flow.Runs:

@@ -68,7 +68,9 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
                 }
             )
         result["cbf"] = min(entries, key=lambda entry: (entry["unsafe_runs"], entry["cost"]))
-        result["cbf_barrier"] = "problem's own" if defines(model.trained.system.problem, "barrier") else "learned margin"
+        result["cbf_barrier"] = (
+            "problem's own" if defines(model.trained.system.problem, "barrier") else "learned margin"
+        )
         result["cbf_sweep"] = [
             {key: value for key, value in entry.items() if key not in ("costs", "example")} for entry in entries
         ]

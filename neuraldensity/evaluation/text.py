@@ -67,7 +67,9 @@ def tolerance_rows(tolerance: dict[str, Any]) -> list[list[str]]:
 def _tolerance_lines(section: dict[str, Any]) -> list[str]:
     if (tolerance := section.get("tolerance")) is None:
         return []
-    parts = [f"{kind} {ours}" + "".join(f" (CBF {its})" for its in cbf) for kind, ours, *cbf in tolerance_rows(tolerance)]
+    parts = [
+        f"{kind} {ours}" + "".join(f" (CBF {its})" for its in cbf) for kind, ours, *cbf in tolerance_rows(tolerance)
+    ]
     return [_line("it bore", f"{', '.join(parts)}; {tolerance['runs']} runs each")]
 
 

@@ -41,7 +41,8 @@ def solve_margin(
 ) -> Margin:
     """Few long steps, because each interpolation smears the margin. Clearance is also checked within each.
 
-    With `change`, the horizon is doubled until hardly any of the safe set would end that far in danger after twice as long.
+    With `change`, the horizon is doubled until hardly any of the safe set would end that far in danger after twice as
+    long.
     """
     controls, disturbances = candidates(system.controls), candidates(system.disturbances)
     moves = _moves(system, mesh, controls, disturbances, horizon / steps, substeps)

@@ -126,7 +126,7 @@ def priced_runs(
 
 
 def _stress_test(work: Workspace, thorough: bool) -> _Outcome:
-    duration, outcomes = run_length(work.system) / (1 if thorough else 2), []
+    duration, outcomes = run_length(work.system) / (1 if thorough else 2), list[_Outcome]()
     batches = (
         SURVEY.stress_runs + SURVEY.wary_runs if thorough and work.system.has_constraints else SURVEY.stress_runs[:1]
     )

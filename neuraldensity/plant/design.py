@@ -49,7 +49,7 @@ class Design(Problem):
             for at in hardware.sluggish
         ]
         unknowns = [f"error of {own.states[at].name}" for at in moving] + [f"gain of {names[at]}" for at in gains]
-        self.disturbances = Unknowns(own.disturbances, [*unknowns, *hardware.ranges])
+        self.disturbances: Any = Unknowns(own.disturbances, [*unknowns, *hardware.ranges])
         self.ordinary: Any = own.ordinary and _Padded(own.ordinary, self.disturbances.size)
         self.controls, self.supply = inputs, _Inferred(memory)  # type: ignore[assignment]
         self.discount, self.period = own.discount, own.period
@@ -99,7 +99,11 @@ class Design(Problem):
         state, *inputs = _probes(self.own)
         functions = (lambda at: self.hardware.variants[0].dynamics(at, *inputs)), self.hardware.clearance
         moving, threatening = (
-            [at for at, row in enumerate(error.diag()) if not function(self.own.confine(state + row)).equal(function(state))]
+            [
+                at
+                for at, row in enumerate(error.diag())
+                if not function(self.own.confine(state + row)).equal(function(state))
+            ]
             for function in functions
         )
         return moving, threatening

@@ -65,7 +65,9 @@ class Hardware:
         if not self.ranges:
             return self.own
         pairs = zip(self.ranges.items(), shares, strict=True)
-        return System(_with(self.own.problem, {name: low + share * (high - low) for (name, (low, high)), share in pairs}))
+        return System(
+            _with(self.own.problem, {name: low + share * (high - low) for (name, (low, high)), share in pairs})
+        )
 
     @cached_property
     def variants(self) -> list[System]:
@@ -166,8 +168,9 @@ def outline(own: System, hidden: int, **parts: object) -> Problem:
     """A problem with the user's states and then `hidden` more, of which nothing is asked."""
     problem = Problem()
     problem.states = [*own.states, *(State(f" {index}", "", -UNBOUNDED, UNBOUNDED) for index in range(hidden))]
-    problem.controls, problem.disturbances, problem.supply = own.controls, own.disturbances, own.supply
-    problem.discount, problem.period = own.discount, own.period
+    vars(problem).update(
+        {key: getattr(own, key) for key in ("controls", "disturbances", "supply", "discount", "period")}
+    )
     vars(problem).update({name: part for name, part in parts.items() if part is not None})
     return problem
 

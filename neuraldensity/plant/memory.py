@@ -136,7 +136,9 @@ class Memory:
             def gap(other: Tensor) -> Tensor:
                 return displacement(own, reached, other).nan_to_num(0, 0, 0).abs().amax(0)
 
-            errors = [torch.maximum(*(gap(true(own.confine(states + side))) for side in (row, -row))) for row in error.diag()]
+            errors = [
+                torch.maximum(*(gap(true(own.confine(states + side))) for side in (row, -row))) for row in error.diag()
+            ]
             return gap(self._predicted(states, actuator, holds)[0]), torch.stack(errors)
 
         (drift, spread), (unforeseen, carried) = effects(period), effects(delay)

@@ -136,7 +136,9 @@ class Plant(Derived, Sampled):
             moved = Moved(timed.state[:, :size], timed.remainder[:, :size], timed.lowest)
             actuator = self.cases[0].actuator_after(actuator, command, row.lag, duration)
         memory, queue = self.memory.commit(row.memory, control), queue[:, : row.queue.shape[1]]
-        after = torch.cat(self._sensed(row._replace(state=moved.state, memory=memory, actuator=actuator, queue=queue)), -1)
+        after = torch.cat(
+            self._sensed(row._replace(state=moved.state, memory=memory, actuator=actuator, queue=queue)), -1
+        )
         return Moved(after, torch.cat([moved.remainder, torch.zeros_like(after[:, size:])], -1), moved.lowest)
 
     def _in_force(self, queue: Tensor, delay: Tensor, share: float) -> Tensor:
@@ -188,4 +190,6 @@ class _Starts(Supply):
         return self._plant.starts(states, codes[:, self._own.code_size :]), valid
 
     def sample_codes(self, count: int, device: torch.device | str = "cpu") -> Tensor:
-        return torch.cat([self._own.sample_codes(count, device), torch.rand(count, self._plant.own_codes).to(device)], -1)
+        return torch.cat(
+            [self._own.sample_codes(count, device), torch.rand(count, self._plant.own_codes).to(device)], -1
+        )

@@ -45,7 +45,10 @@ def shared_library(files: dict[str, bytes], flags: Sequence[str] = ()) -> tuple[
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         for name, content in files.items():
             (Path(folder) / name).write_bytes(content)
-        built, common = Path(folder) / "built.so", ["-std=c99", *flags, *(name for name in files if name.endswith(".c"))]
+        built, common = (
+            Path(folder) / "built.so",
+            ["-std=c99", *flags, *(name for name in files if name.endswith(".c"))],
+        )
         for command in _compilers():
             try:
                 _run([*command, "-fsyntax-only", *common], folder)

@@ -82,10 +82,14 @@ class Translator:
         count, columns = len(table.axes), table.values.shape[1]
         body = [f"float share[{count}], corner[{2**count}];", "long row = 0;"]
         for index, axis in enumerate(table.axes):
-            body.append(f"row = row * {len(axis)} + cell({self._array(axis)}, {len(axis)}, io[{index}], &share[{index}]);")
+            body.append(
+                f"row = row * {len(axis)} + cell({self._array(axis)}, {len(axis)}, io[{index}], &share[{index}]);"
+            )
         values = self._array(table.values)
         body += [f"for (int column = 0; column < {columns}; column++) {{"]
-        body += [f"    corner[{at}] = {values}[(row + {far}) * {columns} + column];" for at, far in enumerate(table.offsets)]
+        body += [
+            f"    corner[{at}] = {values}[(row + {far}) * {columns} + column];" for at, far in enumerate(table.offsets)
+        ]
         body += [
             f"    for (int axis = 0, half = {2**count // 2}; half; axis++, half /= 2)",
             "        for (int i = 0; i < half; i++) corner[i] += share[axis] * (corner[half + i] - corner[i]);",

@@ -71,7 +71,11 @@ class Footprint:
 
 
 def require_identifier(name: str) -> None:
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name) or name in TAKEN.split() or re.fullmatch(r"(part|table)\d+", name):
+    if (
+        not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name)
+        or name in TAKEN.split()
+        or re.fullmatch(r"(part|table)\d+", name)
+    ):
         raise InputError(f"name={name} cannot name a C function. Give letters, digits and _, as in name=cruise.")
 
 

@@ -41,7 +41,9 @@ class Export:
             for what, found in self.audits.items()
         ]
         if size := self.footprint:
-            lines.append(f"It needs about {size.flash:,} bytes of flash, {size.ram} of RAM and {size.stack:,} of stack.")
+            lines.append(
+                f"It needs about {size.flash:,} bytes of flash, {size.ram} of RAM and {size.stack:,} of stack."
+            )
         return "\n".join(lines)
 
 

@@ -11,7 +11,9 @@ from torch import Tensor
 from neuraldensity.compiled.graph import Node, Untraceable
 from neuraldensity.compiled.special import Layers, Section, Table
 
-SAME = "add sub mul div abs sqrt round floor sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log erf pow"
+SAME = (
+    "add sub mul div abs sqrt round floor sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log erf pow"
+)
 RENAMED = {name: name.capitalize() for name in SAME.split()} | {"minimum": "Min", "maximum": "Max"}
 COMPARISONS = {"lt": "Less", "le": "LessOrEqual", "eq": "Equal"}
 
@@ -123,7 +125,9 @@ class Builder:
                 return emit("Div", emit("Log", first), math.log(int(operation[3:])))
             case "log1p":  # the rounding of 1 + x is divided out again
                 moved = emit("Sub", whole := emit("Add", first, 1), 1)
-                return emit("Where", emit("Equal", moved, 0), first, emit("Mul", emit("Log", whole), emit("Div", first, moved)))
+                return emit(
+                    "Where", emit("Equal", moved, 0), first, emit("Mul", emit("Log", whole), emit("Div", first, moved))
+                )
             case "expm1":
                 return emit("Mul", emit("Tanh", emit("Mul", first, 0.5)), emit("Add", emit("Exp", first), 1))
             case "hypot":

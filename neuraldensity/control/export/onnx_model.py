@@ -108,7 +108,9 @@ def runner(content: bytes) -> Callable[..., list[np.ndarray]]:
 
     def run(memory: np.ndarray, states: np.ndarray) -> list[np.ndarray]:
         given = {"state": states} | ({"memory": memory} if memory.shape[1] else {})
-        batches = [session.run(None, {port: given[port][rows] for port in given}) for rows in (slice(1), slice(1, None))]
+        batches = [
+            session.run(None, {port: given[port][rows] for port in given}) for rows in (slice(1), slice(1, None))
+        ]
         control, *kept = map(np.concatenate, zip(*batches, strict=True))
         return [*(kept or [memory]), control]
 

@@ -32,7 +32,9 @@ class Period:
     def function(self, filters: bool) -> Callable[..., list[Tensor]]:
         return partial(self._around, partial(self._filtered, Filter(self.model)) if filters else self._policy)
 
-    def _around(self, decide: Callable[..., Sequence[Tensor]], kept: Tensor, measured: Tensor, *rest: Tensor) -> list[Tensor]:
+    def _around(
+        self, decide: Callable[..., Sequence[Tensor]], kept: Tensor, measured: Tensor, *rest: Tensor
+    ) -> list[Tensor]:
         if not self.memory.is_needed:
             return [kept, *decide(self.own.wrap(measured), *rest)]
         memory = torch.where(kept[:, :1] > 0, kept[:, 1:], self.memory.blank.like(kept))

@@ -60,8 +60,9 @@ def largest_difference(period: Period, exported: Exported, filters: bool = False
     tolerance, strays = (FILTER_TOLERANCE, FILTER_STRAYS) if filters or period.model.filters_legacy else (TOLERANCE, 0)
     if (shares > tolerance).any(-1).float().mean() > strays:
         row, axis = divmod(int(shares.argmax()), own.controls.size)
+        name = input_names(own.controls, "control")[axis]
         raise InputError(
-            f"The export differs from Python by {errors[row, axis]:.2g} in {input_names(own.controls, 'control')[axis]} at "
+            f"The export differs from Python by {errors[row, axis]:.2g} in {name} at "
             f"{own.describe(states[row % len(states)])}, so nothing was written. Look for a jump or a badly scaled "
             "term in the problem there."
         )
