@@ -66,6 +66,11 @@ class EvaluateConfig(RunConfig):
     trace_unit: str | None = None
     trace_column: Any = None
     trace_time: str | None = None
+    trace_time_unit: str | None = None
+    trace_rate: float | None = None
+    trace_rows: Any = None
+    trace_sheet: str | None = None
+    trace_trust: bool = False
     trace_limits: str = "hold"
     alpha: float | None = None
 
@@ -78,9 +83,8 @@ class EvaluateConfig(RunConfig):
             raise InputError(
                 "generations, gradient_steps and attack_runs must not be negative, and alpha must be positive."
             )
-        if self.trace is None and (
-            self.trace_unit or self.trace_column or self.trace_time or self.alpha or self.trace_limits != "hold"
-        ):
+        options = [entry for entry in fields(self) if entry.name.startswith("trace_") or entry.name == "alpha"]
+        if self.trace is None and any(getattr(self, entry.name) != entry.default for entry in options):
             raise InputError("alpha= and the trace_ options apply to a recording. Add trace=FILE.")
         if self.trace and self.replay:
             raise InputError("trace= and replay= are separate jobs. Give one of them.")

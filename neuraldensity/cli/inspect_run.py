@@ -74,12 +74,16 @@ def _replay(run: "FinishedRun", path: Path, shield: bool) -> bool:
 def _trace(run: "FinishedRun", path: Path, config: EvaluateConfig) -> bool:
     from neuraldensity.evaluation.report import number
     from neuraldensity.evaluation.traces.replay import TraceRequest
+    from neuraldensity.evaluation.traces.rows import Layout
     from neuraldensity.run.evaluate import evaluate_trace
 
-    chosen = config.trace_column
-    columns = None if chosen is None else [str(name) for name in (chosen if isinstance(chosen, list) else [chosen])]
+    def listed(given: object) -> list[str]:
+        return [] if given is None else [str(item) for item in (given if isinstance(given, list) else [given])]
+
+    layout = Layout(config.trace_time_unit, config.trace_rate, listed(config.trace_rows), config.trace_sheet)
+    columns, holds = listed(config.trace_column) or None, config.trace_limits == "hold"
     request = TraceRequest(
-        path.expanduser(), config.trace_unit, columns, config.trace_time, config.trace_limits == "hold"
+        path.expanduser(), config.trace_unit, columns, config.trace_time, holds, layout, config.trace_trust
     )
     result = evaluate_trace(run, request, config.shield, config.alpha)
     print(

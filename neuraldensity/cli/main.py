@@ -47,6 +47,8 @@ PATH_KEYS = (
     "hydra.run.dir",
     "trace_column",
     "trace_time",
+    "trace_rows",
+    "trace_sheet",
 )
 BAD_INPUT, INTERRUPTED = 2, 130
 

@@ -149,7 +149,8 @@ def evaluate_replay(run: FinishedRun, path: Path, shield: bool) -> Runs:
 def evaluate_trace(run: FinishedRun, request: TraceRequest, shield: bool, alpha: float | None) -> dict[str, Any]:
     model, system = run.deployed, run.deployed.system
     trace = load_trace(system, request)
-    variant = [*trace.columns, *["as recorded"] * (not request.hold_to_limits), *["shielded"] * shield]
+    variant = [*trace.columns, *request.layout.rows, *filter(None, [request.layout.sheet])]
+    variant += [*["as recorded"] * (not request.hold_to_limits), *["shielded"] * shield]
     variant += [f"with {run.actual}"] * (run.actual is not None)
     name = f"{request.path.name} ({'; '.join(variant)})"
     with run.checkup([f"trace {name}"]) as checkup, torch.no_grad():

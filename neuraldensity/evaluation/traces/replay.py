@@ -14,12 +14,17 @@ from neuraldensity.control.model import Model
 from neuraldensity.errors import InputError
 from neuraldensity.evaluation.comparison import example_start
 from neuraldensity.evaluation.traces import cells
-from neuraldensity.evaluation.traces.reader import Trace, read_columns, read_speed, shortened
-from neuraldensity.problem import defines
+from neuraldensity.evaluation.traces.columns import shortened
+from neuraldensity.evaluation.traces.reader import Trace, read_columns, read_speed
+from neuraldensity.evaluation.traces.rows import Layout
+from neuraldensity.problem import State, defines
 from neuraldensity.signals import Feedback, Signal
 from neuraldensity.system import System, least
 
-MOST_STEPS = 300_000
+MOST_STEPS = 2_000_000
+FAR_BEYOND, ABRUPT, LEAP = 2, 10, 0.1
+"""A reading is absurd if it lies this many of its ranges outside them; or if it changes, more than once, that many
+times faster than the problem allows and by that share of its range."""
 PLOT_SAMPLES = 1500
 
 
@@ -30,6 +35,8 @@ class TraceRequest:
     columns: list[str] | None = None
     time: str | None = None
     hold_to_limits: bool = True
+    layout: Layout = Layout()
+    is_trusted: bool = False
 
 
 def load_trace(system: System, request: TraceRequest) -> Trace:
@@ -38,19 +45,46 @@ def load_trace(system: System, request: TraceRequest) -> Trace:
         raise InputError("This problem has no free disturbance for a trace to drive. Leave out trace=.")
     traced = next((axis for axis in system.states if axis.name == system.problem.traced_state), None)
     if traced is not None and (unit := cells.speed_unit(traced.unit)) and len(request.columns or []) <= 1:
-        trace = read_speed(request.path, request.unit, request.columns[0] if request.columns else None, request.time)
+        column = request.columns[0] if request.columns else None
+        trace = read_speed(request.path, request.unit, column, request.time, request.layout)
         trace = replace(trace, values=trace.values / cells.SPEED_UNITS[unit])
     elif request.unit is not None:
         raise InputError("trace_unit= converts one column of speeds. Give this problem's recording in its own units.")
     else:
         names = [traced.name] if traced else system.disturbances.names
-        trace = read_columns(request.path, names, system.disturbances.size, request.columns, request.time)
+        trace = read_columns(
+            request.path, names, system.disturbances.size, request.columns, request.time, request.layout
+        )
     if trace.times[-1] > MOST_STEPS * system.period:
         raise InputError(
             f"{request.path} spans {trace.times[-1]:g} s and a replay takes at most {MOST_STEPS * system.period:g} s. "
-            "Cut it, or name the time's unit in the header, as in `time [ms]`."
+            "Cut it, or give the time's unit, as in trace_time_unit=ms."
+        )
+    if not request.is_trusted and (absurdity := _absurdity(system, traced, trace)):
+        raise InputError(
+            f"{request.path}: {absurdity}. {' '.join(trace.notes[:2])} Check trace_column=, trace_unit=, "
+            "trace_time_unit= and trace_rows=; if the reading is right, add trace_trust=true."
         )
     return trace
+
+
+def _absurdity(system: System, traced: State | None, trace: Trace) -> str | None:
+    center, radius = (part.exact.numpy() for part in (system.disturbances.center, system.disturbances.radius))
+    middle: Any
+    if traced is None:  # a recording may well be several times stronger than the set that was trained for
+        middle, width, unit = center, 10 * radius, system.disturbances.unit
+    else:
+        middle, width, unit = (traced.low + traced.high) / 2, traced.high - traced.low, traced.unit
+    beyond = np.abs(trace.values - middle) - (0.5 + FAR_BEYOND) * width
+    row, column = np.unravel_index(beyond.argmax(), beyond.shape)
+    if beyond.max() > 0:
+        value = f"{trace.values[row, column]:.4g} {unit}".strip()
+        return f"{trace.columns[column]} reaches {value} at {trace.times[row]:g} s, far beyond the problem's limits"
+    changes, fastest = np.abs(np.diff(trace.values[:, 0])), ABRUPT * (np.abs(center) + radius)[0]
+    if traced and len(leaps := np.flatnonzero(changes > np.maximum(fastest * np.diff(trace.times), LEAP * width))) > 1:
+        first = f"first by {changes[leaps[0]]:.3g} {unit} at {trace.times[leaps[0]]:g} s"
+        return f"{trace.columns[0]} leaps {len(leaps)} times, {first}, as if several series were read as one"
+    return None
 
 
 @torch.no_grad()

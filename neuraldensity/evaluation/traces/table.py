@@ -1,147 +1,159 @@
-"""From the bytes of a delimited text file to named columns of cells."""
+"""From lines of text to named columns of cells. The table is found from its regular body."""
 
-import codecs
-import csv
 import re
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from pathlib import Path
+from typing import IO
+
+import polars as pl
 
 from neuraldensity.errors import InputError
-from neuraldensity.evaluation.traces.cells import is_missing, looks_like_value
+from neuraldensity.evaluation.traces import cells
 
-MOST_BYTES = 20_000_000
-DELIMITERS = "\t;|, "
-COMMENT = re.compile(r"\s*\"?(#|%|//)")
-UNIT_ONLY = re.compile(
-    r"[\[(]?\s*(|-|%|s|secs?|seconds|ms|min|h|mph|kph|mps|kmh|fps|(k?m|ft|mi|rad)/[\w^²/]+)\s*[\])]?", re.I
-)
+DELIMITERS = "\t", ";", "|", ",", "  ", " "
+COMMENT = r'^\s*"?(?:#|%|//)\s*'
+TIME_NAME = r"\b(time|timestamp|datetime|date|stamp|elapsed|epoch|utc|zeit|temps|tiempo|secs?|seconds)\b|time\b|^ts?\b"
+SPEED_NAME = r"speed|velocity|\b(vel|spd|vss|sog)\b|^v[xy]?\b|geschwindigkeit|vitesse|velocidad|twist.linear.x"
 TIME_THEN_REST = re.compile(r"(.*?\b(?:s|secs?|seconds)\b[\])]?)[\s,]+(\S.*)", re.I)
-SNIFFED_LINES = 300
+SNIFFED_LINES, HEADER_ROWS, BLOCK = 1000, 4, 2**20
 
 
-@dataclass(frozen=True)
+def _split(lines: Sequence[str] | pl.Series, delimiter: str) -> pl.Series:
+    """A list of cells for each line. They keep their padding until `_bare`."""
+    lines = pl.Series(lines, dtype=pl.String).str.strip_chars("\ufeff\x1a\0")
+    if " " in delimiter:
+        return lines.str.extract_all(r'"[^"]*"|\S+' + r"(?: \S+)*" * (delimiter == "  "))
+    if not lines.str.contains('"').any():
+        return lines.str.split(delimiter)
+    cell = rf'(?: *"(?:[^"]|"")*" *|[^{delimiter}]*)[{delimiter}]'
+    return (lines + delimiter).str.extract_all(cell).list.eval(pl.element().str.strip_suffix(delimiter))
+
+
+def _bare(cell: pl.Expr) -> pl.Expr:
+    return cell.str.strip_chars(' \t"\u00a0').fill_null("")
+
+
+def _rows(lines: Sequence[str], delimiter: str) -> list[list[str]]:
+    return _split(lines, delimiter).list.eval(_bare(pl.element())).to_list()
+
+
+def _is_text(cell: str) -> bool:
+    return not (cells.is_value(cell) or cells.is_missing(cell))
+
+
+def _body(lines: list[str], delimiter: str, fewest: int) -> tuple[float, list[int]]:
+    """The most rows of one width under one heading, and their weight. Headings that are alike count as one."""
+    sections, weights, heading = defaultdict(list), Counter[tuple[str, int]](), ""
+    for index, row in enumerate(_rows(lines, delimiter)):
+        values, texts = sum(map(cells.is_value, row)), sum(map(_is_text, row))
+        if values >= fewest and not re.match(COMMENT, lines[index]):
+            sections[heading, len(row)].append(index)
+            weights[heading, len(row)] += min(values, 3)
+        elif not values and texts > 1 and re.search(f"{TIME_NAME}|{SPEED_NAME}", cells.words(lines[index])):
+            heading = lines[index].strip("\ufeff")
+    best = max(weights, key=weights.__getitem__, default=None)
+    return (weights[best], sections[best]) if best else (0, [])
+
+
 class Table:
     names: list[str]
-    """Empty strings where the file has no header."""
-    rows: list[list[str]]
-    lines: list[int]
-    delimiter: str
-    notes: list[str]
+    """With the rows of units and sources below them. Empty strings where the file has no header."""
 
-
-def read_table(path: Path) -> Table:
-    numbered = [(number, line) for number, line in enumerate(re.split(r"\r*\n|\r", _decode(path)), 1) if line.strip()]
-    sample = [line for _, line in numbered[:SNIFFED_LINES] if not COMMENT.match(line)]
-    counts = {delimiter: sum(_is_data(_split(line, delimiter)) for line in sample) for delimiter in DELIMITERS}
-    if not any(counts.values()):
-        raise InputError(
-            f"{path} has no rows with a time and a value. Save it as text, with the time in seconds in one column."
+    def __init__(self, path: Path, text: IO[str]) -> None:
+        self.path, self._text = path, text
+        lines = text.read(BLOCK // 4).split("\n")[:SNIFFED_LINES]
+        bodies = {delimiter: _body(lines, delimiter, 2) for delimiter in DELIMITERS}
+        if not (most := max(weight for weight, _ in bodies.values())):
+            most, _ = bodies["\t"] = _body(lines, "\t", 1)
+        if not most:
+            raise InputError(f"{path} has no rows with a time and a value. Save it as a table with those columns.")
+        # Commas and spaces also occur inside cells, so they yield to any other delimiter that fits about as well.
+        self.delimiter = next(mark for mark in DELIMITERS if bodies[mark][0] >= (0.6, 1)[mark == "  "] * most)
+        rows, body = _rows(lines, self.delimiter), bodies[self.delimiter][1]
+        self._width, self.sample = len(rows[body[0]]), [rows[index] for index in body[:200]]
+        texts = [sum(map(_is_text, column)) for column in zip(*self.sample, strict=True)]
+        self.numeric = [at for at, count in enumerate(texts) if 2 * count < len(self.sample)] or [0]
+        self._lead = self.numeric[0]
+        self._start = self._first_row(lines, rows, body)
+        self._above = [line for line in lines[: self._start] if re.search(r"\w", line)]
+        self.skipped_above = sum(
+            sum(map(cells.is_value, row)) > (len(row) != self._width) for row in rows[: self._start]
         )
-    # Commas and spaces also occur inside cells, so they yield to any other delimiter that fits about as well.
-    delimiter = next(delimiter for delimiter in DELIMITERS if counts[delimiter] >= 0.6 * max(counts.values()))
+        used = 1 + max(at for row in self.sample for at, cell in enumerate(row) if cell)
+        header = self._header(used)
+        self.titles = header[0] if header else [""] * self._width
+        self.names = [" ".join(filter(None, parts)) for parts in zip(*header or [self.titles], strict=True)]
 
-    parsed = [(number, _split(line, delimiter), bool(COMMENT.match(line))) for number, line in numbered]
-    data = [index for index, (_, cells, comment) in enumerate(parsed) if not comment and _is_data(cells)]
-    while data[0] and len(cells := parsed[data[0] - 1][1]) > 1 and _is_blank_data(cells):
-        data.insert(0, data[0] - 1)
-    above = [entry for entry in parsed[: data[0]] if any(entry[1]) and not _is_blank_data(entry[1])]
-    rows, lines = [], []
-    for number, cells, comment in parsed[data[0] : data[-1] + 1]:
-        if not comment and any(cells) and not (above and cells == above[-1][1]):
-            rows.append(cells)
-            lines.append(number)
-    footer = [
-        number
-        for number, cells, comment in parsed[data[-1] + 1 :]
-        if not comment and any(cells) and not _is_blank_data(cells)
-    ]
-    for number, cells, _ in parsed[data[-1] + 1 :] + above[-1:]:
-        if (
-            not _is_blank_data(cells) and looks_like_value(cells[0]) and len(cells) > 1
-        ):  # a damaged row, not a title or footer
+    def _first_row(self, lines: list[str], rows: list[list[str]], body: list[int]) -> int:
+        """Damaged and half-empty rows above the body belong to it, up to the first row of words."""
+
+        def is_data(row: list[str]) -> bool:
+            fits = len(row) > max(self._lead, self._width > 1) and (
+                " " not in self.delimiter or len(row) <= self._width + 2
+            )
+            return fits and not _is_text(row[self._lead]) and any(map(cells.is_value, row))
+
+        first = next((index for index in body if is_data(rows[index])), body[0])
+        for index in reversed(range(first)):
+            if is_data(rows[index]):
+                first = index
+            elif sum(map(_is_text, rows[index])) > 1 and not re.match(COMMENT, lines[index]):
+                break
+        return first
+
+    def _header(self, used: int) -> list[list[str]]:
+        """The row that names the columns best, and those below it. One that does not line up is never used."""
+        found = []
+        plain = [line for line in self._above if not re.match(COMMENT, line)]
+        for line in dict.fromkeys([*plain[-HEADER_ROWS:], *self._above[-2:]]):
+            bare = re.sub(COMMENT, "", line)
+            own, *others = (_rows([bare], mark)[0] for mark in (self.delimiter, *DELIMITERS))
+            others.append(re.findall(r"[^\s\[(]+(?:\s*[\[(][^\])]*[\])])*", bare))
+            if not any(own[1:]) and (joined := TIME_THEN_REST.fullmatch(own[0] if own else "")):
+                others.insert(0, list(joined.groups()))  # the EPA's files put both names in one cell
+            fitting = [own] * (" " not in self.delimiter and len(own) >= used and (any(own[1:]) or used == 1))
+            fitting += [row for row in (own, *others) if len(row) == self._width and all(row)]
+            found += [(row + [""] * self._width)[: max(self._width, len(row))] for row in fitting[:1]]
+        last = _rows(plain[-1:], self.delimiter)
+        if not found and last and len(last[0]) > 1 and " " not in self.delimiter:
             raise InputError(
-                f"{path}, line {number}: {delimiter.join(cells)!r} is not a row of numbers. Correct or remove it."
+                f"{self.path}: {plain[-1]!r} names {len(last[0])} columns and the rows have {used}. If numbers have "
+                "decimal commas, separate the columns with semicolons."
             )
 
-    width = max(max(index for index, cell in enumerate(cells) if cell) for cells in rows) + 1
-    names = _header(above, width)
-    if not any(names) and above and len(above[-1][1]) > 1 and delimiter != " " and not above[-1][2]:
-        raise InputError(
-            f"{path}: line {above[-1][0]} names {len(above[-1][1])} columns and the rows have {width}. "
-            "If numbers have decimal commas, separate the columns with semicolons."
-        )
-    notes = [f"Line {footer[0]} and what follows are not data, and were left out."] if footer else []
-    return Table(names, [(cells + [""] * width)[:width] for cells in rows], lines, delimiter, notes)
+        def aptness(row: list[str]) -> tuple[int, int]:
+            titles = [cells.words(cell) for cell in row if not re.fullmatch(r"\W*(secs?|seconds|utc)\W*", cell, re.I)]
+            kinds = sum(any(re.search(kind, title) for title in titles) for kind in (TIME_NAME, SPEED_NAME))
+            return kinds, sum(len(cell) > 1 and _is_text(cell) and "/" not in cell for cell in row[: self._width])
 
+        def is_kept(row: list[str]) -> bool:
+            return row is found[best] or not any(cells.is_value(cell) and cell != "1" for cell in row)
 
-def _decode(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            content = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    if len(content) > MOST_BYTES:
-        raise InputError(
-            f"{path} is larger than {MOST_BYTES // 10**6} MB. Keep the columns and the stretch that you need."
-        )
-    marks = {
-        codecs.BOM_UTF32_LE: "utf-32",
-        codecs.BOM_UTF32_BE: "utf-32",
-        codecs.BOM_UTF16_LE: "utf-16",
-        codecs.BOM_UTF16_BE: "utf-16",
-    }
-    encodings = [encoding for mark, encoding in marks.items() if content.startswith(mark)][:1]
-    if not encodings and content[:200].count(0) > len(content[:200]) // 3:
-        encodings = ["utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"]
-    # Digits and units are ASCII, so taking the wrong legacy code page can only garble a name.
-    for encoding in encodings or ["utf-8", "latin-1"]:
-        try:
-            text = content.decode(encoding).replace("\ufeff", "").rstrip("\x1a\x00")
-        except UnicodeDecodeError:
-            continue
-        if "\x00" not in text:
-            return text
-    raise InputError(f"{path} is not a text file. Export it as CSV.")
+        best = max(reversed(range(len(found))), key=lambda index: aptness(found[index]), default=0)
+        return [(row + [""] * len(found[best]))[: len(found[best])] for row in found[best:] if is_kept(row)]
 
+    def label(self, index: int) -> str:
+        return self.names[index] or f"column {index + 1}"
 
-def _split(line: str, delimiter: str) -> list[str]:
-    line = line.strip() if delimiter == " " else line
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
-    except csv.Error:
-        return [line]
-
-
-def _is_data(cells: list[str]) -> bool:
-    """Two values make a row of data, whatever labels stand beside them."""
-    values = sum(map(looks_like_value, cells))
-    return values >= 2 and 3 * values >= sum(not is_missing(cell) for cell in cells)
-
-
-def _is_blank_data(cells: list[str]) -> bool:
-    """A row that would be data if its empty cells were filled."""
-    if len(cells) > 1 and looks_like_value(cells[0]) and any(map(is_missing, cells)):
-        return True
-    return all(is_missing(cell) or looks_like_value(cell) for cell in cells)
-
-
-def _header(above: list[tuple[int, list[str], bool]], width: int) -> list[str]:
-    """The row just above the data, joined with the one above that if it holds only units."""
-    plain = [cells for _, cells, comment in above if not comment]
-    commented = [[COMMENT.sub("", cells[0]).strip(), *cells[1:]] for _, cells, comment in above[-1:] if comment]
-    commented = [cells if cells[0] else cells[1:] for cells in commented if any(cells)]
-    for rows in (plain, commented):
-        if not rows:
-            continue
-        cells = rows[-1]
-        if len(rows) > 1 and len(rows[-2]) >= width and all(map(UNIT_ONLY.fullmatch, cells)):
-            return [
-                f"{name} {unit}".strip() for name, unit in zip(rows[-2][:width], cells + [""] * width, strict=False)
-            ]
-        if not any(cells[1:]):  # the EPA's files put both names in one cell
-            joined = TIME_THEN_REST.fullmatch(cells[0]) if width == 2 else None
-            if joined:
-                return list(joined.groups())
-        elif len(cells) >= width:
-            return cells[:width]
-    return [""] * width
+    def read(self, indices: Sequence[int]) -> pl.DataFrame:
+        """Those columns, named by their index, of every line from the body's first on, but for comments and repeated
+        headers. `short` and `long` mark lines of another width, and `lead` those with a word for their first value."""
+        parts, blank, number = [], rf"^[\s\x00\x1a\x22{self.delimiter}]*$", 1
+        self._text.seek(0)
+        while block := self._text.read(BLOCK):
+            lines = pl.Series([(block + self._text.readline()).removesuffix("\n")]).str.split("\n").explode()
+            frame = pl.DataFrame({"text": lines}).with_row_index("line", number).filter(pl.col("line") > self._start)
+            text, row, number = pl.col("text").str.strip_chars("\ufeff"), pl.col("row"), number + len(lines)
+            frame = frame.filter(~text.str.contains(f"{COMMENT}|{blank}") & ~text.is_in(self._above[-HEADER_ROWS:]))
+            cell = {at: _bare(row.list.get(at, null_on_oob=True)) for at in {*indices, self._lead, len(self.names)}}
+            parts.append(
+                frame.with_columns(row=_split(frame["text"], self.delimiter)).select(
+                    "line",
+                    *(cell[at].alias(str(at)) for at in dict.fromkeys(indices)),
+                    short=row.list.len() < self._width,
+                    long=cell[len(self.names)] != "",
+                    lead=~cell[self._lead].str.contains(rf"^[-+−.,]*[0-9]|[0-9]:[0-9]|[0-9]{{4}}$|{cells.MISSING}"),
+                )
+            )
+        return pl.concat(parts)
