@@ -12,8 +12,9 @@ FORESIGHT = 1000
 SAMPLES = 64
 """Of each stretch that is judged."""
 WINDOWS = 4
-NEW_GROUND = 0.01
-"""Of the domain's width."""
+NEW_GROUND = 0.01, 0.1
+"""Of the domain's width, for a run that advances in every window and for one that does not. Under random inputs a run
+that plainly recurs still sets small records."""
 
 
 def unsettled(system: System, earlier: Tensor, late: Tensor, windows_ahead: float) -> Tensor:
@@ -31,6 +32,7 @@ def unsettled(system: System, earlier: Tensor, late: Tensor, windows_ahead: floa
     ahead = lasting.nan_to_num(0).clamp(min=0).minimum(third) * windows_ahead + 2 * WINDOWS * third
     closing = ((falls > 0).all(0) & (ahead > lowest[-1])).any(-1)
 
-    before, last = (system.to_cube(part).clamp(0, 1) for part in (torch.cat([earlier, *windows[:-1]]), windows[-1]))
-    growth = torch.maximum(last.amax(0) - before.amax(0), before.amin(0) - last.amin(0))
-    return closing | (growth > NEW_GROUND).any(-1)
+    cubes = [system.to_cube(part).clamp(0, 1) for part in (earlier, *windows)]
+    reach = torch.stack([torch.cat([part.amax(0), -part.amin(0)], -1) for part in cubes])
+    growth, is_steady = reach[-1] - reach[:-1].amax(0), (reach[1:].diff(dim=0) >= 0).all(0)
+    return closing | (growth > torch.where(is_steady, *NEW_GROUND)).any(-1)

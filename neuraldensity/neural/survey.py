@@ -1,7 +1,7 @@
 """Closed-loop runs of the current policy: the density's population, and the evidence for the stopping test."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -157,16 +157,32 @@ def _run(work: Workspace, stress: Stress) -> _Outcome:
     """A fast controller is screened in long steps. Only what the closest runs do at the true period counts."""
     model, period, count = work.model, work.plan.screening_period, len(stress.starts)
     screened = runs = stress.run(model.policy, period=period, samples=SURVEY.samples, anticipate=True)
+    supplied = count
     if period > work.system.period:
         suspects = room_left(model, screened).argsort()[: max(SURVEY.fewest_suspects, round(SURVEY.suspects * count))]
-        runs = stress.only(suspects).run(model.policy, samples=SURVEY.samples)
+        lost, resumed = _before_the_mistake(model, screened, suspects[: SURVEY.fewest_suspects])
+        again, supplied = stress.only(torch.cat([suspects, lost])), len(suspects)
+        runs = replace(again, starts=torch.cat([again.starts[:supplied], resumed])).run(
+            model.policy, samples=SURVEY.samples
+        )
     failed = close_calls(model, runs)
-    unsafe, close = (flags.sum().item() / count for flags in (runs.unsafe, failed))
+    unsafe, close = (flags.sum().item() / count for flags in (runs.unsafe[:supplied], failed))
     kept = least(runs.clearance / model.standoff)
     depth = -kept[failed].nan_to_num(0).median().item() if failed.any() else 0.0
     intrusion = -least((runs.clearance - model.standoff) / kept.new_tensor(work.plan.standoff))
     crowding = (intrusion > SURVEY.crowded).sum().item() / count
     return _Outcome(screened, unsafe, close, runs.states[:, failed], depth, _risk(kept, count), crowding)
+
+
+def _before_the_mistake(model: Model, screened: flow.Runs, suspects: Tensor) -> tuple[Tensor, Tensor]:
+    """The suspects that failed, and the last state of each that still had margin to spare. A run along the line between
+    two routes fails from there at any period, but from its start only at the one that found it."""
+    lost = suspects[screened.unsafe[suspects]]
+    paths = screened.states[:, lost]
+    has_spare = least(model.spare(paths.flatten(0, 1))).view(paths.shape[:2]) >= 0
+    last = has_spare.long().cumprod(0).sum(0) - 1
+    (chosen,) = torch.where((last > 0) & (last < len(paths) - 1))
+    return lost[chosen], paths[last[chosen], chosen]
 
 
 def _population(work: Workspace, runs: int) -> tuple[Tensor, float, float]:
