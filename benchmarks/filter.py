@@ -6,22 +6,21 @@ python benchmarks/filter.py [--runs 2000] RUN[=PROBLEM_FILE] ...
 import argparse
 from pathlib import Path
 
+from stages import model_of
+
 import neuraldensity as nd
-from neuraldensity.cli.problems import problem_of_run
 from neuraldensity.control.filter import Filter
 from neuraldensity.control.hostile import safe_states
 from neuraldensity.evaluation.safe_set import attack_filter
 from neuraldensity.grid.solver import GridSolver
-from neuraldensity.run.evaluate import FinishedRun
 from neuraldensity.seeding import seeded
 from neuraldensity.system import least
 
 STATES = 20_000
 
 
-def row(run: str, file: str, runs: int) -> list[str]:
-    problem = problem_of_run({"name": "custom", "file": file or None, "class_name": None}, run)
-    model = FinishedRun.open(Path(run), problem).model
+def row(argument: str, runs: int) -> list[str]:
+    model, run = model_of(argument), argument.partition("=")[0]
     with seeded("benchmark"):
         states = model.system.domain.sample(STATES)
     ours, ratio = len(safe_states(Filter(model), states)[0]), "no grid"
@@ -40,4 +39,4 @@ if __name__ == "__main__":
     options = parser.parse_args()
     print("| run | horizon | share of the domain | / the grid's | unsafe |\n" + "|---" * 5 + "|")
     for folder in options.folders:
-        print("| " + " | ".join(row(*folder.partition("=")[::2], options.runs)) + " |", flush=True)
+        print("| " + " | ".join(row(folder, options.runs)) + " |", flush=True)

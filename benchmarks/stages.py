@@ -24,7 +24,7 @@ COLUMNS = {
     "surveys": ["survey", "stopping test"],
     "duals": ["disturbance", "value", "density", "multiplier"],
     "audit": ["audit", "safe set"],
-    "comparison": ["comparison"],
+    "comparison": ["comparison", "tolerance"],
 }
 
 
@@ -40,6 +40,16 @@ def train(folder: Path, overrides: list[str], one_thread: bool = False) -> dict:
             raise SystemExit(f"Training in {folder} did not finish.")
         usage_file.write_text(json.dumps({"wall": time.monotonic() - started, "gigabytes": usage.ru_maxrss / 1e6}))
     return json.loads((folder / "report.json").read_text()) | json.loads(usage_file.read_text())
+
+
+def model_of(argument: str):
+    """Of RUN, or of RUN=PROBLEM_FILE."""
+    from neuraldensity.cli.problems import problem_of_run
+    from neuraldensity.run.evaluate import FinishedRun
+
+    run, _, file = argument.partition("=")
+    problem = problem_of_run({"name": "custom", "file": file or None, "class_name": None}, run)
+    return FinishedRun.open(Path(run), problem).model
 
 
 def row(name: str, report: dict) -> list[str]:

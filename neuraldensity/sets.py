@@ -1,5 +1,6 @@
 """Convex sets for controls, disturbances and supplies. Each knows its own geometry."""
 
+import copy
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -48,6 +49,12 @@ class InputSet(ABC):
             )
         if self.names and len(self.names) != self.size:
             raise InputError(f"A set with {self.size} axes has {len(self.names)} names. Give one name for each axis.")
+
+    def named(self, names: Sequence[str]) -> "InputSet":
+        """With those names, unless it has its own."""
+        other = copy.copy(self)
+        other.names = self.names or tuple(names)
+        return other
 
     @property
     def is_point(self) -> bool:

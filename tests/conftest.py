@@ -7,7 +7,7 @@ import pytest
 from filelock import FileLock
 from hypothesis import settings
 from launch import Launched
-from problems import QUICK_AUDIT, SMALL, TINY, Wall
+from problems import QUICK_AUDIT, SMALL, TINY, Wall, WornWall
 
 import neuraldensity as nd
 from neuraldensity.evaluation import report
@@ -85,6 +85,15 @@ def wall(tmp_path_factory, seed):
 @pytest.fixture(scope="session")
 def wall_grid(tmp_path_factory):
     return shared_run(tmp_path_factory, "wall_grid", Wall(), nd.GridSettings(nodes=[121, 121]))
+
+
+@pytest.fixture(scope="session")
+def worn(tmp_path_factory, seed):
+    """The wall behind a delay, a lag, a weak motor and a poor sensor. The network is kept even if the filtered legacy
+    controller would beat it, since that is slow to judge."""
+    with pytest.MonkeyPatch.context() as patched:
+        patched.setattr("neuraldensity.neural.solver.filter_promises_more", lambda work, is_safe: False)
+        return shared_run(tmp_path_factory, "worn", WornWall(), SMALL, seed=seed)
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy.linalg import solve_continuous_are
 
-from neuraldensity import AuditSettings, Box, NeuralSettings, Problem, State
+from neuraldensity import AuditSettings, Box, Imperfections, NeuralSettings, Problem, State
 
 TINY = NeuralSettings(effort=0.02, width=16, batch_size=32, population=64, rounds=1, extra_rounds=0)
 SMALL = NeuralSettings(
@@ -86,6 +86,13 @@ class Wall(Problem):
 
     def exact_margin(self, state):
         return 1 - state[:, 0] - state[:, 1].relu() ** 2 / (2 * (1 - self.wind))
+
+
+@dataclass
+class WornWall(Wall):
+    fastest_start: float = 0.3
+
+    imperfections = Imperfections(delay=0.125, lag=0.1, sensor_error=[0.02, 0.02], uncertain={"input_gain": (0.9, 1)})
 
 
 def relative_error(found, wanted, order=2):

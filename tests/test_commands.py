@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import zipfile
 import pytest
 from conftest import ROOT, run_script, script
 from hydra import compose, initialize_config_dir
+from launch import Launched
 
 from neuraldensity import GridSettings, InputError, NeuralSettings
 from neuraldensity.cli import config
@@ -96,14 +98,18 @@ def test_the_tutorial_from_file_to_deployment(tmp_path, seed):
     for command, *arguments in (
         ("evaluate", "audit.runs=300", "audit.comparison_runs=4", "generations=2", "gradient_steps=2"),
         ("validate", "solver.node_budget=20000"),
-        ("export", "format=onnx"),
+        ("export", "format=fmu", "name=cart"),
+        ("export", "format=c", "filter=true", "name=cart"),
     ):
         result = run_script(command, "run=outputs/cart", "problem.file=cart.py", *arguments, cwd=tmp_path)
         assert result.returncode == 0, result.stdout + result.stderr
-    printed = subprocess.run(
-        [sys.executable, "-c", blocks[1]], cwd=tmp_path, check=True, capture_output=True, text=True
-    ).stdout
-    assert float(printed.strip("[]\n")) < -1
+    (tmp_path / "use.py").write_text(f"import sys; sys.path.append('.')\n{blocks[1]}")
+    assert float(Launched(["use.py"], tmp_path).finish().stdout.strip("[]\n")) < -1
+
+    folder, examples = tmp_path / "outputs" / "cart", ROOT / "examples"
+    assert 3.8 < runpy.run_path(examples / "fmu_in_the_loop.py")["farthest_position"](folder / "cart.fmu", 0.2) < 4
+    subprocess.run(["cc", "-I.", examples / "firmware.c", "cart.c", "-lm"], cwd=folder, check=True)
+    assert 0 < float(subprocess.run([folder / "a.out"], check=True, capture_output=True).stdout.split()[0]) < 0.2
 
 
 def test_an_unsafe_run_exits_with_a_counterexample_that_replays(smoke, tmp_path):

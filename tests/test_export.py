@@ -1,13 +1,18 @@
+import re
 import subprocess
+import zipfile
 
+import fmpy
+import fmpy.validation
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import torch
 from problems import TINY, Wall
 
 import neuraldensity as nd
-from neuraldensity.control.export import c_source, checked
+from neuraldensity.control.export import c_source, checked, trials
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.problems import BUILT_IN
 from neuraldensity.seeding import seeded
@@ -15,6 +20,11 @@ from neuraldensity.system import System
 
 needs_compiler = pytest.mark.skipif(c_source.compiler() is None, reason="no C compiler")
 FORMATS = ["onnx", pytest.param("c", marks=needs_compiler)]
+
+
+@pytest.fixture(autouse=True)
+def short_audits(monkeypatch):
+    monkeypatch.setattr(trials, "DECISIONS", {False: 3000, True: 1000})
 
 
 def random_model(problem):
@@ -38,7 +48,7 @@ def test_a_trained_controller_exports(wall, kind, shield, tmp_path):
 
 
 @pytest.mark.parametrize("kind", FORMATS)
-@pytest.mark.parametrize("name", ["acc", "air3d", "obstacle", "pendulum", "platoon", "quadrotor"])
+@pytest.mark.parametrize("name", BUILT_IN)
 def test_built_in_problems_export(name, kind, tmp_path):
     assert checked.export(random_model(BUILT_IN[name]()), tmp_path, kind, shield=False).difference < 1e-4
 
@@ -52,15 +62,21 @@ def varied(state):
     return (scratch @ torch.tensor([0.3, -0.2])) + state.max(-1).values.sigmoid() * state[:, [1, 0]].mean(-1).tanh()
 
 
+def like_a_robot(state):
+    inertia = torch.eye(2) * 3 + state[:, :, None].sin() * state[:, None].sin()
+    return torch.linalg.solve(inertia, state)[:, 0] - torch.cdist(state, torch.eye(2) + 4).amin(-1) / 9
+
+
 @pytest.mark.parametrize("kind", FORMATS)
-def test_a_users_own_operations_export(kind, tmp_path):
-    assert checked.export(with_legacy(varied), tmp_path, kind, shield=False).difference < 1e-4
+@pytest.mark.parametrize("legacy", [varied, like_a_robot])
+def test_a_users_own_operations_export(legacy, kind, tmp_path):
+    assert checked.export(with_legacy(legacy), tmp_path, kind, shield=False).difference < 1e-4
 
 
 @pytest.mark.parametrize(
     ("kind", "legacy", "message"),
     [
-        ("c", lambda state: torch.lgamma(state[:, 0] + 3), "aten.lgamma"),
+        ("c", lambda state: torch.lgamma(state[:, 0] + 3), "lgamma"),
         ("onnx", lambda state: torch.special.bessel_j0(state[:, 0]), "bessel_j0"),
         ("c", lambda state: state[:, 0] if state[0, 0] > 0 else -state[:, 0], "torch.where"),
     ],
@@ -96,3 +112,97 @@ def test_the_files_work_in_a_users_own_program(wall, tmp_path):
     )
     session = onnxruntime.InferenceSession(tmp_path / "controller.onnx")
     assert session.run(["control"], {"state": np.float32([[0.7, 0.5]])})[0][0, 0] == pytest.approx(wanted, abs=1e-4)
+
+
+@needs_compiler
+def test_each_input_is_held_to_its_own_range():
+    problem = BUILT_IN["obstacle"]()
+    problem.controls = nd.Box([-1000, -1], [1000, 1])
+    period = checked.Period(random_model(problem), shield=False)
+
+    def off_by(error):
+        return lambda memory, states: [memory, period(torch.tensor(memory), torch.tensor(states))[1].numpy() + error]
+
+    assert trials.largest_difference(period, off_by(np.float32([0.01, 0]))) == pytest.approx(0.01, rel=0.02)
+    with pytest.raises(nd.InputError, match="in control 2"):
+        trials.largest_difference(period, off_by(np.float32([0, 0.01])))
+
+
+def test_an_export_that_fails_in_closed_loop_is_refused(wall):
+    with pytest.raises(nd.InputError, match="compiled controller was unsafe"):
+        period = checked.Period(wall.controller._model, shield=False)
+        trials.audit_in_closed_loop(period, lambda memory, states: [memory, np.ones_like(states[:, :1])])
+
+
+@needs_compiler
+def test_two_exports_link_and_the_one_with_memory_follows_python(worn, wall_grid, tmp_path):
+    done = checked.export(worn.controller._model, tmp_path, "c", shield=True, name="worn", filters=True)
+    checked.export(wall_grid.controller._model, tmp_path, "c", shield=False, name="table")
+    assert [audit.unsafe_runs for audit in done.audits.values()] == [0, 0]
+    (tmp_path / "main.c").write_text(
+        '#include <stdio.h>\n#include "worn.h"\n#include "table.h"\nint main(void) {\n'
+        "  worn_loop loop; float x[] = {0.5f, 0.5f}, push[] = {1}, u[1]; int acted;\n  worn_init(&loop);\n"
+        "  for (int i = 0; i < 6; i++, x[0] += 0.025f) {\n"
+        '    worn_filter_step(&loop, x, push, u, &acted); printf("%f %d ", u[0], acted);\n  }\n'
+        '  table(x, u); printf("%f", u[0]);\n}\n'
+    )
+    files = ["main.c", "worn.c", "table.c", "-lm", "-std=c99", "-Wall", "-Werror"]
+    subprocess.run([*c_source.compiler(), *files], cwd=tmp_path, check=True)
+    printed = subprocess.run([tmp_path / "a.out"], check=True, capture_output=True).stdout.split()
+    loop = worn.controller.start()
+    wanted = [number for step in range(6) for number in (loop([0.5 + 0.025 * step, 0.5], 1)[0], float(loop.acted))]
+    assert any(wanted[1::2])
+    assert [*map(float, printed)] == pytest.approx([*wanted, wall_grid.controller([0.65, 0.5])[0]], abs=5e-3)
+    assert int(re.search(r"WORN_STACK_BYTES (\d+)", (tmp_path / "worn.h").read_text())[1]) <= 4096
+
+
+@needs_compiler
+def test_a_cross_compiler_does_not_block_the_check(tmp_path, monkeypatch):
+    (foreign := tmp_path / "cross-gcc").write_text('#!/bin/sh\ncase "$*" in *-shared*) exit 1;; esac\n')
+    foreign.chmod(0o755)
+    monkeypatch.setenv("CC", str(foreign))
+    assert checked.export(random_model(Wall()), tmp_path, "c", shield=False).difference < 1e-4
+
+
+@pytest.mark.parametrize(("run", "opset"), [("worn", None), ("wall_grid", 17)])
+def test_onnx_is_plain_float32_at_the_asked_opset(run, opset, request, tmp_path, seed):
+    checked.export(request.getfixturevalue(run).controller._model, tmp_path, "onnx", shield=True, opset=opset)
+    model = onnx.shape_inference.infer_shapes(onnx.load(tmp_path / "controller.onnx"))
+    onnx.checker.check_model(model, full_check=True)
+    assert [entry.version for entry in model.opset_import] == [opset or 13]
+    assert not any(re.search("Sequence|Loop|If|Scan", node.op_type) for node in model.graph.node)
+    assert onnx.TensorProto.DOUBLE not in {value.type.tensor_type.elem_type for value in model.graph.value_info}
+
+
+@pytest.mark.parametrize("name", ["2fast", "my-car", "float", ""])
+def test_a_name_that_c_cannot_take_is_refused(name, tmp_path):
+    with pytest.raises(nd.InputError, match="name="):
+        checked.export(random_model(Wall()), tmp_path, "c", shield=False, name=name)
+
+
+@needs_compiler
+@pytest.mark.parametrize("filters", [False, True])
+def test_fmpy_validates_the_fmu_and_closes_the_loop_with_it(wall, filters, tmp_path):
+    (path,) = map(str, checked.export(wall.controller._model, tmp_path, "fmu", False, "wall", filters).paths)
+    assert fmpy.validation.validate_fmu(path) == []
+    assert {"sources/wall.c", "sources/wall.h"} <= set(zipfile.ZipFile(path).namelist())
+    description = fmpy.read_model_description(path)
+    ports = {port.name: port.valueReference for port in description.modelVariables}
+    assert [port.unit for port in description.modelVariables[:2]] == ["m", "m/s"]
+    fmu = fmpy.instantiate_fmu(fmpy.extract(path, tmp_path / "open"), description)
+    fmu.setupExperiment()
+    fmu.enterInitializationMode()
+    fmu.exitInitializationMode()
+    state, farthest = np.array([0.0, 0.5]), 0
+    for step in range(100):
+        fmu.setReal([ports["position"], ports["velocity"]], list(state))
+        if filters:
+            fmu.setReal([ports["desired_push"]], [1])
+        fmu.doStep(0.05 * step, 0.05)
+        (push,) = fmu.getReal([ports["push"]])
+        assert push == pytest.approx(wall.controller.start()(state, 1 if filters else None)[0], abs=0.02)
+        state += 0.05 * np.array([state[1] + 0.025 * (push + 0.2), push + 0.2])
+        farthest = max(farthest, state[0])
+    fmu.terminate()
+    fmu.freeInstance()
+    assert 0.9 < farthest <= 1

@@ -1,0 +1,63 @@
+"""Build exports for a Cortex-M4F, run them under QEMU, and compare them with Python.
+
+    python benchmarks/cortex_m4.py RUN[=PROBLEM_FILE] ...
+
+It needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm. Sizes are in bytes, with the header's
+estimates in brackets. Instructions are counted on states of the supply and the domain, and are not cycles.
+"""
+
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+from stages import model_of
+
+import neuraldensity as nd
+from neuraldensity.control.export.c_graph import literal
+from neuraldensity.control.export.c_source import c_files
+from neuraldensity.control.export.traced import Period, trace
+from neuraldensity.seeding import seeded
+
+STATES, INSTRUCTIONS_IN_A_TICK = 200, 40
+GCC = "arm-none-eabi-gcc -O2 -std=c99 -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -I."
+QEMU = "qemu-system-arm -M mps2-an386 -nographic -semihosting -icount shift=0 -kernel image"
+
+
+def row(model, kind: str, folder: Path) -> list[str]:
+    def run(command: str) -> str:
+        return subprocess.run(command.split(), cwd=folder, check=True, capture_output=True, text=True).stdout
+
+    period = Period(model, shield=kind == "shielded")
+    files, stated = c_files(trace(period, filters=kind == "filter"), "controller")
+    with seeded("benchmark"):
+        states = torch.cat([region.sample(STATES // 2) for region in (period.own.supply, period.own.domain)])
+        desired = period.own.controls.sample(STATES)
+    rows = ", ".join("{" + ", ".join(map(literal, row)) + "}" for row in torch.cat([states, desired], -1).tolist())
+    files["rows.h"] = f"static const float rows[][CONTROLLER_STATES + CONTROLLER_CONTROLS] = {{{rows}}};\n".encode()
+    files["main.c"] = Path(__file__).with_suffix(".c").read_bytes()
+    for name, content in files.items():
+        (folder / name).write_bytes(content)
+    run(f"{GCC} -c controller.c")
+    run(f"{GCC} controller.o -nostartfiles --specs=nano.specs -e controller_step -lm -o alone")
+    flash = sum(map(int, re.findall(r"\d+", run("arm-none-eabi-size alone"))[:2]))
+    run(f"{GCC} main.c controller.o --specs=rdimon.specs -Wl,--section-start=.vectors=0 -lm -o image")
+    printed = np.loadtxt(run(QEMU).splitlines())
+    wanted = nd.Controller(model, period.shield).start()(states, desired if kind == "filter" else None).numpy()
+    misses = (np.abs(printed[:, 2:] - wanted) / period.own.controls.radius.exact.numpy()).max(1)
+    counts = INSTRUCTIONS_IN_A_TICK * printed[:, 0]
+    sizes = f"{flash:,} ({stated.flash:,})", str(stated.ram), f"{printed[:, 1].max():,.0f} ({stated.stack:,})"
+    return [kind, *sizes, f"{np.median(counts):,.0f}", f"{counts.max():,.0f}", f"{misses.max():.0e}"]
+
+
+if __name__ == "__main__":
+    heads = ["run", "export", "flash", "RAM", "stack", "instructions, median", "most", "difference / half-width"]
+    print("| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|")
+    for argument in sys.argv[1:]:
+        for kind in ("bare", "shielded", "filter"):
+            with tempfile.TemporaryDirectory() as folder:
+                cells = row(model_of(argument), kind, Path(folder))
+            print(f"| `{Path(argument.partition('=')[0]).name}` | " + " | ".join(cells) + " |", flush=True)

@@ -1,0 +1,125 @@
+import importlib
+import runpy
+import sys
+
+import control as ct
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from conftest import ROOT
+from gymnasium.utils.env_checker import check_env
+from problems import QUICK_AUDIT, Wall, WornWall
+
+import neuraldensity as nd
+from neuraldensity.adapters.control import as_iosystem
+from neuraldensity.adapters.gymnasium import ProblemEnv, SafetyFilter
+from neuraldensity.flow import step
+from neuraldensity.system import System
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*WARN")
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def episode(env, action):
+    env.reset(seed=3)
+    while True:
+        *_, failed, is_over, info = outcome = env.step(np.float32([action]))
+        yield outcome
+        if failed or is_over:
+            return
+
+
+@pytest.mark.parametrize("problem", [Wall(), WornWall()])
+def test_a_problem_is_an_environment_that_danger_ends(problem):
+    check_env(env := ProblemEnv(problem), skip_render_check=True)
+    *safe, (_, reward, failed, _, info) = episode(env, 1)
+    assert (
+        failed and info["state"][0] > 1 > safe[-1][4]["state"][0] and reward < sum(outcome[1] for outcome in safe) < 0
+    )
+    assert (safe[-1][0] != safe[-1][4]["state"]).any() == (problem.imperfections is not None)
+
+
+@pytest.mark.parametrize("run", ["wall", "worn"])
+def test_the_wrapper_keeps_a_reckless_agent_safe_and_says_when(run, request, seed):
+    controller = request.getfixturevalue(run).controller
+    check_env(env := SafetyFilter(ProblemEnv(controller.problem, steps=120), controller), skip_render_check=True)
+    outcomes = list(episode(env, 1))
+    assert len(outcomes) == 120 and 0 <= min(info["clearance"] for *_, info in outcomes) < 0.3
+    assert all(info["intervened"] == (info["applied_action"] != 1) for *_, info in outcomes)
+    assert not any(info["intervened"] for *_, info in list(episode(env, -1))[:10])
+
+
+@pytest.mark.parametrize(("name", "message"), [("CartPole-v1", "needs a Box"), ("Pendulum-v1", "takes only")])
+def test_actions_that_the_filter_cannot_count_on_are_refused(smoke, name, message):
+    with pytest.raises(nd.InputError, match=message):
+        SafetyFilter(gymnasium.make(name), smoke.controller)
+
+
+def test_the_pendulum_example_covers_what_mujoco_does():
+    """Each step of that simulator lies between those of the declared extremes."""
+    kind, env = example("inverted_pendulum")["InvertedPendulum"], gymnasium.make("InvertedPendulum-v5")
+    ranges, (state, _) = kind.imperfections.uncertain, env.reset(seed=0)
+    systems = [
+        System(kind(cart_mass=mass, half_length=length))
+        for mass in ranges["cart_mass"]
+        for length in ranges["half_length"]
+    ]
+    for push in (0.5, -1, 3, -3, 0, -2, 2.5):
+        rows = (
+            torch.tensor(state[None]).float().expand(2, -1),
+            torch.full((2, 1), float(push)),
+            torch.tensor([[-0.1], [0.1]]),
+        )
+        reached = torch.cat([step(system, *rows, kind.period) for system in systems]).numpy()
+        state = env.step(np.float32([push]))[0]
+        assert (reached.min(0) <= state).all() and (state <= reached.max(0)).all()
+
+
+def test_the_linear_example_is_solved_and_closed_in_python_control(tmp_path):
+    parts = example("linear_cart")
+    solution = nd.solve(
+        parts["LinearCart"](), nd.GridSettings(nodes=[101, 101]), directory=tmp_path, audit=QUICK_AUDIT, quiet=True
+    )
+    problem, system = solution.controller.problem, as_iosystem(solution.controller)
+    assert (system.input_labels, system.output_labels, system.dt) == (["position", "speed"], ["drive"], 0.05)
+    assert problem.disturbances.names == ("slope",) and problem.clearance(torch.tensor([[0.0, 1]]))[
+        0
+    ].tolist() == pytest.approx([0.3, 0.2])
+    legacy = ct.initial_response(
+        ct.ss(problem.plant.A - problem.plant.B[:, :1] @ problem.gain, problem.plant.B, np.eye(2), 0), 10, [-3, 1]
+    )
+    position, speed = parts["closed_loop"](solution.controller).outputs.max(1)
+    assert 0.2 < position <= 0.3 and 1 < speed <= 1.2 < legacy.outputs[1].max()
+
+
+def test_a_controllers_memory_is_the_state_of_its_iosystem(worn):
+    inputs = np.c_[0.4 + 0.025 * np.arange(8), np.full(8, 0.5), np.ones(8)]
+    found = ct.input_output_response(as_iosystem(worn.controller, filter=True), 0.05 * np.arange(8), inputs.T).outputs
+    loop = worn.controller.start()
+    assert found.ravel() == pytest.approx([loop(row[:2], row[2])[0] for row in inputs], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"plant": ct.ss(1, 1, 1, 0, 0.1)}, "continuous"),
+        ({"limits": {"height": (0, 1)}}, "position, speed"),
+        ({"disturbances": None}, "drive, slope"),
+        ({"gain": [1, 2, 3]}, "1 × 2"),
+    ],
+)
+def test_a_linear_problem_that_does_not_fit_together_is_refused(change, message):
+    with pytest.raises(nd.InputError, match=message):
+        type("Changed", (example("linear_cart")["LinearCart"],), change)()
+
+
+@pytest.mark.parametrize("client", ["gymnasium", "control"])
+def test_a_missing_client_names_its_extra(client, monkeypatch):
+    monkeypatch.setitem(sys.modules, client, None)
+    monkeypatch.delitem(sys.modules, f"neuraldensity.adapters.{client}")
+    with pytest.raises(ImportError, match=f"`{client}` extra"):
+        importlib.import_module(f"neuraldensity.adapters.{client}")
