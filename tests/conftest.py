@@ -8,9 +8,9 @@ from filelock import FileLock
 from hypothesis import settings
 from launch import Launched
 from problems import QUICK_AUDIT, SMALL, TINY, Wall, WornWall
+from thrift import EXTRAS, leave_out_extras, put_back
 
 import neuraldensity as nd
-from neuraldensity.evaluation import report
 from neuraldensity.problems import CruiseControl
 
 ROOT = Path(__file__).parents[1]
@@ -54,16 +54,16 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def no_figures():
-    """Drawing takes longer than a tiny training. The commands' tests draw, and so do those that ask for `figures`."""
+def thrifty():
     with pytest.MonkeyPatch.context() as patched:
-        patched.setattr(report, "_embedded", lambda draw: None)
+        leave_out_extras(patched.setattr)
         yield
 
 
 @pytest.fixture
-def figures(monkeypatch, embedded=report._embedded):
-    monkeypatch.setattr(report, "_embedded", embedded)
+def in_full(monkeypatch):
+    for name in EXTRAS:
+        put_back(name, monkeypatch.setattr)
 
 
 def shared_run(factory, name, problem, solver, audit=QUICK_AUDIT, seed=0):
@@ -79,7 +79,10 @@ def shared_run(factory, name, problem, solver, audit=QUICK_AUDIT, seed=0):
 @pytest.fixture(scope="session")
 def wall(tmp_path_factory, seed):
     """A small constrained problem, trained for real."""
-    return shared_run(tmp_path_factory, "wall", Wall(), SMALL, seed=seed)
+    with pytest.MonkeyPatch.context() as patched:
+        for name in ("tolerance", "rival"):
+            put_back(name, patched.setattr)
+        return shared_run(tmp_path_factory, "wall", Wall(), SMALL, seed=seed)
 
 
 @pytest.fixture(scope="session")
@@ -89,11 +92,8 @@ def wall_grid(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def worn(tmp_path_factory, seed):
-    """The wall behind a delay, a lag, a weak motor and a poor sensor. The network is kept even if the filtered legacy
-    controller would beat it, since that is slow to judge."""
-    with pytest.MonkeyPatch.context() as patched:
-        patched.setattr("neuraldensity.neural.solver.filter_promises_more", lambda work, is_safe: False)
-        return shared_run(tmp_path_factory, "worn", WornWall(), SMALL, seed=seed)
+    """The wall behind a delay, a lag, a weak motor and a poor sensor."""
+    return shared_run(tmp_path_factory, "worn", WornWall(), SMALL, seed=seed)
 
 
 @pytest.fixture(scope="session")

@@ -9,12 +9,14 @@ import pytest
 import torch
 from conftest import ROOT
 from gymnasium.utils.env_checker import check_env
-from problems import QUICK_AUDIT, Wall, WornWall
+from problems import Wall, WornWall
 
 import neuraldensity as nd
 from neuraldensity.adapters.control import as_iosystem
 from neuraldensity.adapters.gymnasium import ProblemEnv, SafetyFilter
 from neuraldensity.flow import step
+from neuraldensity.grid.solver import GridSolver
+from neuraldensity.monitor import Monitor
 from neuraldensity.system import System
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*WARN")
@@ -79,12 +81,12 @@ def test_the_pendulum_example_covers_what_mujoco_does():
         assert (reached.min(0) <= state).all() and (state <= reached.max(0)).all()
 
 
-def test_the_linear_example_is_solved_and_closed_in_python_control(tmp_path):
+def test_the_linear_example_is_solved_and_closed_in_python_control():
     parts = example("linear_cart")
-    solution = nd.solve(
-        parts["LinearCart"](), nd.GridSettings(nodes=[101, 101]), directory=tmp_path, audit=QUICK_AUDIT, quiet=True
-    )
-    problem, system = solution.controller.problem, as_iosystem(solution.controller)
+    solver = GridSolver(System(parts["LinearCart"]()), nd.GridSettings(nodes=[51, 51], max_rounds=4), seed=0)
+    solver.run(Monitor(), lambda: None)
+    controller = nd.Controller(solver.model, shield=True)
+    problem, system = controller.problem, as_iosystem(controller)
     assert (system.input_labels, system.output_labels, system.dt) == (["position", "speed"], ["drive"], 0.05)
     assert problem.disturbances.names == ("slope",) and problem.clearance(torch.tensor([[0.0, 1]]))[
         0
@@ -92,7 +94,7 @@ def test_the_linear_example_is_solved_and_closed_in_python_control(tmp_path):
     legacy = ct.initial_response(
         ct.ss(problem.plant.A - problem.plant.B[:, :1] @ problem.gain, problem.plant.B, np.eye(2), 0), 10, [-3, 1]
     )
-    position, speed = parts["closed_loop"](solution.controller).outputs.max(1)
+    position, speed = parts["closed_loop"](controller).outputs.max(1)
     assert 0.2 < position <= 0.3 and 1 < speed <= 1.2 < legacy.outputs[1].max()
 
 

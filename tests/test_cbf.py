@@ -9,7 +9,7 @@ from problems import Wall
 from scipy.optimize import linprog, minimize
 
 import neuraldensity as nd
-from neuraldensity import flow
+from neuraldensity import flow, signals
 from neuraldensity.control import qp
 from neuraldensity.control.cbf import Barrier
 from neuraldensity.problems import CruiseControl, Platoon
@@ -65,13 +65,8 @@ def test_the_filter_passes_a_safe_input_and_brakes_when_nothing_is_safe():
 def braking_runs(problem, starts, alpha, duration=40):
     system = System(problem)
     barrier, rates = Barrier(system, None), torch.full((len(starts),), alpha)
-    return flow.simulate(
-        system,
-        lambda state: barrier.filter(state, rates)[0],
-        lambda *_: torch.full((len(starts), 1), -3.0),
-        starts,
-        duration,
-    )
+    braking = signals.recorded(torch.full((1, 1, 1), -3.0), duration)
+    return flow.simulate(system, flow.Tuned(barrier.filter, rates), braking, starts, duration)
 
 
 def test_the_filter_keeps_several_constraints_with_several_inputs():

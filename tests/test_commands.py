@@ -89,6 +89,7 @@ def test_the_tutorial_from_file_to_deployment(tmp_path, seed):
         "hydra.run.dir=outputs/cart",
         *quick.split(),
         cwd=tmp_path,
+        in_full=True,
     )
     assert trained.returncode == 0, trained.stdout + trained.stderr
     assert "evaluate.py run=outputs/cart problem.file=cart.py" in trained.stdout and "GPU" not in trained.stderr
@@ -122,7 +123,7 @@ def test_an_unsafe_run_exits_with_a_counterexample_that_replays(smoke, tmp_path)
 
 def test_the_shipped_trace_is_replayed_and_recorded(smoke, tmp_path):
     folder = shutil.copytree(smoke.directory, tmp_path / "run")
-    result = run_script("evaluate", f"run={folder}", f"trace={ROOT / 'examples' / 'stop_and_go.csv'}")
+    result = run_script("evaluate", f"run={folder}", f"trace={ROOT / 'examples' / 'stop_and_go.csv'}", in_full=True)
     (trace,) = json.loads((folder / "report.json").read_text())["traces"].values()
     assert "121 rows over 120 s" in result.stdout and "stop_and_go.csv" in (folder / "report.html").read_text()
     assert trace["controllers"]["cbf"]["smallest_clearance"] > 0 > trace["controllers"]["legacy"]["smallest_clearance"]
@@ -130,7 +131,7 @@ def test_the_shipped_trace_is_replayed_and_recorded(smoke, tmp_path):
 
 def test_a_parallel_sweep_keeps_its_good_jobs(tmp_path):
     sweep = "--multirun hydra/launcher=joblib hydra.launcher.n_jobs=2"
-    sweep += " problem=double_integrator solver=grid solver.node_budget=3000"
+    sweep += " problem=double_integrator solver=grid solver.node_budget=3000 problem.period=0.1"
     command = script(
         "train",
         *sweep.split(),

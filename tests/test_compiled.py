@@ -213,7 +213,7 @@ def test_a_problem_that_tracing_would_get_wrong_stays_in_torch():
 def test_a_machine_without_a_compiler_trains_all_the_same(tmp_path):
     program = (
         "import neuraldensity as nd, problems, neuraldensity.compiled.machine as machine;"
-        "machine.FLAGS.append('-DNEVER_BUILT');"
+        "machine.FLAGS.append('-DNEVER_BUILT'); import thrift; thrift.leave_out_extras();"
         "audit = nd.AuditSettings(runs=9, lifetimes=1, comparison_runs=2);"
         "print(nd.solve(problems.Wall(), problems.TINY, audit=audit).report['audit']['runs'])"
     )

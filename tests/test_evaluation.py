@@ -106,11 +106,11 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_the_page_is_self_contained_and_names_stay_text(tmp_path, figures):
+def test_the_page_is_self_contained_and_names_stay_text(tmp_path, in_full):
     name, problem = r"<script>alert(1)</script> $\nonsense{$", Wall()
     problem.states = (nd.State(name, "<i>m", -1, 1.5), problem.states[1])
     nd.solve(problem, nd.GridSettings(nodes=[31, 31]), directory=tmp_path, audit=QUICK_AUDIT, quiet=True)
     page = Page(tmp_path / "report.html")
     assert name in page.text and not {"script", "i"} & set(page.tags)
-    assert len(page.sources) == 5 and all(source.startswith("data:image/png") for source in page.sources)
+    assert len(page.sources) == 6 and all(source.startswith("data:image/png") for source in page.sources)
     assert page.tags.index("h1") < page.tags.index("table") < page.tags.index("img")

@@ -15,7 +15,7 @@ from problems import QUICK_AUDIT, SMALL, TINY, Decay, Wall
 from scipy.integrate import solve_ivp
 
 import neuraldensity as nd
-from neuraldensity import flow, signals
+from neuraldensity import flow, settling, signals
 from neuraldensity.evaluation.audit import audit
 from neuraldensity.evaluation.counterexample import Counterexample
 from neuraldensity.evaluation.evidence import Evidence, Finding
@@ -92,6 +92,15 @@ def test_runs_that_never_settle_are_named():
     report = {}
     Evidence(report).add_audit("bare", found)
     assert "20 of them had not settled" in report["message"] and "20 had NOT settled" in summary(report)
+
+
+def test_noise_about_a_fixed_point_has_settled_and_a_growing_swing_has_not():
+    system, time = System(Creep(limit=1e3)), torch.arange(128.0)[:, None, None]
+    with seeded("noise"):
+        noise = 5 + 0.3 * torch.randn(128, 400, 1)
+    assert settling.unsettled(system, noise[:64], noise[64:], 1).float().mean() < 0.05
+    swing = 5 + time / 50 * time.sin()
+    assert settling.unsettled(system, swing[:64], swing[64:], 1).all()
 
 
 @given(st.floats(0.01, 0.19), st.floats(0.001, 0.02))

@@ -244,7 +244,7 @@ def test_a_problem_without_legacy_or_cost_gets_a_filter_and_its_verdict(lagged):
     assert decision.acted.tolist() == [False, True] and decision.control[1] < 0
 
 
-def test_a_policy_that_the_filtered_legacy_controller_beats_is_not_returned(wall, seed):
+def test_a_policy_that_the_filtered_legacy_controller_beats_is_not_returned(wall, seed, in_full):
     stored = store.read(wall.directory / "checkpoint.pt")
     solver = NeuralSolver(System(Wall()), replace(TINY, width=32, learning_rate=1e-7), seed)
     solver.warm_start(stored)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import torch
 from conftest import SHARED, needs_shared
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from problems import Decay, LinearQuadratic, Wall, relative_error
 
 import neuraldensity as nd
@@ -101,6 +103,17 @@ def test_an_infeasible_supply_is_reported(tmp_path):
     assert solution.status == "infeasible" and Wall().exact_margin(torch.tensor([solution.report["example_state"]])) < 0
 
 
+@given(st.lists(st.integers(2, 9), min_size=3, max_size=3))
+@settings(max_examples=6)
+def test_compiled_interpolation_agrees_with_torchs(counts):
+    system = System(CruiseControl())
+    with seeded("table"):
+        mesh, states = Mesh(uniform_axes(system, counts)), system.domain.sample(70) * 1.1
+        model = GridModel(system, mesh.axes, {"any": torch.randn(len(mesh.nodes), 2)}, torch.zeros(1))
+    found = system.fused(lambda state: [model.lookup("any", state)])(states)[0]
+    assert found == pytest.approx(model.lookup("any", states), abs=1e-5)
+
+
 def test_interpolation_is_exact_for_multilinear_functions_up_to_the_very_edge():
     system = System(CruiseControl())
     mesh = Mesh([torch.tensor(nodes).double() for nodes in ([0, 1, 30], [0, 7, 9, 30], [0, 5, 240])])
@@ -108,6 +121,8 @@ def test_interpolation_is_exact_for_multilinear_functions_up_to_the_very_edge():
     table, wanted = (1 + points[:, 0] * points[:, 1] - points[:, 2] for points in (mesh.nodes, states))
     model = GridModel(system, mesh.axes, {"value": table[:, None]}, torch.zeros(1))
     assert model.value(states) == pytest.approx(wanted, abs=1e-3)
+    (compiled,) = (loop := system.loop(lambda state: [model.value(state)])).once(states)
+    assert compiled == pytest.approx(wanted, abs=1e-3) and (loop.obstacle is None or system.compile_obstacle)
     assert mesh.interpolate(table.numpy(), states) == pytest.approx(wanted, abs=1e-3)
 
 

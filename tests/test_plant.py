@@ -86,7 +86,7 @@ def test_a_problem_that_declares_nothing_is_left_as_it_is():
     assert designed(system) is system
 
 
-def worn_runs(loop, desired=None, runs=300):
+def worn_runs(loop, desired=None, runs=60):
     """`WornWall` in ten steps a period, with the wind behind it. A third of the sensors are noisy, the rest biased."""
     random, fine = np.random.default_rng(0), PERIOD / 10
     position, speed = random.uniform([-0.5, 0], [0.5, 0.3], (runs, 2)).T

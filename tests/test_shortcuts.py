@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -110,6 +111,14 @@ def test_only_runs_at_the_true_period_fail_a_screened_stress_test(monkeypatch):
         monkeypatch.setattr(flow, "anticipated", lambda system, state, rate, duration: state - 9)
         figures = surveys.survey(fast_wall(-0.2, 0.05), thorough=True).figures
     assert figures["violating_mass"] > 0 and figures["close_calls"] == 0
+
+
+def test_a_rare_screened_failure_is_taken_up_again_where_it_still_had_margin():
+    model, paths = fast_wall(1.4, 0.2).model, torch.zeros(4, 3, 2)
+    paths[:, 1, 0] = torch.tensor([0.1, 0.7, 1.2, 0.5])
+    screened = SimpleNamespace(states=paths, unsafe=torch.tensor([False, True, False]))
+    lost, resumed = surveys._before_the_mistake(model, screened, torch.arange(3))
+    assert lost.tolist() == [1] and torch.equal(resumed[0], paths[1, 1])
 
 
 def test_a_bad_policy_fails_the_stopping_test_on_its_first_few_runs(stepped):

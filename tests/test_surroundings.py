@@ -98,11 +98,11 @@ def test_a_schedulers_variables_do_not_stop_one_process(tmp_path, monkeypatch):
     assert solve(tmp_path).report["history"] and (tmp_path / "report.json").is_file()
 
 
-def test_no_plot_costs_the_report(tmp_path, monkeypatch, figures):
+def test_no_plot_costs_the_report(tmp_path, monkeypatch, in_full):
     monkeypatch.setattr(plots, "convergence_figure", lambda history: 1 / 0)
     with matplotlib.rc_context({"text.usetex": True}), pytest.warns(UserWarning, match="ZeroDivisionError") as caught:
         solve(tmp_path)
-    assert (tmp_path / "report.html").read_text().count("<img") == 4 and (tmp_path / "report.json").is_file()
+    assert (tmp_path / "report.html").read_text().count("<img") == 5 and (tmp_path / "report.json").is_file()
     assert sum("figure is missing" in str(warning.message) for warning in caught) == 1
 
 

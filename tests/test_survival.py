@@ -111,7 +111,9 @@ import os, sys, torch
 import neuraldensity as nd
 from neuraldensity.neural.stage import Stage
 from problems import QUICK_AUDIT, SMALL, Wall
+from thrift import leave_out_extras
 
+leave_out_extras()
 drawn, draw, team = [], Stage.draw, nd.TrainerSettings(devices=2)
 Stage.draw = lambda *arguments: drawn.append(draw(*arguments)) or drawn[-1]
 solution = nd.solve(Wall(), SMALL, directory=sys.argv[1], seed=int(sys.argv[2]), trainer=team, audit=QUICK_AUDIT)

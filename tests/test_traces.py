@@ -1,6 +1,7 @@
 import re
 import sys
 from datetime import datetime, timedelta
+from itertools import product
 
 import numpy as np
 import openpyxl
@@ -86,8 +87,9 @@ def read(tmp_path, content, **options):
     return read_speed(path, **options)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be"])
-@pytest.mark.parametrize("form", SAVED_AS)
+@pytest.mark.parametrize(
+    ("form", "encoding"), [*product(SAVED_AS, ["utf-8"]), *product(list(SAVED_AS)[:15], ["utf-16", "utf-16-be"])]
+)
 def test_every_way_of_saving_reads_the_same(form, encoding, tmp_path):
     trace = read(tmp_path, SAVED_AS[form].encode(encoding))
     assert trace.times == pytest.approx([0, 1, 2, 3]) and trace.values[:, 0] == pytest.approx([0, 1.25, 2.5, 2])

@@ -156,6 +156,43 @@ static const int32_t *backward(const Context *context, const Pass *pass, float *
     return results + first->inputs;
 }
 
+/* Multilinear interpolation. `address` leads to each axis's knots and then the values. `numbers` lists the axes'
+ * lengths, the registers of the coordinates, and those of the results. */
+typedef struct { int32_t address[2], axes, columns, numbers[]; } Lookup;
+
+static const int32_t *lookup(const Context *context, const Lookup *table, float *frame, Size rows) {
+    const int32_t axes = table->axes, *lengths = table->numbers, *results = lengths + 2 * axes;
+    const float *start;
+    memcpy(&start, table->address, sizeof start);
+    Size offsets[1 << axes];
+    float shares[axes], corners[1 << axes];
+    for (int corner = 0; corner < 1 << axes; corner++) {
+        offsets[corner] = 0;
+        for (int axis = 0; axis < axes; axis++)
+            offsets[corner] = offsets[corner] * lengths[axis] + (corner >> (axes - 1 - axis) & 1);
+    }
+    for (Size row = 0; row < rows; row++) {
+        const float *knots = start;
+        Size node = 0;
+        for (int axis = 0; axis < axes; knots += lengths[axis++]) {
+            const float at = REGISTER(lengths[axes + axis])[row];
+            int low = 0;
+            for (int span = lengths[axis] - 1; span > 1; span -= span / 2) low += knots[low + span / 2] <= at ? span / 2 : 0;
+            shares[axis] = (at - knots[low]) / (knots[low + 1] - knots[low]);
+            node = node * lengths[axis] + low;
+        }
+        for (int column = 0; column < table->columns; column++) {
+            for (int k = 0; k < 1 << axes; k++) corners[k] = knots[(node + offsets[k]) * table->columns + column];
+            for (int axis = 0, half = 1 << (axes - 1); half; axis++, half /= 2)
+                for (int k = 0; k < half; k++) corners[k] += shares[axis] * (corners[half + k] - corners[k]);
+            REGISTER(results[column])[row] = corners[0];
+        }
+    }
+    for (int column = 0; column < table->columns; column++)
+        memset(REGISTER(results[column]) + rows, 0, 4 * (whole_tiles(rows) - rows));
+    return results + table->columns;
+}
+
 static const int32_t *execute(const Context *context, const int32_t *code, float *frame, Size rows);
 
 /* A program of its own for the rows where `mask` is set, packed together. It finds its arguments in the first
@@ -227,6 +264,9 @@ static const int32_t *execute(const Context *context, const int32_t *code, float
         case END: return code;
         case FORWARD: code = forward(context, (const Pass *)code, frame, used); break;
         case BACKWARD: code = backward(context, (const Pass *)code, frame, used, rows); break;
+        case LOOKUP:
+            code = lookup(context, (const Lookup *)code, frame, rows);
+            break;
         case SECTION: code = section(context, (const Section *)code, frame, rows); break;
         case CALL: code = call(context, (const Call *)code, frame, rows); break;
         case CONSTANT:

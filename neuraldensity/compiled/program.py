@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from neuraldensity.compiled.graph import PRIMITIVES, Graph, Node
-from neuraldensity.compiled.special import Call, Layers, Pass, Section
+from neuraldensity.compiled.special import Call, Layers, Pass, Section, Table
 
-OPCODES = [*PRIMITIVES, "end", "forward", "backward", "section", "call", "constant", "mean", "load", "store"]
+OPCODES = [*PRIMITIVES, "end", "forward", "backward", "lookup", "section", "call", "constant", "mean", "load", "store"]
 _OPCODE = {name: number for number, name in enumerate(OPCODES)}
 
 
@@ -20,6 +21,13 @@ class Tables:
     layers: list[nn.Linear] = field(default_factory=list)
     learning: set[nn.Linear] = field(default_factory=set)
     calls: list[Call] = field(default_factory=list)
+    grids: dict[Table, Tensor] = field(default_factory=dict)
+
+    def address(self, table: Table) -> list[int]:
+        """Of a copy of its knots and values, in two halves."""
+        if table not in self.grids:
+            self.grids[table] = torch.cat([part.flatten().float() for part in (*table.axes, table.values)])
+        return np.array([self.grids[table].data_ptr()], np.int64).view(np.int32).tolist()
 
     def first_layer(self, layers: Layers) -> int:
         if layers[0] not in self.layers:
@@ -104,6 +112,10 @@ class _Assembler:
             case "backward":
                 forward = node.operands[0]
                 fields = [*self._tapes[forward], *operands, *self._take_results(node, len(forward.operands))]
+            case "lookup":
+                columns, lengths = detail.values.shape[1], map(len, detail.axes)
+                fields = [*self.tables.address(detail), len(operands), columns, *lengths, *operands]
+                fields += self._take_results(node, columns)
             case "section":
                 fields = self._section(node, detail, operands)
             case "call":

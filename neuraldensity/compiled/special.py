@@ -67,12 +67,8 @@ def is_tracing() -> bool:
     return tracing.current() is not None
 
 
-def is_exporting() -> bool:
-    return (tracer := tracing.current()) is not None and tracer.for_export
-
-
 def traced_lookup(table: Table, points: Tensor) -> Tensor:
-    """Multilinear interpolation, which only exports know."""
+    """Multilinear interpolation. It carries no gradient."""
     tracer, width = tracing.current(), table.values.shape[1]
     assert tracer is not None
     table = tracer.routines.setdefault(id(table.values), table)

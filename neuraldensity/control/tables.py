@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neuraldensity.compiled.special import Table, is_exporting, traced_lookup
+from neuraldensity.compiled.special import Table, is_tracing, traced_lookup
 from neuraldensity.control.model import Filtering, Model
 from neuraldensity.system import System, least
 
@@ -35,7 +35,7 @@ class GridModel(Model):
 
     def lookup(self, name: str, state: Tensor) -> Tensor:
         state, table = self.system.into_domain(state), Table(self.axes, self.tables[name])
-        if is_exporting():
+        if is_tracing() and not state.requires_grad:
             return traced_lookup(table, state)
         row, offsets, fractions = torch.zeros_like(state[:, 0], dtype=torch.long), table.offsets, []
         for axis, coordinate in zip(self.axes, state.T.contiguous(), strict=True):

@@ -176,8 +176,9 @@ def _run(work: Workspace, stress: Stress) -> _Outcome:
 
 def _before_the_mistake(model: Model, screened: flow.Runs, suspects: Tensor) -> tuple[Tensor, Tensor]:
     """The suspects that failed, and the last state of each that still had margin to spare. A run along the line between
-    two routes fails from there at any period, but from its start only at the one that found it."""
-    lost = suspects[screened.unsafe[suspects]]
+    two routes fails from there at any period, but from its start only at the one that found it. Such runs
+    are rare: if all failed, the long steps may be to blame."""
+    lost = suspects[screened.unsafe[suspects] & ~screened.unsafe[suspects].all()]
     paths = screened.states[:, lost]
     has_spare = least(model.spare(paths.flatten(0, 1))).view(paths.shape[:2]) >= 0
     last = has_spare.long().cumprod(0).sum(0) - 1

@@ -1,0 +1,21 @@
+"""What most tests do without, because it takes longer than their training and they do not look at it."""
+
+from neuraldensity.evaluation import report
+from neuraldensity.neural import solver
+from neuraldensity.run.checkup import Checkup
+
+EXTRAS = {
+    "figures": (report, "_embedded"),
+    "tolerance": (Checkup, "measure_tolerance"),
+    "rival": (solver, "filter_promises_more"),  # so the network itself has to be safe
+}
+ORIGINALS = {name: getattr(*place) for name, place in EXTRAS.items()}
+
+
+def leave_out_extras(patch=setattr):
+    for place in EXTRAS.values():
+        patch(*place, lambda *arguments, **options: None)
+
+
+def put_back(name, patch):
+    patch(*EXTRAS[name], ORIGINALS[name])
