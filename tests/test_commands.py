@@ -121,6 +121,13 @@ def test_an_unsafe_run_exits_with_a_counterexample_that_replays(smoke, tmp_path)
     assert replayed.returncode == 1 and ": unsafe, smallest clearance -" in replayed.stdout
 
 
+def test_unsafe_runs_of_an_export_go_into_the_evidence(smoke, tmp_path):
+    folder = shutil.copytree(smoke.directory, tmp_path / "run")
+    result = run_script("export", f"run={folder}", "format=c")
+    last = json.loads((folder / "report.json").read_text())["evidence"][-1]
+    assert last["source"] == "export" and f"unsafe in {last['unsafe_runs']} of {last['runs']}" in result.stdout
+
+
 def test_the_shipped_trace_is_replayed_and_recorded(smoke, tmp_path):
     folder = shutil.copytree(smoke.directory, tmp_path / "run")
     result = run_script("evaluate", f"run={folder}", f"trace={ROOT / 'examples' / 'stop_and_go.csv'}", in_full=True)

@@ -105,9 +105,9 @@ def worn_runs(loop, desired=None, runs=60):
 @pytest.mark.parametrize("desired", [None, 1.0])
 def test_a_declared_plant_stays_safe_where_the_nominal_controller_does_not(worn, wall, desired):
     assert worn.status == "safe"
-    assert (
-        worn_runs(wall.controller.start(), desired).max() > 1 > worn_runs(worn.controller.start(), desired).max() > 0.8
-    )
+    nominal, declared = (worn_runs(run.controller.start(), desired).max() for run in (wall, worn))
+    assert nominal > 1 > declared
+    assert desired is None or declared > 0.8  # the filter lets a reckless command come near
 
 
 def test_the_estimate_smooths_noise_and_is_never_worse_than_the_sensor():

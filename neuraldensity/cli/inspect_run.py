@@ -133,7 +133,12 @@ def export(given: DictConfig) -> None:
     folder = (
         Path(config.output).expanduser() if config.output else run.folder / "shielded" if config.shield else run.folder
     )
-    print(export(run.model, folder, config.format, config.shield, config.name, config.filter, config.opset))
+    print(done := export(run.model, folder, config.format, config.shield, config.name, config.filter, config.opset))
+    for what, found in done.audits.items():
+        if found.unsafe_runs:
+            run.record(
+                "filter" if what == "filter" else run.subject(config.shield), "export", found.runs, found.unsafe_runs
+            )
     report = read_json(run.folder / "report.json")
     if config.filter and report.get("filter", {}).get("status") == "unsafe":
         print("warning: hostile commands have broken this run's live filter.", file=sys.stderr)

@@ -109,6 +109,16 @@ class Controller:
         return self._system.fused(Filter(self._model))
 
     @cached_property
+    def _shielded(self) -> Callable[..., Sequence[Tensor]]:
+        """The controls, and a column that says where the shield acted. With memory, the dear part is compiled."""
+
+        def decided(batch: Tensor) -> list[Tensor]:
+            control = shielded(self._model, batch, bare := self._model.policy(batch), skip_passed=True)
+            return [torch.cat([control, (control != bare).any(-1, keepdim=True)], -1)]
+
+        return self._system.fused(decided) if self._remembering.memory.is_needed else decided
+
+    @cached_property
     def _remembering(self) -> Remembering:
         return Remembering(self._system)
 
@@ -119,8 +129,10 @@ class Controller:
     def _decided(self, states: States, desired: Any) -> tuple[Tensor, Tensor]:
         if desired is not None:
             return self._filtered(states, desired)
-        found = states.map(self._control)
-        return found, (found != (states.map(self._model.policy) if self._shield else found)).any(-1)
+        if self._shield:
+            found = states.map(lambda batch: self._shielded(batch)[0])
+            return found[:, :-1], found[:, -1] > 0
+        return states.map(self._control), torch.zeros(len(states.batch), dtype=torch.bool)
 
     def _filtered(self, states: States, desired: Any) -> tuple[Tensor, Tensor]:
         """A command that passes is returned as it came, not rounded to float32."""

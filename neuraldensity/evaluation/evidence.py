@@ -4,7 +4,9 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 Subject = Literal["bare", "shielded", "filter"]
-Source = Literal["audit", "stress test", "falsifier", "comparison", "validation", "replay", "trace", "earlier check"]
+Source = Literal[
+    "audit", "stress test", "falsifier", "comparison", "validation", "replay", "trace", "export", "earlier check"
+]
 
 REMEDY = "Train longer (solver.effort=) or keep more distance (solver.standoff=); docs/reports.md has more."
 FOUND_BY: dict[Source, str] = {
@@ -14,6 +16,7 @@ FOUND_BY: dict[Source, str] = {
     "validation": "the validation against the grid had",
     "replay": "a replay was",
     "trace": "a recording within the problem's limits gave",
+    "export": "the closed-loop check of an export had",
     "earlier check": "an earlier check found",
 }
 

@@ -17,7 +17,7 @@ from neuraldensity.control.model import Model
 from neuraldensity.errors import InputError
 from neuraldensity.evaluation.audit import audit
 from neuraldensity.evaluation.counterexample import Counterexample
-from neuraldensity.evaluation.evidence import Finding, Subject
+from neuraldensity.evaluation.evidence import Finding, Source, Subject
 from neuraldensity.evaluation.report import write_page
 from neuraldensity.evaluation.safe_set import attack_filter, runs_for
 from neuraldensity.evaluation.traces.replay import TraceRequest, load_trace, replay
@@ -78,6 +78,10 @@ class FinishedRun:
         is_supplied = own.supply.has_density and own.supply.density(start) > 0
         spare = least(self.model.spare(memory_of(self.model.system).first_belief(start)))
         return self.actual is None and bool(is_supplied or (spare >= 0 and not own.outside(start)))
+
+    def record(self, subject: Subject, source: Source, runs: int, unsafe_runs: int) -> None:
+        with self.checkup() as checkup:
+            checkup.add(Finding(subject, source, runs, unsafe_runs))
 
     @contextmanager
     def checkup(self, changed_figures: Collection[str] = ()) -> Iterator[Checkup]:
@@ -140,8 +144,7 @@ def evaluate_replay(run: FinishedRun, path: Path, shield: bool) -> Runs:
     runs = example.replay(system, run.deployed.on_beliefs(run.policy(shield)))
     excess = (system.disturbances.project(example.disturbances) - example.disturbances).abs()
     if runs.unsafe and (excess <= 1e-5 * system.disturbances.radius.exact).all() and run.is_fair_start(example.start):
-        with run.checkup() as checkup:
-            checkup.add(Finding(run.subject(shield), "replay", 1, 1))
+        run.record(run.subject(shield), "replay", 1, 1)
     return runs
 
 

@@ -26,6 +26,8 @@ TOLERANCE = 1e-4
 """Of each input's own half-width."""
 FILTER_STATES, FILTER_TOLERANCE, FILTER_STRAYS = 1000, 1e-2, 0.005
 """The filter searches, and rounding can turn a search. So this share of its answers may differ by more."""
+ALONE = 50
+"""The most states that are asked again one at a time."""
 PERIODS = 4
 """In a row, where there is memory."""
 DECISIONS = {False: 400_000, True: 15_000}
@@ -51,13 +53,18 @@ def largest_difference(period: Period, exported: Exported, filters: bool = False
         noise = period.memory.hardware.error.like(states) * (2 * torch.rand(periods, *states.shape) - 1)
         desired = [own.controls.sample(len(states))] * filters
     memory, misses = np.zeros((len(states), period.memory_size), np.float32), []
-    for measured in states + noise:
-        wanted = period(torch.from_numpy(memory), measured, *desired)[1]
-        memory, control = exported(memory, *(part.numpy() for part in (measured, *desired)))[:2]
-        misses.append((torch.from_numpy(control) - wanted).abs().nan_to_num(torch.inf))
-    errors, radius = torch.cat(misses), own.controls.radius.like(states)
-    shares = (errors / radius).nan_to_num(0, torch.inf)
     tolerance, strays = (FILTER_TOLERANCE, FILTER_STRAYS) if filters or period.model.filters_legacy else (TOLERANCE, 0)
+    radius = own.controls.radius.like(states)
+    for measured in states + noise:
+        given = torch.from_numpy(memory), measured, *desired
+        wanted = period(*given)[1]
+        memory, control = exported(*(part.numpy() for part in given))[:2]
+        # On a batch torch may take a shortcut that loses digits, as cdist does, and that one state never meets.
+        for row in ((torch.from_numpy(control) - wanted).abs() > tolerance * radius).any(-1).nonzero()[:ALONE]:
+            wanted[row] = period(*(part[row] for part in given))[1]
+        misses.append((torch.from_numpy(control) - wanted).abs().nan_to_num(torch.inf))
+    errors = torch.cat(misses)
+    shares = (errors / radius).nan_to_num(0, torch.inf)
     if (shares > tolerance).any(-1).float().mean() > strays:
         row, axis = divmod(int(shares.argmax()), own.controls.size)
         name = input_names(own.controls, "control")[axis]
