@@ -52,6 +52,8 @@ class Runs:
     """Of the longest run."""
     unsettled: Tensor
     """Which runs were still on their way somewhere when they had to end, if that was asked."""
+    common_duration: float
+    """The longest that a quarter of the runs reached."""
 
     @property
     def least_clearance(self) -> Tensor:
@@ -108,19 +110,19 @@ def simulate(
         _Stepping(hold, anticipate and hold > system.period, exact, as_commanded and not system.has_cost),
     )
     paths = batch.run(0, count, every, bool(record_every or until_settled), give_up_below)
-    flagged, late = batch.tally.flags / count, len(paths[0]) // 2
+    flagged, late, common = batch.tally.flags / count, len(paths[0]) // 2, count
 
     while until_settled and batch.keep_unsettled(paths[1], late, settling.FORESIGHT * count / done):
         if done >= settling.LONGEST * count:
             break
+        common = 2 * done if batch.is_live.float().mean() >= 0.25 else common
         later, late = batch.run(done, done, every * done // count, True, give_up_below), len(paths[0])
         paths, done = [torch.cat(pair) for pair in zip(paths, later, strict=True)], 2 * done
     times, states, controls, disturbances = (path if record_every else path[:1].clone() for path in paths)
     tally, unsettled = batch.tally, batch.is_live & until_settled
     finite = tally.finite & tally.cost.isfinite()
-    return Runs(
-        tally.cost, tally.lowest, finite, times, states, controls, disturbances, flagged, done * hold, unsettled
-    )
+    samples = times, states, controls, disturbances
+    return Runs(tally.cost, tally.lowest, finite, *samples, flagged, done * hold, unsettled, common * hold)
 
 
 class _Stepping(NamedTuple):

@@ -57,11 +57,12 @@ class Falsifier:
         return Search(self.runs, lowest, method, Counterexample(runs.states[0, worst], runs.disturbances[:, worst]))
 
     def _time_to_settle(self) -> float:
-        """Half of a run's planned length, unless some under the worst disturbance need more than all of it."""
+        """Half of a run's planned length, unless many under the worst disturbance need more than all of it. A lone
+        straggler is left to the audit, or it would lengthen every run of the search."""
         system, starts = self.system, self.system.supply.sample(ELITE, self.device)
         options = {"period": screening_period(system), "anticipate": True, "until_settled": True}
         worst = signals.feedback(self.model.adversary)
-        needed = flow.simulate(system, self.policy, worst, starts, 2 * self.duration, **options).duration  # type: ignore[arg-type]
+        needed = flow.simulate(system, self.policy, worst, starts, 2 * self.duration, **options).common_duration  # type: ignore[arg-type]
         return needed if needed > 3 * self.duration else self.duration
 
     def _run(self, candidates: Tensor, **options: Any) -> flow.Runs:
