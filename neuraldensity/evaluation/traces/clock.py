@@ -29,7 +29,9 @@ def seconds(texts: pl.Series, name: str, unit: str | None = None) -> tuple[np.nd
     if "hhmmss" in said or (size is None and _counts_by_sixty(values, texts[0])):
         return _over_midnight(_from_digits(values)), "as HHMMSS"
     size = size or next((size for least, size in EPOCHS.items() if values[0] >= least), None)
-    return values * (size or 1), {None: None, 1: "in seconds"}.get(size, f"in units of {size or 1:g} s")
+    if size is None:
+        return values, None
+    return values * size, "in seconds" if size == 1 else f"in units of {size:g} s"
 
 
 def _from_digits(values: np.ndarray) -> np.ndarray:
