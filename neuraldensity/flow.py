@@ -181,7 +181,8 @@ class _Batch:
         windows_ahead = 2 * settling.WINDOWS * lengths_ahead
         moving = settling.unsettled(self._system, states[:late, live], states[late:, live], windows_ahead)
         is_safe = self.tally.finite[live] & (least(self.tally.lowest[live]) >= 0)
-        self._live = self._live[(moving & is_safe & self._system.has_constraints).cpu()]
+        live = live[moving & is_safe & self._system.has_constraints]
+        self._live = live[settling.distinct(self._system, states[late:, live], self.tally.lowest[live])].cpu()
         return len(self._live) > 0
 
     def _give_up(self, levels: Tensor) -> None:

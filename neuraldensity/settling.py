@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from neuraldensity.system import System
+from neuraldensity.system import System, least
 
 LONGEST = 64
 """No run goes on for more than this many times its planned length."""
@@ -15,6 +15,20 @@ WINDOWS = 4
 NEW_GROUND = 0.01, 0.1
 """Of the domain's width, for a run that advances in every window and for one that does not. Under random inputs a run
 that plainly recurs still sets small records."""
+ALIKE, FEW = 1e-4, 64
+"""Runs that stay within this share of the domain's width have merged. So few are all followed."""
+
+
+def distinct(system: System, late: Tensor, lowest: Tensor) -> Tensor:
+    """The numbers of the runs worth following, from their (samples, runs, states). Thousands may creep along one
+    attractor, and then the one with the least clearance stands for those that have merged with it."""
+    order = least(lowest).argsort()
+    if len(order) > FEW:
+        places = system.to_cube(late[[0, len(late) // 2, -1]])[:, order].transpose(0, 1).flatten(1)
+        cells, groups = (places / ALIKE).round().unique(dim=0, return_inverse=True)
+        ranks = torch.arange(len(order), device=order.device)
+        order = order[ranks[: len(cells)].scatter_reduce(0, groups, ranks, "amin", include_self=False)]
+    return order.sort().values
 
 
 def unsettled(system: System, earlier: Tensor, late: Tensor, windows_ahead: float) -> Tensor:

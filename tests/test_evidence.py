@@ -94,6 +94,14 @@ def test_runs_that_never_settle_are_named():
     assert "20 of them had not settled" in report["message"] and "20 had NOT settled" in summary(report)
 
 
+def test_of_many_runs_that_have_merged_the_closest_is_followed():
+    late, lowest = torch.full((8, 100, 1), 5.0), 1 + torch.arange(100.0)[:, None]
+    late[:, 70] += 0.01
+    lowest[40] = 0.5
+    assert settling.distinct(System(Creep()), late, lowest).tolist() == [40, 70]
+    assert len(settling.distinct(System(Creep()), late[:, :20], lowest[:20])) == 20
+
+
 def test_noise_about_a_fixed_point_has_settled_and_a_growing_swing_has_not():
     system, time = System(Creep(limit=1e3)), torch.arange(128.0)[:, None, None]
     with seeded("noise"):

@@ -36,7 +36,7 @@ class Falsifier:
     ) -> None:
         self.model, self.system, self.policy = model, model.system, policy
         self.period = period or self.system.period
-        self.duration = (lifetimes / self.system.discount if lifetimes else run_length(self.system)) / 2
+        self.duration = self._planned = (lifetimes / self.system.discount if lifetimes else run_length(self.system)) / 2
         self.device = model.standoff.device
         self.runs = 0
 
@@ -91,17 +91,19 @@ class Falsifier:
 
     def _evolve(self, generations: int) -> tuple[Tensor, Tensor]:
         elite, scores = self._fresh(0), torch.empty(0, device=self.device)
-        newcomers = self._fresh(2 * POPULATION)
+        # Runs that had to be lengthened are fewer, so that slow creep does not multiply the search's time.
+        size = max(ELITE, min(POPULATION, round(POPULATION * 2 * self._planned / self.duration)))
+        newcomers = self._fresh(2 * size)
         for _ in range(generations):
             scores, order = torch.cat([scores, self._scores(newcomers)]).topk(ELITE, largest=False)
             elite = torch.cat([elite, newcomers])[order]
             if scores[0] < 0 and self.period == self.system.period:
                 break
-            parents, mates = elite[torch.randint(ELITE, (2, POPULATION * 7 // 8))]
+            parents, mates = elite[torch.randint(ELITE, (2, size * 7 // 8))]
             children = torch.where(torch.rand_like(parents) < 0.2, mates, parents)
             spread = 0.5 * 0.01 ** torch.rand_like(parents[:, :1])
             children = children + spread * torch.randn_like(children) * (torch.rand_like(children) < 0.5)
-            newcomers = torch.cat([self._within_supply(children, parents), self._fresh(POPULATION // 8)])
+            newcomers = torch.cat([self._within_supply(children, parents), self._fresh(size // 8)])
         return elite, scores
 
     def _descend(self, candidates: Tensor, steps: int) -> tuple[Tensor, Tensor]:
