@@ -163,7 +163,7 @@ def tolerance_figure(tolerance: dict[str, Any]) -> Figure:
                 shares = 100 * _numbers(entry[kind]["unsafe_runs"]) / tolerance["runs"]
                 axes.plot(shares, "o-" if name == "trained" else "s--", color=COLOURS[name], label=NAMES[name])
             axes.set_xticks(range(len(levels) + 1), [level_text(kind, level).rstrip("%") for level in (0, *levels)])
-            axes.tick_params("x", labelrotation=45)
+            axes.tick_params("x", labelsize=7)
             axes.set(xlabel=WORSE[kind] + " [%]" * (kind in SHARES), ylabel="unsafe runs [%]", ylim=(-4, 104))
         panels[0].legend()
     return figure
