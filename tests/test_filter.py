@@ -3,6 +3,7 @@
 import math
 import shutil
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -15,14 +16,16 @@ from problems import QUICK_AUDIT, SMALL, TINY, Wall
 from scipy.optimize import minimize
 
 import neuraldensity as nd
+from neuraldensity import flow
 from neuraldensity.control import store
-from neuraldensity.control.filter import BUFFER, Filter
+from neuraldensity.control.filter import BUFFER, EARLY_SHARE, Filter
 from neuraldensity.control.model import Filtering
 from neuraldensity.control.networks import NeuralModel, Shape
 from neuraldensity.evaluation.safe_set import attack_filter, audit_safe_set
 from neuraldensity.evaluation.text import safe_set_sentence, summary
 from neuraldensity.monitor import Monitor
 from neuraldensity.neural.solver import NeuralSolver
+from neuraldensity.problems import CruiseControl
 from neuraldensity.run.evaluate import FinishedRun, evaluate
 from neuraldensity.scales import input_units
 from neuraldensity.seeding import seeded
@@ -124,7 +127,8 @@ def test_the_answer_is_the_nearest_input_by_an_independent_solver(controls, dist
     with seeded("nearest"):
         desired, room = controls.sample(30).double().numpy(), 0.01 + 0.2 * torch.rand(30).double().numpy()
     found = nd.Controller(model).filter((1 - room)[:, None] * Plane.normal, desired)
-    limits = (1 - Filter(model).decay) * (room - 0.002 * (1 + BUFFER)) / 0.1 - push
+    late, early = ((1 - decay) * (room - 0.002 * (1 + BUFFER)) / 0.1 - push for decay in Filter(model).decays)
+    limits = np.minimum(late, EARLY_SHARE * early + (1 - EARLY_SHARE) * desired @ Plane.normal)
     radius, acted = controls.radius.exact.numpy(), 0
     for command, limit, answer in zip(desired, limits, found, strict=True):
         rules = [{"type": "ineq", "fun": lambda u, limit=limit: limit - u @ Plane.normal}]
@@ -139,6 +143,54 @@ def test_the_answer_is_the_nearest_input_by_an_independent_solver(controls, dist
         assert answer @ Plane.normal < limit + 1e-3 and weights @ (answer - command) ** 2 < 1.03 * wanted.fun + 1e-4
         acted += wanted.fun > 0.01
     assert acted > 5
+
+
+class ExactCruise(Exact):
+    def reserve(self, state):
+        return self.system.problem.exact_margin(state)[:, None]
+
+    spare = margins = reserve
+
+    def backup(self, state):
+        return torch.full_like(state[:, :1], -3)
+
+    adversary = backup
+
+
+def follow(guard, lead, steps=300):
+    """A driver who wants 28 m/s, from a grid of starts. The controls, and the discounted cost of overriding him."""
+    states = torch.cartesian_prod(*map(torch.tensor, ([5.0, 15.0], [3.0, 12.0, 18.0], [60.0, 80.0])))
+    system, controls, cost = System(CruiseControl()), [], 0
+    for step in range(steps):
+        desired = (0.5 * (28 - states[:, 1:2])).clamp(-3, 3)
+        controls.append(guard(states, desired))
+        cost += math.exp(-0.01 * step) * (controls[-1] - desired).square().mean()
+        states = flow.step(system, states, controls[-1], torch.full_like(desired, lead), 0.05)
+        assert states[:, 2].min() > 5
+    return torch.cat(controls, 1), cost
+
+
+@pytest.mark.parametrize("lead", [-3, 0])
+def test_one_filter_is_as_cheap_as_the_cbf_that_is_tuned_to_each_lead(lead):
+    model = ExactCruise(System(CruiseControl()), Shape(4, 1, [40.0], 1.0, 1.0))
+    model.filtering = Filtering(10.0, 0.15, 4, [0.08])
+
+    def cbf(alpha, states, desired):
+        """h' = -v (1 + u / 3) behind a lead that may brake."""
+        spare = CruiseControl().barrier(states)[:, None] - 0.02
+        return torch.minimum(desired, 3 * (alpha * spare / (states[:, 1:2] + 0.1) - 1)).clamp(min=-3)
+
+    controls, cost = follow(nd.Controller(model).filter, lead, 500)
+    assert cost < 1.05 * min(follow(partial(cbf, alpha), lead, 500)[1] for alpha in ((0.5, 1) if lead else (2, 5)))
+    assert controls[:, -20:].abs().max() < 0.3
+
+
+def test_where_the_input_hardly_moves_the_margin_the_shield_does_not_jump():
+    model = exact_model(Plane(nd.Box([-1e-4, -1e-4], [1e-4, 1e-4]), nd.Box([0, 0], [0, 0]), [1, 1]))
+    model.standoff, model.spare = torch.tensor([0.1]), lambda state: model.margins(state) - 0.1
+    states = (1 - torch.linspace(0.05, 0.02, 301))[:, None] * torch.tensor(Plane.normal).float()
+    controls = nd.Controller(model, shield=True)(states)[:, 0] / 1e-4
+    assert (controls[0], controls[-1]) == pytest.approx((1, -1)) and controls.diff().abs().max() < 0.02
 
 
 def test_the_cbf_spends_the_input_that_the_cost_says_is_cheap():

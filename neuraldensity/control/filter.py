@@ -15,10 +15,14 @@ from neuraldensity.system import least
 
 EASING = 20.0
 """The fastest rate at which a reserve may decay, in 1 / horizon."""
+EARLY_EASING, EARLY_SHARE = 5.0, 2 / 3
+"""Of a decay beyond this rate, this share is corrected. Any single rate is too late for a disturbance that lasts, or
+too fussy for one that passes."""
 BUFFER = 0.25
 """The filter steers to this much reserve, so that small errors do not call the backup."""
 ROUNDING = 2e-3
-"""A shortfall this small is let pass, or a car at rest would be met with full braking."""
+"""A shortfall this small is let pass, or a car at rest would be met with full braking. What it
+creeps by ends just below a reserve of 0, where the input is blended toward the backup."""
 VETO = -0.25, -0.5
 """An input whose check ends between these is blended toward the backup, and below them replaced by it."""
 NUDGE = 0.05
@@ -35,7 +39,7 @@ def filtering_of(model: Model) -> Filtering:
 
 
 class Filter:
-    """Each learned reserve may fall by at most a fixed share in a period, and never below 0. The nearest input that
+    """Each learned reserve may fall by at most a share of itself in a period, and not below 0. The nearest input that
     promises this is then checked by running the backup from where it leads. So an input is either the backup's, or
     leads to a state from which the backup was seen to hold. Reserves are counted in allowances, above the first.
 
@@ -46,15 +50,15 @@ class Filter:
     def __init__(self, model: Model, period: float | None = None, skip_passed: bool = True, check: bool = True) -> None:
         self.model, self.system, self.skip_passed, self.check = model, model.system, skip_passed, check
         self.period, self.setup = period or self.system.period, filtering_of(model)
-        self.decay = math.exp(-EASING * self.period / self.setup.horizon)
+        self.decays = [math.exp(-rate * self.period / self.setup.horizon) for rate in (EASING, EARLY_EASING)]
         self._weights, self._allowance = Constant(input_units(self.system) ** 2), Constant(self.setup.allowance)
 
     def __call__(self, state: Tensor, desired: Tensor) -> tuple[Tensor, Tensor]:
         """The controls, and where they differ from the commands. Those must lie in the control set."""
         if not self.system.has_constraints:
             return desired, torch.zeros_like(desired[:, 0], dtype=torch.bool)
-        floor = (BUFFER + self.decay * (self.reserve(state) - BUFFER)).clamp(min=0)
         disturbance, ahead = self._worst(state, desired)
+        floor = self._floor(self.reserve(state), ahead)
         acts, arguments = ~(ahead >= floor).all(-1), (state, desired, disturbance, ahead, floor)
         control, disturbance = self._where(acts, self._nearest, arguments, [desired, disturbance])
         control = self._checked(state, control, disturbance) if self.check else control
@@ -75,6 +79,13 @@ class Filter:
 
     def _counted(self, lengths: Tensor) -> Tensor:
         return lengths / self._allowance.like(lengths) - 1
+
+    def _floor(self, reserve: Tensor, ahead: Tensor) -> Tensor:
+        """What must be left after one period, if the command would leave `ahead`."""
+        floor, early = (BUFFER + decay * (reserve - BUFFER) for decay in self.decays)
+        if self.setup.is_gradual:
+            floor = torch.maximum(floor, torch.lerp(ahead, early, EARLY_SHARE))
+        return floor.clamp(min=0)
 
     def _checked(self, state: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
         """The learned margin has holes, which hostile commands find. A run of the backup does not share them."""
@@ -164,7 +175,8 @@ class Filter:
         plain, rescued = self._ahead(state, torch.stack([desired, backup]), disturbance[None])
         others = ahead - plain
         # No input is asked for more than the backup would give.
-        needed = (torch.minimum(floor, rescued + others) - ROUNDING).clamp(min=0) - others
+        needed = torch.minimum(floor, rescued + others) - ROUNDING
+        needed = needed.clamp(min=-BUFFER if self.setup.is_gradual else 0) - others
         near, far = (_marked(*pair) for pair in ((desired, plain - needed), (backup, rescued - needed)))
         guess = (desired + backup) / 2
         if desired.shape[1] > 1:
@@ -174,7 +186,7 @@ class Filter:
         share = (last_near[:, -1:] / (last_near[:, -1:] - far[:, -1:]).clamp(max=-1e-12)).clamp(0, 1)
         control = torch.where(far[:, -1:] >= 0, torch.lerp(last_near[:, :-1], far[:, :-1], share), backup)
         control = self.system.controls.project(torch.where(near[:, -1:] >= 0, desired, control))
-        if self.system.is_game:
+        if self.system.is_game or self.setup.is_gradual:
             disturbance, ahead = self._worst(state, control)
             shortfall = -ahead.amin(-1, keepdim=True) / BUFFER
             control = torch.where(shortfall < 1, torch.lerp(control, backup, shortfall.clamp(min=0)), backup)

@@ -60,16 +60,20 @@ def _suits_fusion(features: Tensor) -> bool:
 
 class _Clip(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, raw: Tensor, inputs: InputSet) -> Tensor:
-        clipped = inputs.project(raw)
-        context.excess, context.inputs = raw - clipped, inputs
-        return clipped
+    def forward(context: Any, raw: Tensor, inputs: InputSet, overshoot: float) -> Tensor:
+        shrunk = torch.lerp(raw, inputs.center.like(raw), overshoot / (1 + overshoot)) if overshoot else raw
+        context.excess, context.inputs = shrunk - inputs.project(shrunk), inputs
+        return inputs.project(raw)
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return context.inputs.inward(gradient, context.excess), None
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return context.inputs.inward(gradient, context.excess), None, None
 
 
-def clip(raw: Tensor, inputs: InputSet, recoverable: bool) -> Tensor:
-    """Project onto `inputs`. If `recoverable`, gradients that point back inside pass, so saturation is not for ever."""
-    return _Clip.apply(raw, inputs) if recoverable and raw.requires_grad else inputs.project(raw)
+def clip(raw: Tensor, inputs: InputSet, recoverable: bool, overshoot: float = 0.0) -> Tensor:
+    """Project onto `inputs`. If `recoverable`, gradients that point back inside pass, so saturation is not for ever.
+
+    With those alone, noise wears a saturated output down until it dips inside. So the others pass too, until it lies
+    `overshoot` half-widths beyond the limit.
+    """
+    return _Clip.apply(raw, inputs, overshoot) if recoverable and raw.requires_grad else inputs.project(raw)

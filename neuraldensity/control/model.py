@@ -26,6 +26,8 @@ class Filtering:
     """The backup's run by which each input is checked."""
     allowance: list[float]
     """The least margin that the filter keeps, for each constraint."""
+    is_gradual: bool = True
+    """Whether the filter and the shield begin with a part of their correction. Those of format version 2 do not."""
 
     @classmethod
     def of(cls, system: System, horizon: float, settling: float, step: float, allowance: list[float]) -> "Filtering":
@@ -36,7 +38,7 @@ class Filtering:
 
     @classmethod
     def restore(cls, stored: dict[str, Any] | None) -> "Filtering | None":
-        return None if stored is None else cls(**stored)
+        return None if stored is None else cls(**{"is_gradual": False} | stored)
 
 
 class Model(ABC):

@@ -24,6 +24,9 @@ FACE_RESOLUTION = 1e-4
 LARGEST_VALUE = 12.0
 SIGHT = 4.0
 
+PLAYERS_OVERSHOOT = 0.5
+"""It acts on gradients only. The policy has none, since it must stay just inside its limits over wide regions."""
+
 
 @dataclass(frozen=True)
 class Shape:
@@ -168,6 +171,9 @@ class NeuralModel(Model):
     def disturbance(self, state: Tensor) -> Tensor:
         return self.disturbance_of("disturbance", self.encode(state))
 
+    def disturb_as_the_adversary(self) -> None:
+        self.networks["disturbance"].load_state_dict(self.networks["adversary"].state_dict())
+
     def disturbance_of(self, network: str, encoded: Tensor) -> Tensor:
         inputs = self.system.disturbances
         center = inputs.center.like(encoded).expand(encoded.shape[0], -1)
@@ -177,7 +183,8 @@ class NeuralModel(Model):
 
     def _input(self, name: str, outputs: Tensor, base: Tensor, inputs: InputSet) -> Tensor:
         raw = torch.addcmul(base, outputs, inputs.radius.like(outputs))
-        return clip(raw, inputs, recoverable=raw.requires_grad and self.networks[name].is_learning)
+        recoverable = raw.requires_grad and self.networks[name].is_learning
+        return clip(raw, inputs, recoverable, overshoot=0 if name == "policy" else PLAYERS_OVERSHOOT)
 
     def squashed_value_of(self, view: View) -> Tensor:
         """asinh(V / scale): linear where cost is ordinary, logarithmic where states are doomed."""

@@ -16,6 +16,10 @@ BLENDS = 4
 BISECTIONS = 4
 """Between two blends. In a wide bracket the remedy for a slip is so steep that it magnifies rounding. Models of format
 version 1 take none, and so keep their answers."""
+RAMP = 0.15, 0.5
+"""The backup's share grows no faster than over a shortfall of this many stand-offs, and this share of what the margin's
+error adds to them. Where the input hardly moves the margin, or that is known to metres, to steer by its millimetres
+would only magnify rounding."""
 SLIP = 0.05
 """An interpolated blend may miss the level by this many stand-offs, and is fully replaced at three times that."""
 
@@ -36,30 +40,31 @@ def shielded(model: Model, state: Tensor, control: Tensor, skip_passed: bool) ->
 
     Without `skip_passed` nothing branches on the data, which is what gradients and export need.
     """
-    room = _room(model, state, control[None])[0]
+    rooms = _rooms(model, state, control[None])[0]
+    passes = rooms.amin(-1) >= 0
     if not skip_passed:
-        return torch.where(room[:, None] >= 0, control, _blend(model, state, control, room))
-    return only_where(~(room >= 0), lambda *rows: [_blend(model, *rows)], [state, control, room], [control])[0]
+        return torch.where(passes[:, None], control, _blend(model, state, control, rooms))
+    return only_where(~passes, lambda *rows: [_blend(model, *rows)], [state, control, rooms], [control])[0]
 
 
-def _room(model: Model, state: Tensor, controls: Tensor) -> Tensor:
-    """The least spare after one period, in stand-offs above the shield's level: (controls, batch)."""
+def _rooms(model: Model, state: Tensor, controls: Tensor) -> Tensor:
+    """The spare after one period, in stand-offs above the shield's level: (controls, batch, constraints)."""
     system = model.system
     disturbances = model.adversary(state)[None]
     if system.is_game:
         disturbances = torch.cat([disturbances, system.disturbances.around(disturbances[0])])
     spare = after_one_period(system, model.spare, state, controls, disturbances)
-    return (spare / model.standoff).amin(-1).amin(1) + GIVEN_UP_STANDOFF
+    return (spare / model.standoff).amin(1) + GIVEN_UP_STANDOFF
 
 
-def _blend(model: Model, state: Tensor, control: Tensor, room: Tensor) -> Tensor:
+def _blend(model: Model, state: Tensor, control: Tensor, rooms: Tensor) -> Tensor:
     """The crossing is interpolated in the last bracket, so that the input is continuous in the state."""
-    toward = model.backup(state) - control
+    toward, room = model.backup(state) - control, rooms.amin(-1)
 
     def tried(*shares: Tensor) -> Tensor:
         """Each share of the way to the backup, and the room that it leaves: (shares, batch, 2)."""
         stacked = torch.stack(shares)
-        return torch.stack([stacked, _room(model, state, control + stacked[..., None] * toward)], -1)
+        return torch.stack([stacked, _rooms(model, state, control + stacked[..., None] * toward).amin(-1)], -1)
 
     shares = [torch.full_like(room, index / BLENDS) for index in range(BLENDS + 1)]
     blends = [torch.stack([shares[0], room], -1), *tried(*shares[1:])]
@@ -75,4 +80,11 @@ def _blend(model: Model, state: Tensor, control: Tensor, room: Tensor) -> Tensor
     # Interpolation falls short across a kink, as where a speed limit swallows the input. Then take the checked end.
     shortfall = -tried(share)[0, :, 1]
     share = share + (far[:, 0] - share) * ((shortfall - SLIP) / (2 * SLIP)).clamp(0, 1)
+    if model.filtering is not None and model.filtering.is_gradual:
+        share = torch.where(share > (most := _ramp(model, state, rooms)), most, share)
     return model.system.controls.project(control + share[:, None] * toward)
+
+
+def _ramp(model: Model, state: Tensor, rooms: Tensor) -> Tensor:
+    error = (model.margins(state) - model.spare(state)) / model.standoff - 1
+    return (-rooms / (RAMP[0] + RAMP[1] * error)).amax(-1)

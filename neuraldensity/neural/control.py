@@ -8,9 +8,10 @@ from torch import Tensor
 
 from neuraldensity.control.networks import View
 from neuraldensity.neural import hjb
-from neuraldensity.neural.collocation import control_pool, edge_pool, tightest
+from neuraldensity.neural.collocation import control_pool, edge_pool, jitter, resample, tightest, viable
 from neuraldensity.neural.game import input_distance
 from neuraldensity.neural.guard import Guard
+from neuraldensity.neural.ridges import states_on_ridges
 from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.workspace import Workspace
 
@@ -35,6 +36,9 @@ class ControlTuning:
     imitation: float = 8.0
     value_targets: int = 3
     """The value is fitted at this many states from the first half of each rollout."""
+    ridge_share: float = 1 / 8
+    ridge_width: float = 0.01
+    """Of the pool and of the domain, for the states around the lines on which runs part."""
     guard_batch: float = 4
     guard_inside: float = 0.15
     guard_outside: float = 0.05
@@ -64,6 +68,8 @@ class ControlStage(Stage):
         super().__init__(work, work.plan.scaled(share * work.settings.control_steps), rates)
         model, system = self.model, self.system
         self.pool = round_pool(work, 16 * work.settings.population)
+        if system.has_constraints and work.progress.round > 1:
+            self.pool = torch.cat([self.pool, self._around_ridges()])
         self.tight = tightest(model, self.pool, len(self.pool) // 2) if system.has_constraints else self.pool
         self.guard = self._guard() if system.has_constraints else None
         self.priced = hjb.priced_rollouts(work)
@@ -73,6 +79,12 @@ class ControlStage(Stage):
         self.straying, self.paid = system.fused(self._straying), list[float]()
         self.stressed = hjb.Rollouts(work, self._ambush, partial(hjb.worst_penalty, model))
         self.final_value, self.value_miss = system.fused(self._final_value), system.fused(self._value_miss)
+
+    def _around_ridges(self) -> Tensor:
+        found = viable(self.model, states_on_ridges(self.work), 0)
+        if not len(found):
+            return found
+        return jitter(self.system, resample(found, round(CONTROL.ridge_share * len(self.pool))), CONTROL.ridge_width)
 
     def _guard(self) -> Guard:
         work = self.work

@@ -21,6 +21,7 @@ class DisturbanceTuning:
     the policy a little closer to the edge, and the policy then learns to count on it."""
     reach: float = 0.3
     """Where the soft indicator of danger falls, in clearance scales."""
+    trial_batch: float = 8
 
 
 DISTURBANCE = DisturbanceTuning()
@@ -35,29 +36,42 @@ class DisturbanceStage(Stage):
     def __init__(self, work: Workspace) -> None:
         super().__init__(work, work.plan.scaled(work.settings.disturbance_steps), DISTURBANCE.rates)
         self.pool = round_pool(work, 2 * work.settings.population)
-        self.rollouts = hjb.Rollouts(
-            work,
-            lambda view: work.model.disturbance_of("disturbance", view.encoded.detach()),
-            lambda view, _: work.system.discount * self._indicator(view),
-        )
+        self.rollouts = self._rollouts("disturbance")
 
     def losses(self) -> dict[str, Tensor]:
         form = self.work.settings.hjb_residual
-        model, states = self.model, self.pool[self.draw(self.pool)]
+        states = self.pool[self.draw(self.pool)]
         residual, danger = (self._pointwise if form == "pointwise" else self._integrated)(states)
-        straying = input_distance(self.system.disturbances, model.disturbance(states), model.adversary(states)).mean()
-        return {f"hjb_{form}": residual, "objective": DISTURBANCE.anchor * straying - danger}
+        return {f"hjb_{form}": residual, "objective": self._departure(states) - danger}
 
     def diagnostics(self) -> dict[str, Tensor]:
         return {"hjb_pointwise": self._pointwise(self.pool[self.draw(self.pool)])[0]}
+
+    @torch.no_grad()
+    def beats_the_adversary(self) -> bool:
+        """Gradients through a saturated input can promise a gain that is not there."""
+        states = self.pool[self.draw(self.pool, DISTURBANCE.trial_batch)]
+        rival = self._rollouts("adversary")
+        return bool(self._integrated(states)[1] - self._departure(states) > self._integrated(states, rival)[1])
+
+    def _rollouts(self, network: str) -> hjb.Rollouts:
+        return hjb.Rollouts(
+            self.work,
+            lambda view: self.model.disturbance_of(network, view.encoded.detach()),
+            lambda view, _: self.system.discount * self._indicator(view),
+        )
+
+    def _departure(self, states: Tensor) -> Tensor:
+        found, wanted = self.model.disturbance(states), self.model.adversary(states)
+        return DISTURBANCE.anchor * input_distance(self.system.disturbances, found, wanted).mean()
 
     def _indicator(self, view: View) -> Tensor:
         spare = soft_least(view.spare / self.model.clearance_scale.like(view.spare))
         return 0.5 - torch.atan(spare / DISTURBANCE.reach) / torch.pi
 
-    def _integrated(self, starts: Tensor) -> tuple[Tensor, Tensor]:
+    def _integrated(self, starts: Tensor, rollouts: hjb.Rollouts | None = None) -> tuple[Tensor, Tensor]:
         model = self.model
-        last, _, running = self.rollouts(starts)
+        last, _, running = (rollouts or self.rollouts)(starts)
         with hjb.frozen(model.networks["danger"]):
             final = model.danger_of(model.view(last)).clamp(0, 1)
         danger = hjb.returns(self.system, running, final, self.rollouts.step)[0]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from neuraldensity.neural.collocation import resample, scatter
 from neuraldensity.neural.game import Detours, Game, input_distance, scaled_clearance, soft_least
-from neuraldensity.neural.margin import hope, margin_losses, relevance
+from neuraldensity.neural.margin import hope, margin_losses
 from neuraldensity.neural.pools import margin_pool
 from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.workspace import Workspace
@@ -111,7 +111,7 @@ class GameStage(Stage):
         margins = torch.minimum(clearance, lowest)
         regret = (swerved - plain).relu() * input_distance(system.controls, model.backup(starts), control)
         missed = (plain - provoked).relu() * input_distance(system.disturbances, model.adversary(starts), disturbance)
-        fit = margin_losses(model, model.encode(starts), clearance - margins, relevance(margins), GAME.knee)
+        fit = margin_losses(model, model.encode(starts), clearance, margins, GAME.knee)
         return regret + missed, *fit
 
     @torch.no_grad()

@@ -27,19 +27,25 @@ class MarginTuning:
     """Misses beyond this many clearance scales count linearly."""
     near: float = 0.05
     """Within this many clearance scales of the edge, a state counts as meeting it."""
+    clear: float = 0.02
+    """Where a margin and its estimate both exceed this, their difference counts for at most a third of it in the
+    error. Margins jump where the backup changes its route, and the stand-off would make a wall of that line."""
 
 
 MARGIN = MarginTuning()
 
 
 def margin_losses(
-    model: NeuralModel, encoded: Tensor, deficit: Tensor, weight: Tensor, knee: float
+    model: NeuralModel, encoded: Tensor, clearance: Tensor, margins: Tensor, knee: float
 ) -> tuple[Tensor, Tensor]:
     """For each row, the loss of clearance - h and of its local error. Misses beyond `knee` count linearly."""
     estimate, log_error = model.margin_outputs(encoded)
+    deficit, weight = clearance - margins, relevance(margins)
     # Where nothing is lost any negative output is right, which puts the kink of h in the right place.
     miss = torch.where(deficit > 0, estimate - deficit, estimate.relu())
-    error = 1 + (estimate.detach().relu() - deficit).abs() / LEAST_ERROR
+    error = (estimate.detach().relu() - deficit).abs()
+    is_clear = torch.minimum(margins, clearance - estimate.detach()) > MARGIN.clear
+    error = 1 + torch.where(is_clear, error.clamp(max=MARGIN.clear / 3), error) / LEAST_ERROR
     likelihood = log_error + _capped(error * (-log_error).clamp(max=3).exp())
     return (weight * ((miss.square() + knee**2).sqrt() - knee)).mean(-1), 0.1 * knee * (weight * likelihood).mean(-1)
 
@@ -87,7 +93,7 @@ class MarginStage(Stage):
         chunks = pool.split(self.escapes.chunk(self.span))
         states, margins = map(torch.cat, zip(*map(self._label, chunks), strict=True))
         clearance = scaled_clearance(self.model, states[None])[0]
-        self.examples = self.model.encode(states), clearance - margins, relevance(margins)
+        self.examples = self.model.encode(states), clearance, margins
         self.misses = work.system.fused(partial(margin_losses, work.model, knee=MARGIN.knee))
 
     def _label(self, starts: Tensor) -> tuple[Tensor, Tensor]:

@@ -93,8 +93,7 @@ class SafeSet:
 
     def _first_margin(self) -> None:
         self._margin(is_refit=False)
-        networks = self.work.model.networks
-        networks["disturbance"].load_state_dict(networks["adversary"].state_dict())
+        self.work.model.disturb_as_the_adversary()
 
     def _feasibility(self) -> None:
         self.driver.announce("feasibility")

@@ -147,7 +147,9 @@ class NeuralSolver:
 
     def _disturbance(self) -> None:
         self.driver.announce("disturbance")
-        self.driver.fit(DisturbanceStage(self.work))
+        self.driver.fit(stage := DisturbanceStage(self.work))
+        if not self.driver.decide("trial", stage.beats_the_adversary):
+            self.model.disturb_as_the_adversary()
 
     def _density(self) -> None:
         driver, work, progress = self.driver, self.work, self.work.progress

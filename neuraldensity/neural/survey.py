@@ -12,6 +12,7 @@ from neuraldensity.control.model import Model
 from neuraldensity.control.stress import Stress, close_calls, room_left, run_length
 from neuraldensity.neural.collocation import states_of
 from neuraldensity.neural.progress import Points, SurveyFigures
+from neuraldensity.neural.ridges import failures_on_ridges
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.seeding import seeded
 from neuraldensity.signals import Feedback
@@ -76,10 +77,12 @@ class _Outcome:
 def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> Survey:
     """A `thorough` one is the stopping test. It stays cheap unless it is about to pass."""
     model, system, size = work.model, work.system, work.settings.population
-    stress = _stress_test(work, thorough)
-    counterexamples, searched = _lead_up(work, stress.failed_paths), False
-    if thorough and falsify is not None and system.has_constraints and not stress.close_calls:
-        counterexamples, searched = _lead_up(work, falsify(model)[:, None]), True
+    searches = thorough and system.has_constraints
+    found_by_search = _lead_up(work, failures_on_ridges(work)) if searches else model.standoff.new_zeros(0, system.size)
+    stress = _stress_test(work, thorough and (work.is_out_of_rounds or not len(found_by_search)))
+    if searches and falsify is not None and not (stress.close_calls or len(found_by_search)):
+        found_by_search = _lead_up(work, falsify(model)[:, None]).to(work.device)
+    counterexamples = torch.cat([_lead_up(work, stress.failed_paths), found_by_search])
     may_be_last = thorough and (work.is_out_of_rounds or bool(work.settings.tolerance) or not len(counterexamples))
     population, cost, unsafe_share = _population(
         work, size if may_be_last else max(64, round(SURVEY.quick_runs * size))
@@ -97,8 +100,8 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
     )
     if 0 < work.rounds_left <= SURVEY.crowded_rounds:
         figures["crowding"] = stress.crowding
-    if searched:
-        figures["falsified"] = float(len(counterexamples) > 0)
+    if searches:
+        figures["falsified"] = float(len(found_by_search) > 0)
     reached = states_of(stress.reached, 0.3 * system.discount, len(population))
     found = (system.into_domain(states).cpu() for states in (population, reached, counterexamples))
     return Survey(Points(population=next(found), reached=next(found), counterexamples=next(found)), figures)
