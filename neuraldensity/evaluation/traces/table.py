@@ -16,6 +16,7 @@ COMMENT = r'^\s*"?(?:#|%|//)\s*'
 TIME_NAME = r"\b(time|timestamp|datetime|date|stamp|elapsed|epoch|utc|zeit|temps|tiempo|secs?|seconds)\b|time\b|^ts?\b"
 SPEED_NAME = r"speed|velocity|\b(vel|spd|vss|sog)\b|^v[xy]?\b|geschwindigkeit|vitesse|velocidad|twist.linear.x"
 TIME_THEN_REST = re.compile(r"(.*?\b(?:s|secs?|seconds)\b[\])]?)[\s,]+(\S.*)", re.I)
+NAME_WITH_UNITS = r"[^\s\[(]+(?:\s*[\[(][^\])]*[\])])*"
 SNIFFED_LINES, HEADER_ROWS, BLOCK = 1000, 4, 2**20
 
 
@@ -54,6 +55,13 @@ def _body(lines: list[str], delimiter: str, fewest: int) -> tuple[float, list[in
             heading = lines[index].strip("\ufeff")
     best = max(weights, key=weights.__getitem__, default=None)
     return (weights[best], sections[best]) if best else (0, [])
+
+
+def _aptness(row: list[str], width: int) -> tuple[int, int]:
+    """As a header: how many of time and speed it names, then how many of its cells are words and not units."""
+    titles = [cells.words(cell) for cell in row if not re.fullmatch(r"\W*(secs?|seconds|utc)\W*", cell, re.I)]
+    kinds = sum(any(re.search(kind, title) for title in titles) for kind in (TIME_NAME, SPEED_NAME))
+    return kinds, sum(len(cell) > 1 and _is_text(cell) and "/" not in cell for cell in row[:width])
 
 
 class Table:
@@ -104,17 +112,9 @@ class Table:
 
     def _header(self, used: int) -> list[list[str]]:
         """The row that names the columns best, and those below it. One that does not line up is never used."""
-        found = []
         plain = [line for line in self._above if not re.match(COMMENT, line)]
-        for line in dict.fromkeys([*plain[-HEADER_ROWS:], *self._above[-2:]]):
-            bare = re.sub(COMMENT, "", line)
-            own, *others = (_rows([bare], mark)[0] for mark in (self.delimiter, *DELIMITERS))
-            others.append(re.findall(r"[^\s\[(]+(?:\s*[\[(][^\])]*[\])])*", bare))
-            if not any(own[1:]) and (joined := TIME_THEN_REST.fullmatch(own[0] if own else "")):
-                others.insert(0, list(joined.groups()))  # the EPA's files put both names in one cell
-            fitting = [own] * (" " not in self.delimiter and len(own) >= used and (any(own[1:]) or used == 1))
-            fitting += [row for row in (own, *others) if len(row) == self._width and all(row)]
-            found += [(row + [""] * self._width)[: max(self._width, len(row))] for row in fitting[:1]]
+        lines = dict.fromkeys([*plain[-HEADER_ROWS:], *self._above[-2:]])
+        found = [row for line in lines if (row := self._lined_up(re.sub(COMMENT, "", line), used))]
         last = _rows(plain[-1:], self.delimiter)
         if not found and last and len(last[0]) > 1 and " " not in self.delimiter:
             raise InputError(
@@ -122,16 +122,21 @@ class Table:
                 "decimal commas, separate the columns with semicolons."
             )
 
-        def aptness(row: list[str]) -> tuple[int, int]:
-            titles = [cells.words(cell) for cell in row if not re.fullmatch(r"\W*(secs?|seconds|utc)\W*", cell, re.I)]
-            kinds = sum(any(re.search(kind, title) for title in titles) for kind in (TIME_NAME, SPEED_NAME))
-            return kinds, sum(len(cell) > 1 and _is_text(cell) and "/" not in cell for cell in row[: self._width])
-
         def is_kept(row: list[str]) -> bool:
             return row is found[best] or not any(cells.is_value(cell) and cell != "1" for cell in row)
 
-        best = max(reversed(range(len(found))), key=lambda index: aptness(found[index]), default=0)
+        best = max(reversed(range(len(found))), key=lambda index: _aptness(found[index], self._width), default=0)
         return [(row + [""] * len(found[best]))[: len(found[best])] for row in found[best:] if is_kept(row)]
+
+    def _lined_up(self, line: str, used: int) -> list[str] | None:
+        """Its cells, if the body's delimiter or any other splits it to fit the body."""
+        own, *others = (_rows([line], mark)[0] for mark in (self.delimiter, *DELIMITERS))
+        others.append(re.findall(NAME_WITH_UNITS, line))
+        if not any(own[1:]) and (joined := TIME_THEN_REST.fullmatch(own[0] if own else "")):
+            others.insert(0, list(joined.groups()))  # the EPA's files put both names in one cell
+        if " " not in self.delimiter and len(own) >= used and (any(own[1:]) or used == 1):
+            return own + [""] * (self._width - len(own))
+        return next((row for row in (own, *others) if len(row) == self._width and all(row)), None)
 
     def label(self, index: int) -> str:
         return self.names[index] or f"column {index + 1}"
