@@ -15,7 +15,7 @@ from neuraldensity.control.filter import Filter
 from neuraldensity.control.identity import describe_problem, open_problem, rebuilt
 from neuraldensity.control.loop import Loop, Remembering
 from neuraldensity.control.model import Model
-from neuraldensity.control.shield import shielded
+from neuraldensity.control.shield import shielded, shielded_policy
 from neuraldensity.plant.layer import own_of
 from neuraldensity.precision import in_float32
 from neuraldensity.problem import Problem
@@ -113,8 +113,7 @@ class Controller:
         """The controls, and a column that says where the shield acted. With memory, the dear part is compiled."""
 
         def decided(batch: Tensor) -> list[Tensor]:
-            control = shielded(self._model, batch, bare := self._model.policy(batch), skip_passed=True)
-            return [torch.cat([control, (control != bare).any(-1, keepdim=True)], -1)]
+            return [torch.cat(shielded_policy(self._model, batch), -1)]
 
         return self._system.fused(decided) if self._remembering.memory.is_needed else decided
 

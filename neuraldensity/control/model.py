@@ -38,7 +38,8 @@ class Filtering:
 
     @classmethod
     def restore(cls, stored: dict[str, Any] | None) -> "Filtering | None":
-        return None if stored is None else cls(**{"is_gradual": False} | stored)
+        defaults: dict[str, Any] = {"is_gradual": False}
+        return None if stored is None else cls(**defaults | stored)
 
 
 class Model(ABC):

@@ -47,6 +47,12 @@ def shielded(model: Model, state: Tensor, control: Tensor, skip_passed: bool) ->
     return only_where(~passes, lambda *rows: [_blend(model, *rows)], [state, control, rooms], [control])[0]
 
 
+def shielded_policy(model: Model, state: Tensor, skip_passed: bool = True) -> tuple[Tensor, Tensor]:
+    """The controls, and a column of 1 where the shield acted and 0 elsewhere."""
+    control = shielded(model, state, bare := model.policy(state), skip_passed)
+    return control, (control != bare).any(-1, keepdim=True).float()
+
+
 def _rooms(model: Model, state: Tensor, controls: Tensor) -> Tensor:
     """The spare after one period, in stand-offs above the shield's level: (controls, batch, constraints)."""
     system = model.system

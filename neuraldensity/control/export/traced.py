@@ -12,7 +12,7 @@ from neuraldensity.compiled.special import Section, routine_of
 from neuraldensity.compiled.tracer import tracing
 from neuraldensity.control.filter import Filter
 from neuraldensity.control.model import Model
-from neuraldensity.control.shield import shielded
+from neuraldensity.control.shield import shielded_policy
 from neuraldensity.errors import InputError
 from neuraldensity.plant.layer import memory_of
 from neuraldensity.seeding import seeded
@@ -42,10 +42,10 @@ class Period:
         control, acted = decide(belief, *rest)
         return [torch.cat([torch.ones_like(kept[:, :1]), self.memory.commit(memory, control)], -1), control, acted]
 
-    def _policy(self, state: Tensor) -> list[Tensor]:
-        bare = self.model.policy(state)
-        control = shielded(self.model, state, bare, self._skip_passed) if self.shield else bare
-        return [control, (control != bare).any(-1, keepdim=True).float()]
+    def _policy(self, state: Tensor) -> Sequence[Tensor]:
+        if self.shield:
+            return shielded_policy(self.model, state, self._skip_passed)
+        return self.model.policy(state), torch.zeros_like(state[:, :1])
 
     def _filtered(self, guard: Filter, state: Tensor, desired: Tensor) -> list[Tensor]:
         control, acted = guard(state, self.own.controls.project(desired))
