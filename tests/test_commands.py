@@ -100,6 +100,7 @@ def test_the_tutorial_from_file_to_deployment(tmp_path, seed):
         ("evaluate", "audit.runs=300", "audit.comparison_runs=4", "generations=2", "gradient_steps=2"),
         ("validate", "solver.node_budget=20000"),
         ("export", "format=fmu", "name=cart"),
+        ("export", "format=onnx", "name=cart"),
         ("export", "format=c", "filter=true", "name=cart"),
     ):
         result = run_script(command, "run=outputs/cart", "problem.file=cart.py", *arguments, cwd=tmp_path)
@@ -108,7 +109,9 @@ def test_the_tutorial_from_file_to_deployment(tmp_path, seed):
     assert float(Launched(["use.py"], tmp_path).finish().stdout.strip("[]\n")) < -1
 
     folder, examples = tmp_path / "outputs" / "cart", ROOT / "examples"
-    assert 3.8 < runpy.run_path(examples / "fmu_in_the_loop.py")["farthest_position"](folder / "cart.fmu", 0.2) < 4
+    for kind in ("fmu", "onnx"):
+        example = runpy.run_path(examples / f"{kind}_in_the_loop.py")
+        assert 3.8 < example["farthest_position"](folder / f"cart.{kind}", 0.2) < 4
     subprocess.run(["cc", "-I.", examples / "firmware.c", "cart.c", "-lm"], cwd=folder, check=True)
     assert 0 < float(subprocess.run([folder / "a.out"], check=True, capture_output=True).stdout.split()[0]) < 0.2
 
