@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# pip compiles nothing below, so Python must keep the bytecode of what it imports. Without it torch loads half as fast.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: train test lint benchmarks
 
