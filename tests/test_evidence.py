@@ -91,7 +91,7 @@ def test_runs_that_never_settle_are_named():
     assert (found["unsafe_runs"], found["unsettled_runs"], found["longest_run"]) == (0, 20, pytest.approx(64 * 12))
     report = {}
     Evidence(report).add_audit("bare", found)
-    assert "20 of them had not settled" in report["message"] and "20 had NOT settled" in summary(report)
+    assert report["message"].count("20 of them had not settled") == 1 and "20 had NOT settled" in summary(report)
 
 
 def test_of_many_runs_that_have_merged_the_closest_is_followed():

@@ -52,9 +52,13 @@ def test_hostile_commands_come_near_the_wall_and_never_reach_it(run, request, se
 
 
 def test_the_filter_eases_in_and_leaves_a_careful_command_exactly_as_it_is(wall):
-    states = np.c_[np.linspace(0, 0.79, 80), np.full(80, 0.6)]
+    """It starts when the command and the wind would use up the margin in a fifth of the horizon."""
+    states = np.c_[np.linspace(-0.5, 0.79, 130), np.full(130, 0.6)]
     decision = wall.controller.decide(states, 0.3000000001)
-    assert (decision.control[:20] == 0.3000000001).all() and not decision.acted[:20].any()
+    time_left = Wall().exact_margin(torch.tensor(states)).numpy() / (0.6 + 0.6 * (0.3 + 0.2) / 0.8)
+    early, late = (time_left - wall.controller._model.filtering.horizon / parts for parts in (4, 6))
+    assert (decision.control[early > 0] == 0.3000000001).all() and (early > 0).sum() >= 20
+    assert not decision.acted[early > 0].any() and decision.acted[late < 0].all()
     assert (decision.shielded == (decision.control[:, 0] != 0.3000000001)).all() and decision.control[-1] == -1
     assert ((decision.control < 0.2) & (decision.control > -0.9)).sum() >= 5
     assert np.diff(decision.control[:, 0]).max() < 0.02

@@ -84,7 +84,7 @@ def _verdict(findings: list[Finding]) -> dict[str, str]:
         return {"status": "unsafe", "message": f"{opening} {FOUND_BY[failed[0].source]} an unsafe run. {REMEDY}"}
     if not audits:
         return {}
-    caveats = [found.caveat for found in (audits[-1], *findings) if found is audits[-1] or found.source != "audit"]
+    caveats = [audits[-1].caveat, *(found.caveat for found in findings if found.source != "audit")]
     opening = f"None of {audits[-1].runs} closed-loop runs from fresh starts reached danger."
     return {"status": "safe", "message": " ".join([opening, *filter(None, caveats)])}
 
