@@ -14,6 +14,8 @@ import neuraldensity as nd
 from neuraldensity.control import store
 from neuraldensity.monitor import Monitor
 from neuraldensity.neural.solver import NeuralSolver
+from neuraldensity.neural.survey import survey
+from neuraldensity.neural.value import ValueStage
 from neuraldensity.seeding import seeded
 from neuraldensity.system import System
 
@@ -39,6 +41,25 @@ def test_linear_quadratic_value_and_policy(residual, steps, seed):
     value, control = problem.exact(states)
     assert relative_error(model.value(states), value) < 0.02
     assert relative_error(model.policy(states), control) < 0.02
+
+
+class Steep(Decay):
+    """The value at the faces is 1e9 times that on the supply."""
+
+    supply = nd.Box(-0.2, 0.2)
+
+    def cost(self, state, control):
+        return state[:, 0] ** 12 + control[:, 0].square()
+
+
+def test_the_final_value_spans_many_orders_of_magnitude(seed):
+    solver = NeuralSolver(System(Steep()), replace(SMALL, effort=1), seed)
+    solver.work.progress.points = survey(solver.work, False, None).points
+    solver.driver.fit(ValueStage(solver.work))
+    found, exact = solver.model.value, lambda states: states[:, 0] ** 12 / (3 + 12)
+    far = torch.tensor([[-0.9], [-0.6], [0.6], [0.9]])
+    assert (found(far) / exact(far)).log().abs().max() < 0.5
+    assert found(supplied(Steep())).abs().max() < 1e-5 * exact(far).max()
 
 
 @pytest.mark.parametrize("residual", ["weak", "pointwise"])

@@ -47,14 +47,15 @@ class ValueStage(Stage):
         states, returns = (
             torch.cat(part, 1) for part in zip(*map(self._label, starts.split(VALUE.chunk)), strict=True)
         )
-        self._rescale(returns[0, :count].abs().mean().item())
 
         weight = torch.full_like(returns, VALUE.pool_weight)
         weight[0, :count], weight[1:, :count] = 1, 3 * VALUE.pool_weight
         weight = weight.flatten() * ~self.system.outside(states.flatten(0, 1)) * returns.isfinite().flatten()
         rows = torch.multinomial(weight + 1e-20, 16 * count, replacement=True)
+        labels, most = returns.flatten()[rows], math.sinh(LARGEST_VALUE)
+        self._rescale(max(returns[0, :count].abs().mean().item(), labels.abs().max().item() / most))
         self.features = self.model.view(states.flatten(0, 1)[rows]).features
-        self.target = returns.flatten()[rows] / self.model.shape.value_scale
+        self.target = (labels / self.model.shape.value_scale).clamp(-most, most)  # beyond, the output would run away
         self.miss = self.system.fused(self._miss)
 
     def _label(self, starts: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,7 +70,8 @@ class ValueStage(Stage):
         return states[taken], returns[taken]
 
     def _rescale(self, typical: float) -> None:
-        """The first guess of the scale is a random control's cost, which can be hundreds of times a good one's."""
+        """The first guess of the scale is a random control's cost, which can be hundreds of times a good one's. The new
+        one is the supply's value, or the least that lets the network reach every label."""
         shape = self.model.shape
         if 0 < typical < shape.value_scale / 3 and self.work.settings.value_scale is None:
             self.model.shape = replace(shape, value_scale=typical)
@@ -80,7 +82,7 @@ class ValueStage(Stage):
         squashed = self.model.squashed_value_of(View(features, features, features, features))
         held = squashed.detach().clamp(-LARGEST_VALUE, LARGEST_VALUE)
         miss = ((held.sinh() - target) / held.cosh()).clamp(-3, 3)
-        return [(miss + squashed - squashed.detach()).square()]
+        return [(miss + squashed - held).square()]
 
     def losses(self) -> dict[str, Tensor]:
         rows = self.draw(self.target, VALUE.batch)
