@@ -25,6 +25,7 @@ from neuraldensity.evaluation.safe_set import attack_filter, audit_safe_set
 from neuraldensity.evaluation.text import safe_set_sentence, summary
 from neuraldensity.monitor import Monitor
 from neuraldensity.neural.solver import NeuralSolver
+from neuraldensity.neural.survey import Survey
 from neuraldensity.problems import CruiseControl
 from neuraldensity.run.evaluate import FinishedRun, evaluate
 from neuraldensity.scales import input_units
@@ -311,3 +312,12 @@ def test_a_policy_that_the_filtered_legacy_controller_beats_is_not_returned(wall
     assert solver.model.filters_legacy and not opened(wall).filters_legacy
     assert controller(states) == pytest.approx(controller.filter(states, Wall().legacy(states)), abs=1e-3)
     assert solver.history[-1]["cost"] < 2 * wall.report["history"][-1]["cost"]
+
+
+def test_a_filter_that_only_looked_cheaper_is_spared_its_slow_stress_test(wall, seed, monkeypatch):
+    solver, tested = NeuralSolver(System(Wall()), SMALL, seed), []
+    solver.restore(opened(wall), store.read(wall.directory / "checkpoint.pt")["training"])
+    verdict = Survey(solver.work.progress.points, wall.report["history"][-1]), True
+    monkeypatch.setattr(solver, "_stopping_test", lambda: tested.append(solver.model.filters_legacy) or verdict)
+    monkeypatch.setattr("neuraldensity.neural.solver.filter_promises_more", lambda *_, **__: True)
+    assert solver._judge() == (*verdict, False) and tested == [False]

@@ -21,7 +21,8 @@ class ImitationTuning:
     steps: int = 100
     rates: Rates = Rates(2.0, 0.2)
     batch: float = 2
-    trial_runs: int = 64
+    trial_runs: tuple[int, ...] = (64, 512)
+    """The filter's cost may come from a few starts that a small sample misses, so a larger one must confirm it."""
     trial_lifetimes: float = 4
     negligible: float = 1e-5
     """A saving of less than this share of a random control's cost is none."""
@@ -61,11 +62,14 @@ def filter_promises_more(work: Workspace, is_safe: bool) -> bool:
         return False
     guard = Filter(model, work.plan.screening_period, check=False)
 
-    def trial(policy: Feedback) -> tuple[float, float]:
+    def trial(policy: Feedback, count: int) -> tuple[float, float]:
         with seeded("trial"):
-            starts = system.supply.sample(IMITATION.trial_runs, work.device)
+            starts = system.supply.sample(count, work.device)
             runs = priced_runs(work, policy, starts, IMITATION.trial_lifetimes, anticipate=policy == model.policy)
         return runs.cost.mean().item(), runs.unsafe.float().mean().item()
 
-    cost, unsafe_share = trial(lambda state: guard(state, system.legacy(state))[0])
-    return unsafe_share < 0.1 and (not is_safe or is_cheaper(work, cost, trial(model.policy)[0]))
+    def promises(count: int) -> bool:
+        cost, unsafe_share = trial(lambda state: guard(state, system.legacy(state))[0], count)
+        return unsafe_share < 0.1 and (not is_safe or is_cheaper(work, cost, trial(model.policy, count)[0]))
+
+    return all(map(promises, IMITATION.trial_runs))

@@ -22,7 +22,7 @@ from neuraldensity.neural.multiplier import MultiplierStage, raise_floor, step_s
 from neuraldensity.neural.plan import make_plan
 from neuraldensity.neural.progress import Round
 from neuraldensity.neural.safe_set import SafeSet
-from neuraldensity.neural.survey import Falsify, Survey, survey
+from neuraldensity.neural.survey import Falsify, Survey, reference_cost, survey
 from neuraldensity.neural.team import Team
 from neuraldensity.neural.value import ValueStage
 from neuraldensity.neural.workspace import Workspace
@@ -185,10 +185,12 @@ class NeuralSolver:
         if not (is_last and may_yield and filter_promises_more(work, is_safe=not found.figures["unsafe_runs"])):
             return found, holds, False
         self.model.filters_legacy = True
+        to_beat = found.figures["reference_cost"]
+        if not (found.figures["unsafe_runs"] or is_cheaper(work, reference_cost(work), to_beat)):
+            return found, holds, False
+        self.monitor.note("The filtered legacy controller does better, and is tested next. Its runs take far longer.")
         rival, rival_holds = self._stopping_test()
-        costs = (candidate.figures["reference_cost"] for candidate in (rival, found))
-        is_better = found.figures["unsafe_runs"] or is_cheaper(work, *costs)
-        return (rival, True, True) if rival_holds and is_better else (found, holds, False)
+        return (rival, True, True) if rival_holds else (found, holds, False)
 
     def _stopping_test(self) -> tuple[Survey, bool]:
         work = self.work

@@ -89,7 +89,7 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
     )
     figures = SurveyFigures(
         cost=cost,
-        reference_cost=_reference_cost(work),
+        reference_cost=reference_cost(work),
         violating_mass=_share(~(least(system.clearance(population)) >= 0)),
         mass_in_standoff=_share(least(model.spare(population) + 0.5 * model.standoff) < 0),
         mass_outside_domain=_share(system.outside(population)),
@@ -111,7 +111,9 @@ def _share(flags: Tensor) -> float:
     return flags.float().mean().item()
 
 
-def _reference_cost(work: Workspace) -> float:
+@torch.no_grad()
+def reference_cost(work: Workspace) -> float:
+    """From the same starts in every round."""
     with seeded("reference"):
         starts = work.system.supply.sample(
             max(64, round(SURVEY.reference_runs * work.settings.population)), work.device
@@ -146,7 +148,7 @@ def _stress_test(work: Workspace, thorough: bool) -> _Outcome:
 
 def _is_wary(work: Workspace, last: _Outcome) -> bool:
     failed_lately = any(earlier["unsafe_runs"] for earlier in work.progress.history[-1:])
-    return failed_lately or last.risk > SURVEY.wary_risk
+    return (failed_lately and not work.model.filters_legacy) or last.risk > SURVEY.wary_risk
 
 
 def _risk(clearances: Tensor, runs: int) -> float:
