@@ -16,7 +16,7 @@ from problems import QUICK_AUDIT, SMALL, TINY, Wall
 from scipy.optimize import minimize
 
 import neuraldensity as nd
-from neuraldensity import flow
+from neuraldensity import flow, signals
 from neuraldensity.control import store
 from neuraldensity.control.filter import BUFFER, EARLY_SHARE, Filter
 from neuraldensity.control.model import Filtering
@@ -210,6 +210,63 @@ def test_the_summary_does_not_quote_a_cbf_that_crashed_as_a_rival(wall):
     comparison = wall.report["comparison"]
     crashed = wall.report | {"comparison": comparison | {"cbf": comparison["cbf"] | {"unsafe_runs": 3}}}
     assert "unsafe in 3 of 4 runs" in summary(crashed) and "unsafe in" not in summary(wall.report)
+
+
+class Lanes(nd.Problem):
+    """Drifting toward a pole, sideways at the speed commanded."""
+
+    states = (nd.State("x", "", -1, 1), nd.State("y", "", -1, 2))
+    controls, supply, discount, period = nd.Box(-1, 1), nd.Box([-0.1, -0.1], [0.1, 0]), 1.0, 0.1
+
+    def dynamics(self, state, control, disturbance):
+        return torch.cat([control, torch.ones_like(control)], -1)
+
+    def clearance(self, state):
+        return (state - state.new_tensor([0, 0.5])).norm(dim=-1) - 0.05
+
+
+class River(nd.Problem):
+    """Swept toward a square rock, with a fast controller."""
+
+    states = (nd.State("x", "", -3, 3), nd.State("y", "", -2, 2))
+    controls, supply, discount, period = nd.Ball([0, 0], 1), nd.Box([-1.4, -0.01], [-1.3, 0.01]), 1.0, 0.01
+
+    def dynamics(self, state, control, disturbance):
+        return control + state.new_tensor([2, 0])
+
+    def clearance(self, state):
+        return state.abs().amax(-1) - 0.4
+
+
+def blind_filter(problem, backup, step, steps):
+    """Its margin sees no danger, so all rests on the check."""
+    model = exact_model(problem)
+    model.reserve = model.margins = lambda state: torch.full_like(state[:, :1], 0.02)
+    model.backup, model.filtering = backup, Filtering(10.0, step, steps, [0.01])
+    return Filter(model)
+
+
+def test_a_command_on_one_side_of_a_pole_is_not_blended_with_a_backup_on_the_other():
+    guard = blind_filter(Lanes(), lambda state: -(state[:, 1:] < 0.05).float(), 0.1, 8)
+    desired = torch.linspace(-1, 1, 801)[:, None]
+    control, acted = guard(torch.zeros(801, 2), desired)
+    assert (0.1 * control).abs().min() > 0.05 and not acted[desired[:, 0].abs() > 0.9].any()
+
+
+def test_a_fast_filter_gets_off_the_line_on_which_its_backup_takes_neither_side():
+    def backup(state):
+        across = 0.6 * state[:, 1:].sign() * (state[:, 1:].abs() > 0.02)
+        return torch.cat([-(1 - across**2).sqrt(), across], -1)
+
+    guard = blind_filter(River(), backup, 0.05, 20)
+    with seeded("river"):
+        starts = guard.system.supply.sample(8)
+    calm = signals.feedback(lambda state: state[:, :0])
+
+    def toward_the_rock(state):
+        return guard(state, torch.cat([0 * state[:, :1], -state[:, 1:].sign()], -1))[0]
+
+    assert flow.simulate(guard.system, toward_the_rock, calm, starts, 1.0).least_clearance.min() > 0
 
 
 def opened(run):

@@ -25,6 +25,9 @@ ROUNDING = 2e-3
 creeps by ends just below a reserve of 0, where the input is blended toward the backup."""
 VETO = -0.25, -0.5
 """An input whose check ends between these is blended toward the backup, and below them replaced by it."""
+DOUBT, MOST_DOUBT = 0.75, 3.0
+"""They rise by this share of the learned reserve, up to this much. A check that finds so much less than was promised is
+in a hole of the margin, typically beside a line between two routes, where the check's own long steps mislead it too."""
 NUDGE = 0.05
 """Of each input's half-width."""
 BISECTIONS = 7
@@ -58,10 +61,10 @@ class Filter:
         if not self.system.has_constraints:
             return desired, torch.zeros_like(desired[:, 0], dtype=torch.bool)
         disturbance, ahead = self._worst(state, desired)
-        floor = self._floor(self.reserve(state), ahead)
+        floor = self._floor(reserve := self.reserve(state), ahead)
         acts, arguments = ~(ahead >= floor).all(-1), (state, desired, disturbance, ahead, floor)
         control, disturbance = self._where(acts, self._nearest, arguments, [desired, disturbance])
-        control = self._checked(state, control, disturbance) if self.check else control
+        control = self._checked(state, control, disturbance, reserve) if self.check else control
         return control, (control != desired).any(-1)
 
     def in_safe_set(self, state: Tensor) -> Tensor:
@@ -69,7 +72,7 @@ class Filter:
 
         def checked(state: Tensor) -> list[Tensor]:
             backup = self.model.backup(state)
-            return [self._outcomes(state, backup[None], self._worst(state, backup)[0])[0, :, 0] >= VETO[1]]
+            return [self._outcomes(state, backup[None], self._worst(state, backup)[0], self.period)[0, :, 0] >= VETO[1]]
 
         hopeful = (self.reserve(state) >= 0).all(-1)
         return only_where(hopeful, checked, [state], [hopeful])[0]
@@ -87,28 +90,43 @@ class Filter:
             floor = torch.maximum(floor, torch.lerp(ahead, early, EARLY_SHARE))
         return floor.clamp(min=0)
 
-    def _checked(self, state: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
+    def _checked(self, state: Tensor, control: Tensor, disturbance: Tensor, reserve: Tensor) -> Tensor:
         """The learned margin has holes, which hostile commands find. A run of the backup does not share them."""
-        outcome = self._outcomes(state, control[None], disturbance)[0]
-        arguments = state, control, disturbance, outcome
+        doubt = (DOUBT * reserve.amin(-1, keepdim=True)).clamp(0, MOST_DOUBT if self.setup.is_gradual else 0)
+        outcome = self._outcomes(state, control[None], disturbance, self.period)[0] - doubt
+        arguments = state, control, disturbance, outcome, doubt
         return self._where(~(outcome[:, 0] >= VETO[0]), self._vetoed, arguments, [control])[0]
 
-    def _vetoed(self, state: Tensor, control: Tensor, disturbance: Tensor, outcome: Tensor) -> Sequence[Tensor]:
+    def _vetoed(
+        self, state: Tensor, control: Tensor, disturbance: Tensor, outcome: Tensor, doubt: Tensor
+    ) -> Sequence[Tensor]:
+        rescue, share = self._rescue(state, disturbance, doubt), (VETO[0] - outcome) / (VETO[0] - VETO[1])
+        control = self.system.controls.project(torch.where(share < 1, torch.lerp(control, rescue, share), rescue))
+        if not self.setup.is_gradual:
+            return [control]
+        return self._where(share[:, 0] < 1, self._confirmed, (state, control, disturbance, rescue), [control])
+
+    def _rescue(self, state: Tensor, disturbance: Tensor, doubt: Tensor) -> Tensor:
         """Where an obstacle can be passed on either side, the backup dithers on the line between. A push off that
-        line then does better than the backup itself."""
+        line then does better than the backup itself. Each is tried for a whole step of the check: what a shorter
+        period changes is lost in the check's own error."""
         inputs, backup = self.system.controls, self.model.backup(state)
         axes = torch.arange(inputs.size) % 2 == torch.arange(min(inputs.size, 2))[:, None]
         pushes = 2 * (axes * inputs.radius.like(state))[:, None]
         options = inputs.project(torch.cat([backup[None], backup + pushes, backup - pushes]))
-        outcomes = self._outcomes(state, options, disturbance).nan_to_num(-torch.inf)
+        hold = max(self.period, self.setup.step) if self.setup.is_gradual else self.period
+        outcomes = (self._outcomes(state, options, disturbance, hold) - doubt).nan_to_num(-torch.inf)
         rescue, best = backup, torch.where(outcomes[0] >= VETO[0], torch.inf, outcomes[0])
         for option, found in zip(options[1:], outcomes[1:], strict=True):
             rescue, best = torch.where(found > best, option, rescue), torch.maximum(found, best)
-        share = (VETO[0] - outcome) / (VETO[0] - VETO[1])
-        return [inputs.project(torch.where(share < 1, torch.lerp(control, rescue, share), rescue))]
+        return rescue
 
-    def _outcomes(self, state: Tensor, controls: Tensor, disturbance: Tensor) -> Tensor:
-        """The least reserve that the backup keeps after one period of each of `controls`: (controls, batch, 1).
+    def _confirmed(self, state: Tensor, blend: Tensor, disturbance: Tensor, rescue: Tensor) -> list[Tensor]:
+        """A blend of two inputs can end worse than either."""
+        return [torch.where(self._outcomes(state, blend[None], disturbance, self.period)[0] >= VETO[1], blend, rescue)]
+
+    def _outcomes(self, state: Tensor, controls: Tensor, disturbance: Tensor, hold: float) -> Tensor:
+        """The least reserve that the backup keeps after each of `controls` was held: (controls, batch, 1).
 
         The learned adversary can be weak, so the backup also faces `disturbance` and its opposite, each held.
         """
@@ -128,7 +146,7 @@ class Filter:
             push = torch.cat([model.adversary(now[:learned]), held[learned:]])
             return [*advance(now, lowest, model.backup(now), push, self.setup.step), held]
 
-        first = advance(start, torch.full_like(start[:, 0], torch.inf), control, held, self.period)
+        first = advance(start, torch.full_like(start[:, 0], torch.inf), control, held, hold)
         last, lowest, _ = repeated(escape, [*first, held], self.setup.steps)
         return torch.minimum(lowest, least(self._counted(model.margins(last)))).view(*shape[:3], 1).amin(0)
 

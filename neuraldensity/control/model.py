@@ -27,7 +27,8 @@ class Filtering:
     allowance: list[float]
     """The least margin that the filter keeps, for each constraint."""
     is_gradual: bool = True
-    """Whether the filter and the shield begin with a part of their correction. Those of format version 2 do not."""
+    """False in files of format version 2, whose filter and shield keep their answers: they start later and at once,
+    and the filter neither doubts the margin, holds a push, nor checks a blend."""
 
     @classmethod
     def of(cls, system: System, horizon: float, settling: float, step: float, allowance: list[float]) -> "Filtering":
