@@ -158,6 +158,23 @@ def test_the_multiplier_rises_where_little_mass_violates(source, seed):
     assert there > 0.7 * step_size(work) and elsewhere < 0.15 * step_size(work)
 
 
+@pytest.mark.parametrize(
+    ("extra_round", "found", "caution", "looks_farther"),
+    [
+        (0, {}, 1.25, False),
+        (1, {}, 1.6, False),
+        (0, {"unsafe_runs": 0.001}, 1.6, True),
+        (1, {"falsified": 1.0, "depth": 20.0}, 1, True),
+    ],
+)
+def test_only_an_unsafe_run_calls_for_the_dearest_remedy(extra_round, found, caution, looks_farther):
+    solver = NeuralSolver(System(Wall()), TINY, seed=0)
+    progress = solver.work.progress
+    progress.round, progress.history = TINY.rounds + extra_round, [{"close_calls": 0.001, "unsafe_runs": 0.0} | found]
+    solver._grow_cautious()
+    assert progress.caution == caution and (progress.foresight > 1) == looks_farther
+
+
 def test_the_optimizer_takes_the_librarys_steps():
     with seeded("optimizer"):
         ours, inputs = MLP(3, 3, 3, 2).double(), torch.randn(50, 3).double()

@@ -44,8 +44,8 @@ class ControlTuning:
     guard_outside: float = 0.05
     """The guard's states lie within these distances of the edge."""
     most_reach: float = 6.0
-    """After a failed stopping test the guard looks farther ahead, up to this many times, so that the policy commits
-    to an escape sooner."""
+    """After an unsafe run in a stopping test the guard looks farther ahead, up to this many times, so that the
+    policy commits to an escape sooner."""
 
 
 CONTROL = ControlTuning()

@@ -214,11 +214,17 @@ class NeuralSolver:
             self.driver.fit(MultiplierStage(work))
             raise_floor(work)
         if work.rounds_left <= 0:
-            growth = ROUNDS.little_caution if work.barely_failed else ROUNDS.more_caution
-            progress.foresight *= growth**2
-            if work.settings.standoff is None and progress.history[-1].get("depth", 0) < ROUNDS.shallow:
-                progress.caution *= growth
+            self._grow_cautious()
         self._plan_next_round()
+
+    def _grow_cautious(self) -> None:
+        """After a failed stopping test. To commit to an escape sooner can cost a quarter more, where a wider stand-off
+        costs a few percent, so close calls alone do not call for it."""
+        work, progress = self.work, self.work.progress
+        if work.reached_danger:
+            progress.foresight *= ROUNDS.more_caution**2
+        if work.settings.standoff is None and progress.history[-1].get("depth", 0) < ROUNDS.shallow:
+            progress.caution *= ROUNDS.little_caution if work.barely_failed else ROUNDS.more_caution
 
     def _plan_next_round(self) -> None:
         """The margin is refitted after a third and two thirds of the planned rounds, if it is what holds the policy

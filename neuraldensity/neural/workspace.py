@@ -43,11 +43,16 @@ class Workspace:
         return self.rounds_left + self.settings.extra_rounds <= 0
 
     @property
+    def reached_danger(self) -> bool:
+        """Whether any run of the last survey did."""
+        last = self.progress.history[-1]
+        return bool(last["unsafe_runs"] or last.get("falsified"))
+
+    @property
     def barely_failed(self) -> bool:
         """Whether the first stopping test has just failed, by close calls alone. Training on those runs usually
         mends that, so it is tried before the dearer remedies."""
-        last = self.progress.history[-1]
-        return self.rounds_left == 0 and not (last["unsafe_runs"] or last.get("falsified"))
+        return self.rounds_left == 0 and not self.reached_danger
 
     @property
     def maturity(self) -> float:
