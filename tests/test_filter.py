@@ -253,6 +253,13 @@ def test_a_command_on_one_side_of_a_pole_is_not_blended_with_a_backup_on_the_oth
     assert (0.1 * control).abs().min() > 0.05 and not acted[desired[:, 0].abs() > 0.9].any()
 
 
+def test_no_push_runs_into_a_pole_for_the_sake_of_a_better_margin_behind_it():
+    guard = blind_filter(Lanes(), lambda state: 0 * state[:, :1], 0.1, 8)
+    guard.model.margins = lambda state: 1.6 * state[:, :1] - 0.04
+    control, _ = guard(torch.tensor([[-0.1, 0.0]]), torch.tensor([[1.0]]))
+    assert -0.1 + 0.1 * control < -0.05
+
+
 def test_a_fast_filter_gets_off_the_line_on_which_its_backup_takes_neither_side():
     def backup(state):
         across = 0.6 * state[:, 1:].sign() * (state[:, 1:].abs() > 0.02)

@@ -72,7 +72,7 @@ class Filter:
 
         def checked(state: Tensor) -> list[Tensor]:
             backup = self.model.backup(state)
-            return [self._outcomes(state, backup[None], self._worst(state, backup)[0], self.period)[0, :, 0] >= VETO[1]]
+            return [self._outcomes(state, backup[None], self._worst(state, backup)[0])[0, :, 0] >= VETO[1]]
 
         hopeful = (self.reserve(state) >= 0).all(-1)
         return only_where(hopeful, checked, [state], [hopeful])[0]
@@ -93,7 +93,7 @@ class Filter:
     def _checked(self, state: Tensor, control: Tensor, disturbance: Tensor, reserve: Tensor) -> Tensor:
         """The learned margin has holes, which hostile commands find. A run of the backup does not share them."""
         doubt = (DOUBT * reserve.amin(-1, keepdim=True)).clamp(0, MOST_DOUBT if self.setup.is_gradual else 0)
-        outcome = self._outcomes(state, control[None], disturbance, self.period)[0] - doubt
+        outcome = self._outcomes(state, control[None], disturbance)[0] - doubt
         arguments = state, control, disturbance, outcome, doubt
         return self._where(~(outcome[:, 0] >= VETO[0]), self._vetoed, arguments, [control])[0]
 
@@ -114,8 +114,12 @@ class Filter:
         axes = torch.arange(inputs.size) % 2 == torch.arange(min(inputs.size, 2))[:, None]
         pushes = 2 * (axes * inputs.radius.like(state))[:, None]
         options = inputs.project(torch.cat([backup[None], backup + pushes, backup - pushes]))
-        hold = max(self.period, self.setup.step) if self.setup.is_gradual else self.period
-        outcomes = (self._outcomes(state, options, disturbance, hold) - doubt).nan_to_num(-torch.inf)
+        if self.setup.is_gradual:
+            seen, left = self._escapes(state, options, disturbance, max(self.period, self.setup.step))
+            outcomes = torch.minimum(seen, _deferred(left))
+        else:
+            outcomes = self._outcomes(state, options, disturbance)
+        outcomes = (outcomes - doubt).nan_to_num(-torch.inf)
         rescue, best = backup, torch.where(outcomes[0] >= VETO[0], torch.inf, outcomes[0])
         for option, found in zip(options[1:], outcomes[1:], strict=True):
             rescue, best = torch.where(found > best, option, rescue), torch.maximum(found, best)
@@ -123,10 +127,14 @@ class Filter:
 
     def _confirmed(self, state: Tensor, blend: Tensor, disturbance: Tensor, rescue: Tensor) -> list[Tensor]:
         """A blend of two inputs can end worse than either."""
-        return [torch.where(self._outcomes(state, blend[None], disturbance, self.period)[0] >= VETO[1], blend, rescue)]
+        return [torch.where(self._outcomes(state, blend[None], disturbance)[0] >= VETO[1], blend, rescue)]
 
-    def _outcomes(self, state: Tensor, controls: Tensor, disturbance: Tensor, hold: float) -> Tensor:
-        """The least reserve that the backup keeps after each of `controls` was held: (controls, batch, 1).
+    def _outcomes(self, state: Tensor, controls: Tensor, disturbance: Tensor) -> Tensor:
+        """The least reserve that the backup keeps after one period of each of `controls`: (controls, batch, 1)."""
+        return torch.minimum(*self._escapes(state, controls, disturbance, self.period))
+
+    def _escapes(self, state: Tensor, controls: Tensor, disturbance: Tensor, hold: float) -> tuple[Tensor, Tensor]:
+        """The least clearance on the backup's run after each of `controls` was held, and the learned margin at its end.
 
         The learned adversary can be weak, so the backup also faces `disturbance` and its opposite, each held.
         """
@@ -148,7 +156,8 @@ class Filter:
 
         first = advance(start, torch.full_like(start[:, 0], torch.inf), control, held, hold)
         last, lowest, _ = repeated(escape, [*first, held], self.setup.steps)
-        return torch.minimum(lowest, least(self._counted(model.margins(last)))).view(*shape[:3], 1).amin(0)
+        left = least(self._counted(model.margins(last)))
+        return lowest.view(*shape[:3], 1).amin(0), left.view(*shape[:3], 1).amin(0)
 
     def _where(
         self, mask: Tensor, function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], rest: list[Tensor]
@@ -237,6 +246,13 @@ class Filter:
             raw = raw - direction * worst.clamp(max=0) / gain.clamp(min=1e-30)
             control = inputs.project(raw)
         return control
+
+
+def _deferred(margin: Tensor) -> Tensor:
+    """In the same order, but never below the veto. Later pushes can mend what is lacking at the end of the check, so it
+    is not worth clearance that the run itself would lose."""
+    lack = (VETO[0] - margin).clamp(min=0)
+    return margin.clamp(min=VETO[0]) + (VETO[1] - VETO[0]) * lack / (1 + lack)
 
 
 def _marked(control: Tensor, slack: Tensor) -> Tensor:

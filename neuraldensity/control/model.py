@@ -28,7 +28,7 @@ class Filtering:
     """The least margin that the filter keeps, for each constraint."""
     is_gradual: bool = True
     """False in files of format version 2, whose filter and shield keep their answers: they start later and at once,
-    and the filter neither doubts the margin, holds a push, nor checks a blend."""
+    and the filter takes its check at face value."""
 
     @classmethod
     def of(cls, system: System, horizon: float, settling: float, step: float, allowance: list[float]) -> "Filtering":
