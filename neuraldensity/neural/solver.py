@@ -208,7 +208,7 @@ class NeuralSolver:
         return not (figures["unsafe_runs"] or figures["close_calls"] or figures.get("falsified"))
 
     def _multiplier(self) -> None:
-        work, progress, system = self.work, self.work.progress, self.work.system
+        work, system = self.work, self.work.system
         if system.has_constraints and step_size(work):
             self.driver.announce("multiplier")
             self.driver.fit(MultiplierStage(work))
