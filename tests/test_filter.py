@@ -24,6 +24,7 @@ from neuraldensity.control.networks import NeuralModel, Shape
 from neuraldensity.evaluation.safe_set import attack_filter, audit_safe_set
 from neuraldensity.evaluation.text import safe_set_sentence, summary
 from neuraldensity.monitor import Monitor
+from neuraldensity.neural.breaches import largest_slip
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.neural.survey import Survey
 from neuraldensity.problems import CruiseControl
@@ -274,6 +275,32 @@ def test_a_fast_filter_gets_off_the_line_on_which_its_backup_takes_neither_side(
         return guard(state, torch.cat([0 * state[:, :1], -state[:, 1:].sign()], -1))[0]
 
     assert flow.simulate(guard.system, toward_the_rock, calm, starts, 1.0).least_clearance.min() > 0
+
+
+class Swing(nd.Problem):
+    states = (nd.State("x", "", -2, 2), nd.State("v", "", -2, 2))
+    controls, disturbances = nd.Box(-1, 1), nd.Box(-0.1, 0.1)
+    supply, discount, period = nd.Box([-0.1, -0.1], [0.1, 0.1]), 1.0, 0.1
+
+    def dynamics(self, state, control, disturbance):
+        return torch.cat([state[:, 1:], control + disturbance - state[:, :1]], -1)
+
+    def clearance(self, state):
+        return 1 - state[:, 0]
+
+
+def test_what_a_disturbance_gains_by_changing_sides_is_measured():
+    """From rest, a held push of 0.1 swings it out to 0.2, and one that turns after half a cycle to 0.4."""
+    model = exact_model(Swing())
+    model.backup = model.adversary = lambda state: 0 * state[:, :1]
+    model.filtering = Filtering(10.0, 0.1, 48, [0.25])
+    with seeded("slip"), torch.no_grad():
+        assert largest_slip(Filter(model), torch.zeros(1, 2), 512) == pytest.approx(0.2 / 0.25, rel=0.02)
+
+
+def test_the_check_looks_as_far_as_the_horizon_where_its_steps_allow():
+    short, long = (Filtering.of(System(Swing()), horizon, 1.0, 0.1, [0.1]) for horizon in (2.95, 30.0))
+    assert (short.step, short.steps, long.step, long.steps) == (0.1, 30, 0.1, 48)
 
 
 def opened(run):

@@ -69,13 +69,13 @@ class Filter:
 
     def in_safe_set(self, state: Tensor) -> Tensor:
         """Where the learned reserves and the check both say that the backup holds."""
-
-        def checked(state: Tensor) -> list[Tensor]:
-            backup = self.model.backup(state)
-            return [self._outcomes(state, backup[None], self._worst(state, backup)[0])[0, :, 0] >= VETO[1]]
-
         hopeful = (self.reserve(state) >= 0).all(-1)
-        return only_where(hopeful, checked, [state], [hopeful])[0]
+        return only_where(hopeful, lambda state: [self.backups_outcome(state) >= VETO[1]], [state], [hopeful])[0]
+
+    def backups_outcome(self, state: Tensor) -> Tensor:
+        """The least reserve that the check expects the backup to keep: (batch,)."""
+        backup = self.model.backup(state)
+        return self._outcomes(state, backup[None], self._worst(state, backup)[0])[0, :, 0]
 
     def reserve(self, state: Tensor) -> Tensor:
         return self._counted(self.model.reserve(state))

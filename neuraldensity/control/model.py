@@ -35,7 +35,9 @@ class Filtering:
         """For margins that stop changing after `settling`, and a backup that is resolved by steps of `step`."""
         span = LOOK_AHEAD * settling
         step = system.period * max(1, min(int(step / system.period + 1e-6), round(span / CHECKED[1] / system.period)))
-        return cls(horizon, step, min(max(math.ceil(span / step), CHECKED[0]), CHECKED[1]), allowance)
+        # Hostile commands find the few escapes that take longer, so steps that are left over look farther.
+        steps = math.ceil(max(span, horizon) / step)
+        return cls(horizon, step, min(max(steps, CHECKED[0]), CHECKED[1]), allowance)
 
     @classmethod
     def restore(cls, stored: dict[str, Any] | None) -> "Filtering | None":

@@ -1,12 +1,14 @@
 """Attacks on the live filter during training. What breaks it goes back into the game, or widens its allowance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from neuraldensity.control.filter import Filter
+from neuraldensity import flow, signals
+from neuraldensity.control.filter import VETO, Filter
 from neuraldensity.control.hostile import attack, safe_states
+from neuraldensity.neural.collocation import resample
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.system import least
 
@@ -25,6 +27,10 @@ class AttackTuning:
     """A larger allowance would only hide a margin that is wrong."""
     lead_up: int = 48
     """The steps before a breach that are trained on."""
+    near: float = 4.0
+    """In allowances. From states with less reserve, the check is compared with a disturbance that changes sides."""
+    tolerated_slip: float = 0.25
+    """The share of the allowance that such a disturbance may gain. The check gives up half of it by itself."""
 
 
 ATTACK = AttackTuning()
@@ -36,6 +42,8 @@ class Breaches:
     """The largest, in allowances."""
     states: Tensor
     """Those that led up to each loss beyond what is tolerated."""
+    slip: float = 0.0
+    """The most that a disturbance took beyond what the check expected, in allowances."""
 
 
 @torch.no_grad()
@@ -47,7 +55,7 @@ def find_breaches(work: Workspace) -> Breaches:
     if unchecked.loss <= ATTACK.tolerated:
         return unchecked
     checked = _breaches(work, check=True)
-    return Breaches(checked.loss, torch.cat([checked.states, unchecked.states[: len(checked.states)]]))
+    return replace(checked, states=torch.cat([checked.states, unchecked.states[: len(checked.states)]]))
 
 
 def _breaches(work: Workspace, check: bool) -> Breaches:
@@ -67,4 +75,29 @@ def _breaches(work: Workspace, check: bool) -> Breaches:
     breach = (room[:, failed] <= room[:, failed].amin(0).clamp(min=1 - ATTACK.tolerated)).byte().argmax(0)
     before = breach - torch.arange(len(room), device=work.device)[:, None]
     states = runs.states[:, failed][(before >= 0) & (before < ATTACK.lead_up)]
-    return Breaches(loss.max().item(), states[torch.randperm(len(states))].cpu())
+    slip = largest_slip(guard, runs.states.flatten(0, 1), work.settings.population)
+    return Breaches(loss.max().item(), states[torch.randperm(len(states))].cpu(), slip)
+
+
+def largest_slip(guard: Filter, visited: Tensor, count: int) -> float:
+    """The check tries held disturbances and a learned one. One that changes sides at the wrong moment can be worse, too
+    rarely for a short attack to show. Runs of the backup alone are cheap enough to find it."""
+    system, setup, reserve = guard.system, guard.setup, least(guard.reserve(visited))
+    near = visited[(reserve >= 0) & (reserve < ATTACK.near)]
+    if not (system.is_game and len(near)):
+        return 0.0
+    starts, span = resample(near, count), setup.steps * setup.step
+    first, turn = system.disturbances.sample_extremes(count), span * torch.rand(count, 1)
+    second = 2 * system.disturbances.center.like(first) - first
+    switching = signals.Scripted(
+        lambda times, live: torch.where(times[:, None, None] < turn[live], first[live], second[live])
+    )
+    runs = flow.simulate(system, guard.model.backup, switching, starts, 2 * span, period=setup.step)
+    kept, expected = least(runs.clearance / starts.new_tensor(setup.allowance)) - 1, guard.backups_outcome(starts)
+    return (
+        torch.where(expected >= VETO[0], expected.clamp(max=ATTACK.near) - kept, 0)
+        .nan_to_num(0)
+        .max()
+        .clamp(min=0)
+        .item()
+    )

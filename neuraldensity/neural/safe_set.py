@@ -104,11 +104,16 @@ class SafeSet:
         found = self.driver.decide("attack", lambda: find_breaches(self.work))
         if found.loss > ATTACK.tolerated:
             self.progress.breaches = found.states
+        else:
+            self._widen(found.slip / ATTACK.tolerated_slip)
 
     def _widen_allowance(self) -> None:
         """A filter that was broken once has a tail of rarer failures, so it gets room to spare even if it now holds."""
         self.driver.announce("attack")
-        progress, loss = self.progress, self.driver.decide("attack", lambda: find_breaches(self.work)).loss
-        if loss > ATTACK.tolerated or progress.breaches is not None:
-            progress.filter_caution = min(ATTACK.most_caution, progress.filter_caution * max(1, ATTACK.slack * loss))
+        found = self.driver.decide("attack", lambda: find_breaches(self.work))
+        was_broken = found.loss > ATTACK.tolerated or self.progress.breaches is not None
+        self._widen(max(ATTACK.slack * found.loss if was_broken else 0, found.slip / ATTACK.tolerated_slip))
+
+    def _widen(self, factor: float) -> None:
+        self.progress.filter_caution = min(ATTACK.most_caution, self.progress.filter_caution * max(1, factor))
         self.work.replan()
