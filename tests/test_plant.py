@@ -122,7 +122,9 @@ def test_the_estimate_smooths_noise_and_is_never_worse_than_the_sensor():
 
 
 def test_a_loop_remembers_each_row_until_it_is_reset(worn):
-    loop, states = pickle.loads(pickle.dumps(worn.controller)).start(), np.array([[0.3, 0.5], [0.4, 0.5]])
+    trial, line = worn.controller.start(), np.c_[np.linspace(0, 0.7, 29), np.full(29, 0.4)]
+    states = line[np.abs(trial(line) - trial(line))[:, 0].argsort()[-2:]]  # a saturated input would hide the memory
+    loop = pickle.loads(pickle.dumps(worn.controller)).start()
     first, second = loop(states), loop(states)
     assert np.abs(first - second).min() > 1e-3 and first[1] == pytest.approx(
         worn.controller.start()(states[1]), abs=1e-5
