@@ -53,7 +53,7 @@ class Steep(Decay):
 
 
 def test_the_final_value_spans_many_orders_of_magnitude(seed):
-    solver = NeuralSolver(System(Steep()), replace(SMALL, effort=1), seed)
+    solver = NeuralSolver(System(Steep()), replace(SMALL, effort=2, population=2048), seed)
     solver.work.progress.points = survey(solver.work, False, None).points
     solver.driver.fit(ValueStage(solver.work))
     found, exact = solver.model.value, lambda states: states[:, 0] ** 12 / (3 + 12)

@@ -23,9 +23,9 @@ def run_length(system: System) -> float:
     return 12 / system.discount
 
 
-def screening_period(system: System) -> float:
+def screening_period(system: System, steps: int = SCREENING_STEPS) -> float:
     """A whole number of control periods that still resolves the fastest mode."""
-    longest = min(run_length(system) / SCREENING_STEPS, measure_scales(system).stable_step)
+    longest = min(run_length(system) / steps, measure_scales(system).stable_step)
     return system.period * max(1, int(longest / system.period))
 
 

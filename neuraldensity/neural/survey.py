@@ -9,7 +9,7 @@ from torch import Tensor
 
 from neuraldensity import flow, signals
 from neuraldensity.control.model import Model
-from neuraldensity.control.stress import Stress, close_calls, room_left, run_length
+from neuraldensity.control.stress import Stress, close_calls, room_left, run_length, screening_period
 from neuraldensity.neural.collocation import states_of
 from neuraldensity.neural.progress import Points, SurveyFigures
 from neuraldensity.neural.ridges import failures_on_ridges
@@ -35,6 +35,8 @@ class SurveyTuning:
     """The test ends with the first batch that fails. A round that cannot be the last runs only the first."""
     wary_runs: tuple[float, ...] = (1.5, 1.5, 1.5)
     """Failures that lasted until the last round have probably become rare, not gone."""
+    wary_steps: int = 500
+    """These many runs are screened in longer steps than the first."""
     wary_risk: float = 1e-5
     tail: int = 16
     """They are also run if the spread of this many closest calls suggests more than that risk."""
@@ -135,11 +137,14 @@ def _stress_test(work: Workspace, thorough: bool) -> _Outcome:
     batches = (
         SURVEY.stress_runs + SURVEY.wary_runs if thorough and work.system.has_constraints else SURVEY.stress_runs[:1]
     )
+    period = work.plan.screening_period
     for index, share in enumerate(batches):
-        if index == len(SURVEY.stress_runs) and not _is_wary(work, outcomes[-1]):
-            break
+        if index == len(SURVEY.stress_runs):
+            if not _is_wary(work, outcomes[-1]):
+                break
+            period = screening_period(work.system, SURVEY.wary_steps)
         stress = Stress.draw(work.model, max(96, round(share * work.settings.population)), duration)
-        outcomes.append(outcome := _run(work, stress))
+        outcomes.append(outcome := _run(work, stress, period))
         # The very last test goes into the verdict, where an unsafe run says more than a close call.
         if outcome.unsafe_runs or (outcome.close_calls and not work.is_out_of_rounds):
             break
@@ -158,9 +163,9 @@ def _risk(clearances: Tensor, runs: int) -> float:
     return len(closest) / runs * (-closest[-1] / spread).exp().nan_to_num(0).item()
 
 
-def _run(work: Workspace, stress: Stress) -> _Outcome:
+def _run(work: Workspace, stress: Stress, period: float) -> _Outcome:
     """A fast controller is screened in long steps. Only what the closest runs do at the true period counts."""
-    model, period, count = work.model, work.plan.screening_period, len(stress.starts)
+    model, count = work.model, len(stress.starts)
     screened = runs = stress.run(model.policy, period=period, samples=SURVEY.samples, anticipate=True)
     supplied = count
     if period > work.system.period:

@@ -40,9 +40,8 @@ class ValueStage(Stage):
     def __init__(self, work: Workspace) -> None:
         super().__init__(work, work.plan.scaled(VALUE.steps), VALUE.rates)
         count, self.rollouts = work.settings.population, hjb.priced_rollouts(work)
-        starts = torch.cat(
-            [self.system.supply.spread(count, work.device)[0], round_pool(work, count // 2)[: count // 2]]
-        )
+        pool = round_pool(work, count // 2)  # sorted by source, and larger at a higher effort
+        starts = torch.cat([self.system.supply.spread(count, work.device)[0], pool[:: max(1, 2 * len(pool) // count)]])
         self.span = math.ceil(VALUE.lifetimes / self.system.discount / self.rollouts.step)
         states, returns = (
             torch.cat(part, 1) for part in zip(*map(self._label, starts.split(VALUE.chunk)), strict=True)
