@@ -7,7 +7,7 @@
 #if defined(__AVX512F__)
 enum { VECTOR = 16, BLOCK = 8 };
 #elif defined(__AVX2__)
-enum { VECTOR = 8, BLOCK = 4 };
+enum { VECTOR = 8, BLOCK = 6 };
 #else
 enum { VECTOR = 4, BLOCK = 4 };
 #endif
@@ -75,6 +75,7 @@ INLINE void product(float *out, Matrix left, const float *right, Size rows, Size
                     const float *bias, int accumulate) {
     Size row = 0;
     for (; row + BLOCK <= rows; row += BLOCK) product_rows(BLOCK, row, out, left, right, inner, stride, bias, accumulate);
+    for (; row + 4 <= rows; row += 4) product_rows(4, row, out, left, right, inner, stride, bias, accumulate);
     for (; row + 2 <= rows; row += 2) product_rows(2, row, out, left, right, inner, stride, bias, accumulate);
     if (row < rows) product_rows(1, row, out, left, right, inner, stride, bias, accumulate);
 }
