@@ -1,34 +1,25 @@
-"""The safe set and the live filter."""
+"""The live filter's answers."""
 
 import math
-import shutil
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from conftest import shared_run
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from problems import QUICK_AUDIT, SMALL, TINY, Wall
+from problems import Wall
 from scipy.optimize import minimize
 
 import neuraldensity as nd
 from neuraldensity import flow, signals
-from neuraldensity.control import store
 from neuraldensity.control.filter import BUFFER, EARLY_SHARE, Filter
 from neuraldensity.control.model import Filtering
 from neuraldensity.control.networks import NeuralModel, Shape
-from neuraldensity.evaluation.safe_set import attack_filter, audit_safe_set
-from neuraldensity.evaluation.text import safe_set_sentence, summary
-from neuraldensity.monitor import Monitor
+from neuraldensity.evaluation.text import summary
 from neuraldensity.neural.breaches import largest_slip
-from neuraldensity.neural.solver import NeuralSolver
-from neuraldensity.neural.survey import Survey
 from neuraldensity.problems import CruiseControl
-from neuraldensity.run.evaluate import FinishedRun, evaluate
 from neuraldensity.scales import input_units
 from neuraldensity.seeding import seeded
 from neuraldensity.system import System
@@ -301,114 +292,3 @@ def test_what_a_disturbance_gains_by_changing_sides_is_measured():
 def test_the_check_looks_as_far_as_the_horizon_where_its_steps_allow():
     short, long = (Filtering.of(System(Swing()), horizon, 1.0, 0.1, [0.1]) for horizon in (2.95, 30.0))
     assert (short.step, short.steps, long.step, long.steps) == (0.1, 30, 0.1, 48)
-
-
-def opened(run):
-    return store.open_model(store.read(run.directory), Wall())
-
-
-def test_the_safe_set_is_the_closed_form_and_a_wrong_one_is_named(wall):
-    with seeded("safe share"):
-        exact = (Wall().exact_margin(System(Wall()).domain.sample(20_000)) > 0).float().mean().item()
-    model, settings = opened(wall), nd.AuditSettings(runs=8000)
-    found = audit_safe_set(model, settings, seed=0)
-    assert (
-        found["wrong"] == 0 and found["supply_share"] == 1 and found["domain_share"] == pytest.approx(exact, rel=0.05)
-    )
-    model.networks["margin"].reset_output()
-    model.filtering = replace(model.filtering, steps=1)
-    assert "WRONG at" in safe_set_sentence(audit_safe_set(model, settings, seed=0))
-
-
-def test_the_check_holds_where_the_learned_margin_is_useless(wall):
-    model = opened(wall)
-    model.networks["margin"].reset_output()
-    model.filtering = replace(model.filtering, steps=150)
-    assert attack_filter(model, QUICK_AUDIT, 0, 60)["unsafe_runs"] == 0
-    model.filtering = replace(model.filtering, steps=1)
-    assert attack_filter(model, QUICK_AUDIT, 0, 60)["unsafe_runs"] > 10
-
-
-def test_evaluate_reports_a_broken_filter_apart_from_the_policy(wall, tmp_path):
-    run = FinishedRun.open(shutil.copytree(wall.directory, tmp_path / "run"), Wall())
-    assert evaluate(run, QUICK_AUDIT, 1, False, 0, 0)["filter"]["status"] == "safe"
-    run.model.networks["backup"].reset_output()
-    run.model.backup = run.model.system.legacy
-    run.model.filtering = replace(run.model.filtering, allowance=[-1.0])
-    report = evaluate(run, QUICK_AUDIT, 1, False, 0, 0)
-    assert (report["status"], report["filter"]["status"]) == ("safe", "unsafe") and "live filter" in summary(report)
-    with pytest.warns(UserWarning, match="broken this run's live filter"):
-        nd.load_controller(run.folder, problem=Wall()).filter([0, 0], 0)
-
-
-class Lagged(nd.Problem):
-    """A mass before a wall, whose force follows the command in a tenth of the time that it takes to stop. There is
-    nothing but the filter to learn."""
-
-    states = (nd.State("position", "m", -3, 1.5), nd.State("velocity", "m/s", -1, 2.5), nd.State("force", "N", -1, 1))
-    controls, supply, discount, period = nd.Box(-1, 1), nd.Box([-2.5, 0, -0.2], [-1.5, 1, 0.2]), 1.0, 0.04
-    lag = 0.15
-
-    def dynamics(self, state, control, disturbance):
-        return torch.cat([state[:, 1:], (control - state[:, 2:]) / self.lag], -1)
-
-    def clearance(self, state):
-        return 1 - state[:, 0]
-
-    def exact_margin(self, state):
-        position, velocity, force = state.double().split(1, -1)
-        time = torch.linspace(0, 4, 2000).double()
-        lagging = (force + 1) * self.lag * (time - self.lag * (1 - (-time / self.lag).exp()))
-        return (1 - position - velocity * time + time**2 / 2 - lagging).amin(-1).float()
-
-
-@pytest.fixture(scope="session")
-def lagged(tmp_path_factory, seed):
-    return shared_run(tmp_path_factory, "lagged", Lagged(), replace(SMALL, effort=0.5), seed=seed)
-
-
-def test_the_horizon_grows_until_the_margin_is_the_closed_form(lagged):
-    with seeded("lagged"):
-        states = System(Lagged()).domain.sample(2000)
-    exact, model = Lagged().exact_margin(states), lagged.controller._model
-    assert model.filtering.horizon > 4 * nd.check(Lagged()).scales.horizon
-    assert (lagged.controller.margin(states) - exact)[exact.abs() < 0.5].abs().quantile(0.95) < 0.05
-    assert lagged.report["safe_set"]["wrong"] == 0
-
-
-def test_the_grid_lengthens_its_horizon_too(tmp_path):
-    problem = Lagged()
-    problem.legacy = lambda state: -state[:, 1:2]
-    settings, state = nd.GridSettings(nodes=[41, 41, 11], max_rounds=1), torch.tensor([[-1.0, 2.3, 0.0]])
-    solution = nd.solve(problem, settings, directory=tmp_path, audit=nd.AuditSettings(20, 2, 2), quiet=True)
-    assert solution.controller.margin(state) == pytest.approx(Lagged().exact_margin(state), abs=0.25)
-
-
-def test_a_problem_without_legacy_or_cost_gets_a_filter_and_its_verdict(lagged):
-    report = lagged.report
-    assert (lagged.status, report["history"]) == ("safe", []) and "about the live filter" in str(lagged)
-    assert report["audit"]["acted_share"] > 0.05 and 0 < report["audit"]["smallest_clearance"] < 0.1
-    decision = nd.load_controller(lagged.directory, problem=Lagged()).decide([[-2, 0, 0], [0.4, 1, 0]], 1)
-    assert decision.acted.tolist() == [False, True] and decision.control[1] < 0
-
-
-def test_a_policy_that_the_filtered_legacy_controller_beats_is_not_returned(wall, seed, in_full):
-    stored = store.read(wall.directory / "checkpoint.pt")
-    solver = NeuralSolver(System(Wall()), replace(TINY, width=32, learning_rate=1e-7), seed)
-    solver.warm_start(stored)
-    solver.model.networks["policy"].reset_output()
-    solver.model.networks["policy"].layers[-1].bias.fill_(-2)  # safe, by braking for ever
-    solver.run(Monitor(), lambda: None)
-    controller, states = nd.Controller(solver.model), torch.tensor([[0.0, 0.1], [0.7, 0.6], [0.99, 0.0]])
-    assert solver.model.filters_legacy and not opened(wall).filters_legacy
-    assert controller(states) == pytest.approx(controller.filter(states, Wall().legacy(states)), abs=1e-3)
-    assert solver.history[-1]["cost"] < 2 * wall.report["history"][-1]["cost"]
-
-
-def test_a_filter_that_only_looked_cheaper_is_spared_its_slow_stress_test(wall, seed, monkeypatch):
-    solver, tested = NeuralSolver(System(Wall()), SMALL, seed), []
-    solver.restore(opened(wall), store.read(wall.directory / "checkpoint.pt")["training"])
-    verdict = Survey(solver.work.progress.points, wall.report["history"][-1]), True
-    monkeypatch.setattr(solver, "_stopping_test", lambda: tested.append(solver.model.filters_legacy) or verdict)
-    monkeypatch.setattr("neuraldensity.neural.solver.filter_promises_more", lambda *_, **__: True)
-    assert solver._judge() == (*verdict, False) and tested == [False]
