@@ -85,6 +85,10 @@ class InputSet(ABC):
         """The extremes worth trying at each state, given a (batch, size) guess of the worst: (count, batch, size)."""
         return self.corners().to(guess)[:, None].expand(-1, guess.shape[0], -1)
 
+    def opposite(self, points: Tensor) -> Tensor:
+        """Their mirror images about the centre."""
+        return 2 * self.center.like(points) - points
+
     def from_unit(self, points: Tensor) -> Tensor:
         """Members from points of [-1, 1]^size."""
         return self.project(torch.addcmul(self.center.like(points), points, self.radius.like(points)))

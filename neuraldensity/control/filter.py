@@ -138,8 +138,7 @@ class Filter:
 
         The learned adversary can be weak, so the backup also faces `disturbance` and its opposite, each held.
         """
-        model, system, inputs = self.model, self.system, self.system.disturbances
-        opposite = 2 * inputs.center.like(state) - disturbance
+        model, system, opposite = self.model, self.system, self.system.disturbances.opposite(disturbance)
         pushes = torch.stack([disturbance, disturbance, opposite] if system.is_game else [disturbance])
         shape = len(pushes), *controls.shape[:2], -1
         start, control, held = (part.expand(shape).flatten(0, 2) for part in (state, controls, pushes[:, None]))

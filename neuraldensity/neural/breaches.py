@@ -88,16 +88,11 @@ def largest_slip(guard: Filter, visited: Tensor, count: int) -> float:
         return 0.0
     starts, span = resample(near, count), setup.steps * setup.step
     first, turn = system.disturbances.sample_extremes(count), span * torch.rand(count, 1)
-    second = 2 * system.disturbances.center.like(first) - first
+    second = system.disturbances.opposite(first)
     switching = signals.Scripted(
         lambda times, live: torch.where(times[:, None, None] < turn[live], first[live], second[live])
     )
     runs = flow.simulate(system, guard.model.backup, switching, starts, 2 * span, period=setup.step)
     kept, expected = least(runs.clearance / starts.new_tensor(setup.allowance)) - 1, guard.backups_outcome(starts)
-    return (
-        torch.where(expected >= VETO[0], expected.clamp(max=ATTACK.near) - kept, 0)
-        .nan_to_num(0)
-        .max()
-        .clamp(min=0)
-        .item()
-    )
+    slips = torch.where(expected >= VETO[0], expected.clamp(max=ATTACK.near) - kept, 0)
+    return max(0.0, slips.nan_to_num(0).max().item())

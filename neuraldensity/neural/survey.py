@@ -36,7 +36,7 @@ class SurveyTuning:
     wary_runs: tuple[float, ...] = (1.5, 1.5, 1.5)
     """Failures that lasted until the last round have probably become rare, not gone."""
     wary_steps: int = 500
-    """These many runs are screened in longer steps than the first."""
+    """The wary runs are numerous, so they are screened in fewer steps than the others."""
     wary_risk: float = 1e-5
     tail: int = 16
     """They are also run if the spread of this many closest calls suggests more than that risk."""
