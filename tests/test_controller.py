@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -210,3 +211,25 @@ def test_the_shield_costs_a_trained_policy_almost_nothing(wall):
             for shield in (False, True)
         )
     assert shielded["cost"] == pytest.approx(bare["cost"], rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["v1_neural", "v3_neural", "v4_neural"])
+def test_a_warm_start_from_any_release_begins_with_the_donors_answers(name):
+    stored = store.read(FIXTURES / name)
+    donor = store.open_model(stored)
+    model = NeuralModel(donor.system, replace(donor.shape, far_sighted=True, sees_faces=True))
+    model.module.load_state_dict(model.weights_from(stored["model"]))
+    model.standoff, model.mixture = donor.standoff, donor.mixture
+    states = torch.tensor([[13.0, 13.0, 25.0], [0.0, 0.1, 6.0], [30.0, 29.9, 70.0]])
+    torch.testing.assert_close(model.policy(states), donor.policy_of(donor.view(states)), rtol=1e-4, atol=1e-5)
+    for method in ("backup", "value", "density"):
+        torch.testing.assert_close(getattr(model, method)(states), getattr(donor, method)(states), rtol=1e-4, atol=1e-5)
+
+
+@given(st.floats(0, 0.3))
+def test_the_policy_can_tell_creeping_from_standing(speed):
+    """A hundredth of the speed's range moves some feature by half of its own, at either end."""
+    model = NeuralModel(System(CruiseControl()), Shape(4, 1, [40.0], 1.0, 1.0, sees_faces=True))
+    for face, near in ((0, speed), (30, 30 - speed)):
+        on, off = model.view(torch.tensor([[10.0, face, 200.0], [10.0, near, 200.0]])).features
+        assert (on - off).abs().max() >= 0.5 * speed / 0.3 - 1e-4

@@ -21,11 +21,14 @@ ERRORS_OF_RESERVE = 1.5
 LEAST_ERROR = 1e-4
 SPARE_RESOLUTION = 0.005
 FACE_RESOLUTION = 1e-4
+FACE_LAYER = 0.02
 LARGEST_VALUE = 12.0
 SIGHT = 4.0
 
 PLAYERS_OVERSHOOT = 0.5
 """It acts on gradients only. The policy has none, since it must stay just inside its limits over wide regions."""
+SEEING = ("policy", "value", "danger", "density", "multiplier")
+"""The networks that read a view's features."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class Shape:
     far_sighted: bool = False
     """Whether the margin and its players see beyond the domain, and the backup can turn the legacy controller down.
     Those of format version 1 do neither."""
+    sees_faces: bool = False
+    """Whether the policy and the value see how near each saturating axis is to its ends, as from format version 4."""
 
 
 class View(NamedTuple):
@@ -59,7 +64,8 @@ class NeuralModel(Model):
         self.clearance_scale = Constant(shape.clearance_scale)
         constraints, controls, disturbances = system.constraint_count, system.controls.size, system.disturbances.size
         encoded = system.size + 2 * len(system.periodic)
-        seen, width, depth = encoded + constraints, shape.width, shape.depth
+        self._faces = system.saturating if shape.sees_faces else []
+        seen, width, depth = encoded + len(self._faces) + constraints, shape.width, shape.depth
         shallow = max(1, depth - 1)
         self.networks = {
             "margin": MLP(encoded, 2 * max(constraints, 1), width, depth),
@@ -108,6 +114,8 @@ class NeuralModel(Model):
     def view(self, state: Tensor) -> View:
         encoded = self.encode(state)
         inside = encoded.clamp(-INPUT_RANGE, INPUT_RANGE)  # the other networks never extrapolate
+        if self._faces:
+            inside = torch.cat([inside, self._nearness_to_faces(inside)], -1)
         if not self.system.has_constraints:
             return View(state, encoded, state[:, :0], inside)
         deficit, log_error = self.margin_outputs(encoded)
@@ -118,6 +126,13 @@ class NeuralModel(Model):
         # The policy turns sharply near the edge of the safe set; this feature resolves that layer.
         nearness = (spare * self._spare_gain.like(state)).asinh() * 0.4
         return View(state, encoded, spare, torch.cat([inside, nearness], -1))
+
+    def _nearness_to_faces(self, inside: Tensor) -> Tensor:
+        """An input that must push fully up to a face is wasted on it. Without this feature the policy would let go
+        early, and a car would creep into its stand-off."""
+        along = torch.stack([inside[:, axis] for axis in self._faces], -1)
+        to_low, to_high = (INPUT_RANGE + FACE_LAYER) + along, (INPUT_RANGE + FACE_LAYER) - along
+        return INPUT_RANGE * FACE_LAYER * (1 / to_low - 1 / to_high)
 
     def margins(self, state: Tensor) -> Tensor:
         if not self.system.has_constraints:
@@ -247,6 +262,19 @@ class NeuralModel(Model):
             "filters_legacy": self.filters_legacy,
             "filtering": self.filtering and asdict(self.filtering),
         }
+
+    def weights_from(self, stored: dict[str, Any]) -> dict[str, Tensor]:
+        """A stored model's weights. What its format lacked is added as zeros, which keeps its answers."""
+        shape, weights = Shape(**stored["shape"]), dict(stored["weights"])
+        if not shape.far_sighted:
+            for name in (f"backup.layers.{shape.depth}.{part}" for part in ("weight", "bias")):
+                weights[name] = torch.cat([weights[name], torch.zeros_like(weights[name])])
+        if not shape.sees_faces:
+            encoded = weights["margin.layers.0.weight"].shape[1]
+            for name in (f"{network}.layers.0.weight" for network in SEEING):
+                before, after = weights[name].tensor_split([encoded], 1)
+                weights[name] = torch.cat([before, before.new_zeros(len(before), len(self._faces)), after], 1)
+        return weights
 
     @classmethod
     def restore(cls, system: System, contents: dict[str, Any]) -> "NeuralModel":

@@ -58,9 +58,8 @@ class NeuralSolver:
         scales = measure_scales(system)
         plan = make_plan(system, scales, settings)
         with seeded(seed, "weights"):
-            shape = Shape(
-                settings.width, settings.depth, scales.clearance, scales.cost, plan.value_scale, far_sighted=True
-            )
+            units = scales.clearance, scales.cost, plan.value_scale
+            shape = Shape(settings.width, settings.depth, *units, far_sighted=True, sees_faces=True)
             model = NeuralModel(system, shape)
         self.work = Workspace(model, settings, scales)
         self.seed, self.falsify = seed, falsify
@@ -94,11 +93,7 @@ class NeuralSolver:
     def warm_start(self, stored: dict[str, Any]) -> None:
         """Start from another run's weights and multiplier."""
         donor, ours = stored["model"], self.model.module.state_dict()
-        weights = dict(donor.get("weights", {}))
-        if weights and not donor["shape"].get("far_sighted"):  # its backup never turned the legacy controller down
-            for part in ("weight", "bias"):
-                last = weights.get(name := f"backup.layers.{donor['shape']['depth']}.{part}", torch.empty(0))
-                weights[name] = torch.cat([last, torch.zeros_like(last)])
+        weights = self.model.weights_from(donor) if "weights" in donor else {}
         if _shapes(weights) != _shapes(ours):
             raise InputError(
                 "init_from needs a neural run with the same width, depth, kinds of states, and "
