@@ -132,6 +132,16 @@ def test_a_bad_policy_fails_the_stopping_test_on_its_first_few_runs(stepped):
     assert costs[0] < costs[1] / 5
 
 
+@pytest.mark.parametrize(("effort", "populations"), [(1, 1.5), (2, 6)])
+def test_a_higher_effort_takes_the_wary_stress_runs_though_nothing_failed(effort, populations, monkeypatch):
+    counts, run = [], surveys._run
+    monkeypatch.setattr(surveys, "_run", lambda *given: counts.append(len(given[1].starts)) or run(*given))
+    settings = NeuralSettings(width=4, effort=effort, population=512)
+    with seeded("survey"):
+        surveys.survey(NeuralSolver(System(Wall(target=-0.2, wind=0.05)), settings, seed=0).work, thorough=True)
+    assert sum(counts) == populations * 512
+
+
 def planned(costs, close_calls=0.0):
     solver = NeuralSolver(System(Wall()), NeuralSettings(rounds=9), seed=0)
     figures = {"close_calls": close_calls, "violating_mass": 0.0}

@@ -152,8 +152,10 @@ def _stress_test(work: Workspace, thorough: bool) -> _Outcome:
 
 
 def _is_wary(work: Workspace, last: _Outcome) -> bool:
+    """With many states, which raise the effort, a rare failure can be a pocket that no close call foretells."""
     failed_lately = any(earlier["unsafe_runs"] for earlier in work.progress.history[-1:])
-    return (failed_lately and not work.model.filters_legacy) or last.risk > SURVEY.wary_risk
+    is_suspect = failed_lately or work.plan.effort > 1
+    return (is_suspect and not work.model.filters_legacy) or last.risk > SURVEY.wary_risk
 
 
 def _risk(clearances: Tensor, runs: int) -> float:
