@@ -10,7 +10,9 @@ import neuraldensity as nd
 from neuraldensity.control import store
 from neuraldensity.control.layers import clip
 from neuraldensity.control.networks import LEAST_ERROR, NeuralModel, Shape
+from neuraldensity.neural.control import ControlStage
 from neuraldensity.neural.disturbance import DisturbanceStage
+from neuraldensity.neural.guard import Guard
 from neuraldensity.neural.margin import margin_losses
 from neuraldensity.neural.ridges import failures_on_ridges, states_on_ridges
 from neuraldensity.neural.solver import NeuralSolver
@@ -73,9 +75,45 @@ def test_bisection_finds_failures_on_a_ridge_that_sampling_would_miss(steepness,
     width = math.asinh(math.sinh(0.3 * steepness) * math.exp(-steepness)) / steepness
     work = NeuralSolver(System(Rock(steepness)), nd.NeuralSettings(width=4, rollout_step=0.05), 0).work
     with seeded("ridge"):
-        failed, near = failures_on_ridges(work), states_on_ridges(work)
+        failed = failures_on_ridges(work)
     assert width < 5e-5 and bool(failed.shape[1]) == is_found and (failed[0, :, 1].abs() < 1.1 * width).all()
-    assert len(near) > 50 and near[:, 1].abs().max() < 0.04
+
+
+@pytest.mark.parametrize("steepness", [4, 10])
+def test_training_follows_a_ridge_all_the_way_to_the_obstacle(steepness):
+    """Ten bisections leave starts 1e-3 from the axis. At a steepness of 10, those runs are off it in half the time."""
+    work = NeuralSolver(System(Rock(steepness)), nd.NeuralSettings(width=4, rollout_step=0.05), 0).work
+    with seeded("ridge"):
+        x, y = states_on_ridges(work).unbind(-1)
+    assert y.abs().median() < 0.01 and ((x > -0.35) & (y.abs() < 0.04)).sum() > 50
+
+
+def test_ridges_are_taught_by_imitation_and_never_rolled_out():
+    def stage(steepness):
+        work = NeuralSolver(
+            System(Rock(steepness)), nd.NeuralSettings(width=4, rollout_step=0.05, population=256), 0
+        ).work
+        with seeded("ridge"):
+            work.progress.points, work.progress.round = survey(work, thorough=False).points, 2
+            return ControlStage(work)
+
+    def share_on_axis(states):
+        return (states[:, 1].abs() < 0.04).float().mean()
+
+    parting, straight = stage(25), stage(0)
+    assert share_on_axis(parting.ridge_guard.view.state) > 0.5 and share_on_axis(parting.pool) < 0.06
+    assert "ridges" in parting.losses() and "ridges" not in straight.losses()
+
+
+def test_a_guard_with_room_asks_for_the_backup_farther_from_the_edge(wall):
+    model = store.open_model(store.read(wall.directory / "checkpoint.pt"), Wall())
+    model.networks["policy"].reset_output()
+    with seeded("room"), torch.no_grad():
+        states = model.system.domain.sample(4000)
+        spare = (model.spare(states) / model.clearance_scale.like(states))[:, 0]
+        inside = states[(spare > 0.1) & (spare < 0.2)]
+        plain, roomy = (Guard(model, inside, 0.01, room).loss(torch.arange(len(inside))) for room in (0, 0.3))
+    assert plain == 0 < roomy
 
 
 def test_a_failure_on_a_ridge_fails_the_stopping_test():

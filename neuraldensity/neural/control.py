@@ -39,6 +39,10 @@ class ControlTuning:
     ridge_share: float = 1 / 8
     ridge_width: float = 0.01
     """Of the pool and of the domain, for the states around the lines on which runs part."""
+    ridge_room: float = 0.04
+    """The true margin has a kink on such a line, and the learned one rounds it upward. So runs there keep this much
+    more, and look as far ahead as the guard ever does."""
+    ridge_weight: float = 0.5
     guard_batch: float = 4
     guard_inside: float = 0.15
     guard_outside: float = 0.05
@@ -68,8 +72,7 @@ class ControlStage(Stage):
         super().__init__(work, work.plan.scaled(share * work.settings.control_steps), rates)
         model, system = self.model, self.system
         self.pool = round_pool(work, 16 * work.settings.population)
-        if system.has_constraints and work.progress.round > 1:
-            self.pool = torch.cat([self.pool, self._around_ridges()])
+        self.ridge_guard = self._ridge_guard() if system.has_constraints and work.progress.round > 1 else None
         self.tight = tightest(model, self.pool, len(self.pool) // 2) if system.has_constraints else self.pool
         self.guard = self._guard() if system.has_constraints else None
         self.priced = hjb.priced_rollouts(work)
@@ -80,19 +83,25 @@ class ControlStage(Stage):
         self.stressed = hjb.Rollouts(work, self._ambush, partial(hjb.worst_penalty, model))
         self.final_value, self.value_miss = system.fused(self._final_value), system.fused(self._value_miss)
 
-    def _around_ridges(self) -> Tensor:
-        found = viable(self.model, states_on_ridges(self.work), 0)
+    def _ridge_guard(self) -> Guard | None:
+        """Rollouts from these states would make the runs beside them dearer, so they are taught by imitation alone."""
+        found = viable(self.model, states_on_ridges(self.work), CONTROL.guard_outside)
         if not len(found):
-            return found
-        return jitter(self.system, resample(found, round(CONTROL.ridge_share * len(self.pool))), CONTROL.ridge_width)
+            return None
+        found = tightest(self.model, found, len(found) // 3)
+        states = jitter(self.system, resample(found, round(CONTROL.ridge_share * len(self.pool))), CONTROL.ridge_width)
+        return Guard(self.model, states, CONTROL.most_reach * self._least_look_ahead, CONTROL.ridge_room)
 
     def _guard(self) -> Guard:
         work = self.work
         reach, reached = min(work.progress.foresight, CONTROL.most_reach), work.progress.points["reached"]
         depths = CONTROL.guard_inside * reach**0.5, CONTROL.guard_outside
         edge = edge_pool(self.model, reached.to(work.device), len(self.tight), *depths)
-        look_ahead = reach * max(self.system.period, work.plan.rollout_step / 2)
-        return Guard(self.model, torch.cat([edge, self.tight]), look_ahead)
+        return Guard(self.model, torch.cat([edge, self.tight]), reach * self._least_look_ahead)
+
+    @property
+    def _least_look_ahead(self) -> float:
+        return max(self.system.period, self.work.plan.rollout_step / 2)
 
     def losses(self) -> dict[str, Tensor]:
         form = self.work.settings.hjb_residual
@@ -107,6 +116,8 @@ class ControlStage(Stage):
         losses = {f"hjb_{form}": residual, "objective": objective}
         if self.guard is not None:
             losses["guard"] = self.guard.loss(self.draw(self.guard.owed, CONTROL.guard_batch))
+        if self.ridge_guard is not None:
+            losses["ridges"] = CONTROL.ridge_weight * self.ridge_guard.loss(self.draw(self.ridge_guard.owed))
         return losses
 
     @property

@@ -16,8 +16,10 @@ from neuraldensity.system import least
 
 class Guard:
     @torch.no_grad()
-    def __init__(self, model: NeuralModel, states: Tensor, look_ahead: float) -> None:
+    def __init__(self, model: NeuralModel, states: Tensor, look_ahead: float, room: float = 0.0) -> None:
+        """`room`, in clearance scales, is kept on top of the stand-off."""
         self.model, self.look_ahead = model, look_ahead
+        self.room = room * model.clearance_scale.like(states)
         self.view = View(*map(torch.cat, zip(*map(model.view, states.split(CHUNK)), strict=True)))
         self.backup, self.adversary = model.backup(states), model.adversary(states)
         self.owed = self._spare_after(states, self.backup, self.adversary).clamp(max=0)
@@ -30,7 +32,7 @@ class Guard:
     def _spare_after(self, states: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
         """The least over constraints, in stand-offs."""
         after = flow.step(self.model.system, states, control, disturbance, self.look_ahead, order=2)
-        return least(self.model.spare(after) / self.model.standoff)
+        return least((self.model.spare(after) - self.room) / self.model.standoff)
 
     def loss(self, rows: Tensor) -> Tensor:
         """Most of `rows` pass, so they are sifted without gradients first."""
