@@ -13,6 +13,7 @@ from neuraldensity.neural import hjb, liouville
 from neuraldensity.neural.collocation import CHUNK
 from neuraldensity.neural.progress import DensityFigures
 from neuraldensity.neural.stage import Rates, Stage
+from neuraldensity.neural.tail import Tail
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.scales import duality_gap
 
@@ -42,11 +43,17 @@ class DensityStage(Stage):
     title = "density"
     trains = ("density",)
 
-    def __init__(self, work: Workspace, final: bool) -> None:
+    def __init__(self, work: Workspace, final: bool, tail: Tail | None = None) -> None:
         tuning = FINAL if final else INTERIM
         super().__init__(work, work.plan.scaled(work.settings.density_steps * tuning.steps), tuning.rates)
-        population = work.progress.points["population"].to(work.device)
-        cube = self.system.to_cube(population[: round(len(population) * tuning.members)])
+        self.tail = tail
+        if tail is None:
+            population = work.progress.points["population"].to(work.device)
+            population = population[: round(len(population) * tuning.members)]
+            shares = torch.ones_like(population[:, 0])
+        else:
+            population, shares = tail.population(work)
+        cube = self.system.to_cube(population)
         self.draws, self.measure = 4 * len(cube), work.system.fused(self._measure)
         if work.settings.liouville_residual == "pointwise":
             self.model.mixture = Mixture.uniform(self.system.size)
@@ -54,13 +61,13 @@ class DensityStage(Stage):
         # A point mass has no density, so members are blurred a little, and reflected back at the faces.
         cube = 1 - (1 - (cube + FACE_RESOLUTION * torch.randn_like(cube)).abs()).abs()
         members, running = self._examples(cube)
-        typical = running.mean().clamp(min=1e-30) if final and running.any() else torch.inf
-        costly = cube[torch.multinomial(1 + running / typical, len(cube), replacement=True)]
+        typical = (shares * running).mean().clamp(min=1e-30) if final and running.any() else torch.inf
+        costly = cube[torch.multinomial(shares * (1 + running / typical), len(cube), replacement=True)]
         self.model.mixture = Mixture.fit(costly, min(8 * self.system.size, tuning.most_components), FACE_RESOLUTION)
         self.model.networks["density"].reset_output()  # the old correction belongs to the old mixture
         noise = self.model.mixture.sample(self.draws).to(cube)
         self.log_kept = math.log(len(noise) / self.draws)
-        self.classes = [_weighted(*pair, typical) for pair in ((members, running), self._examples(noise))]
+        self.classes = [_weighted(members, running, typical, shares), _weighted(*self._examples(noise), typical)]
         self.log_ratio = work.system.fused(lambda features: [work.model.log_density_ratio(features)])
 
     def _states(self, cube: Tensor) -> Tensor:
@@ -104,7 +111,11 @@ class DensityStage(Stage):
         features, running = self.measure(states)
         mass = torch.cat([model.log_density_ratio(chunk) for chunk in features.split(CHUNK)]).exp() / self.draws
         dual = system.mass * (mass @ running).item()
-        primal = system.problem.supply_rate * model.value(system.supply.spread(CHUNK, states.device)[0]).mean().item()
+        if self.tail is None:
+            values = model.value(system.supply.spread(CHUNK, states.device)[0])
+        else:
+            values = model.value(self.tail.starts) * self.tail.weights
+        primal = system.problem.supply_rate * values.mean().item()
         return DensityFigures(
             mass_ratio=mass.sum().item(),
             value_on_supply=primal,
@@ -114,8 +125,10 @@ class DensityStage(Stage):
         )
 
 
-def _weighted(features: Tensor, running: Tensor, typical: Tensor | float) -> tuple[Tensor, Tensor]:
+def _weighted(
+    features: Tensor, running: Tensor, typical: Tensor | float, shares: Tensor | float = 1.0
+) -> tuple[Tensor, Tensor]:
     """Half of each point's weight, in logarithms, is in how often it is drawn."""
     root = (1 + running / typical).clamp(max=HEAVIEST).sqrt()
-    rows = torch.multinomial(root, len(root), replacement=True)
-    return features[rows], root[rows] * root.mean()
+    rows = torch.multinomial(shares * root, len(root), replacement=True)
+    return features[rows], root[rows] * (shares * root).mean()

@@ -43,15 +43,16 @@ Price = Callable[[View, Tensor], Tensor]
 class Rollouts:
     """The closed loop in steps of several control periods."""
 
-    def __init__(self, work: Workspace, disturb: Disturb, price: Price, takes_detours: bool = False) -> None:
-        """With detours, the last two cues say when to replace the policy's correction, and by what."""
+    def __init__(
+        self, work: Workspace, disturb: Disturb, price: Price, takes_detours: bool = False, finer: int = 1
+    ) -> None:
+        """With detours, the last two cues say when to replace the policy's correction, and by what. The steps are
+        `finer` times shorter than planned, but not for that reason shorter than the survey's."""
         self.takes_detours = takes_detours
         self.model, self.disturb, self.price = work.model, disturb, price
-        self.steps, self.step, self.substeps = (
-            work.settings.rollout_steps,
-            work.plan.rollout_step,
-            work.plan.rollout_substeps,
-        )
+        plan = work.plan
+        self.steps, self.substeps = work.settings.rollout_steps, plan.rollout_substeps
+        self.step = min(plan.rollout_step, max(plan.rollout_step / finer, plan.screening_period))
         self._first_rate, self._loop = work.system.fused(self._rate), work.system.loop(self._advance)
 
     def __call__(self, starts: Tensor, *cues: Tensor, steps: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
@@ -92,14 +93,14 @@ class Rollouts:
         return after, moved / self.step, state.detach(), self.price(seen, control)
 
 
-def priced_rollouts(work: Workspace, takes_detours: bool = False) -> Rollouts:
+def priced_rollouts(work: Workspace, takes_detours: bool = False, finer: int = 1) -> Rollouts:
     """Under the disturbance that cost is priced under, whose cues are `ordinary_cues`."""
     model = work.model
 
     def usual(view: View, ordinary: Tensor | None = None) -> Tensor:
         return model.disturbance_of("disturbance", view.encoded) if ordinary is None else ordinary
 
-    return Rollouts(work, usual, partial(running_cost, model), takes_detours)
+    return Rollouts(work, usual, partial(running_cost, model), takes_detours, finer)
 
 
 def ordinary_cues(system: System, starts: Tensor, steps: int, step: float) -> list[Tensor]:

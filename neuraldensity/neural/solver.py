@@ -23,6 +23,7 @@ from neuraldensity.neural.plan import make_plan
 from neuraldensity.neural.progress import Round
 from neuraldensity.neural.safe_set import SafeSet
 from neuraldensity.neural.survey import Falsify, Survey, reference_cost, survey
+from neuraldensity.neural.tail import Tail, find_tail
 from neuraldensity.neural.team import Team
 from neuraldensity.neural.value import ValueStage
 from neuraldensity.neural.workspace import Workspace
@@ -154,11 +155,10 @@ class NeuralSolver:
         if self.model.filters_legacy:  # it keeps the margin by itself, at no price
             self.model.multiplier_floor = 0.0
             self.model.networks["multiplier"].reset_output()
-        if progress.finished and progress.round and work.settings.hjb_residual == "integrated":
-            driver.announce("value")
-            driver.fit(ValueStage(work))
+        settles_value = progress.finished and progress.round and work.settings.hjb_residual == "integrated"
+        tail = self._value() if settles_value else None
         driver.announce("density")
-        driver.fit(stage := DensityStage(work, progress.finished))
+        driver.fit(stage := DensityStage(work, progress.finished, tail))
         progress.history.append(
             Round(
                 round=progress.round,
@@ -170,6 +170,17 @@ class NeuralSolver:
             )
         )
         self.monitor.round_done(progress.history[-1], self.model, progress.step)
+
+    def _value(self) -> Tail | None:
+        driver, work = self.driver, self.work
+        driver.announce("value")
+        driver.fit(stage := ValueStage(work))
+        # The filtered legacy controller's runs are too slow to repeat.
+        if self.model.filters_legacy or not self.team.decide(lambda: stage.has_heavy_tail):
+            return None
+        driver.announce("value")
+        driver.fit(ValueStage(work, tail := driver.decide("tail", lambda: find_tail(work))))
+        return tail
 
     def _judge(self) -> tuple[Survey, bool, bool]:
         """The survey, whether the stopping test held, and whether the filtered legacy controller won the last one."""

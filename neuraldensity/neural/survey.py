@@ -86,9 +86,9 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
         found_by_search = _lead_up(work, falsify(model)[:, None]).to(work.device)
     counterexamples = torch.cat([_lead_up(work, stress.failed_paths), found_by_search])
     may_be_last = thorough and (work.is_out_of_rounds or bool(work.settings.tolerance) or not len(counterexamples))
-    population, cost, unsafe_share = _population(
-        work, size if may_be_last else max(64, round(SURVEY.quick_runs * size))
-    )
+    runs = size if may_be_last else max(64, round(SURVEY.quick_runs * size))
+    starts, offsets = system.supply.spread(runs, work.device)
+    population, cost, unsafe_share = population_from(work, starts, offsets, -(-SURVEY.members * size // runs))
     figures = SurveyFigures(
         cost=cost,
         reference_cost=reference_cost(work),
@@ -198,17 +198,15 @@ def _before_the_mistake(model: Model, screened: flow.Runs, suspects: Tensor) -> 
     return lost[chosen], paths[last[chosen], chosen]
 
 
-def _population(work: Workspace, runs: int) -> tuple[Tensor, float, float]:
-    """Points born from φ that move with the flow and die at rate κ, and their runs' mean cost and unsafe share.
+def population_from(work: Workspace, births: Tensor, offsets: Tensor, each: int) -> tuple[Tensor, float, float]:
+    """`each` points a run that move with the flow and die at rate κ, and the runs' mean cost and unsafe share.
 
-    They solve the weak Liouville equation ⟨φ,ψ⟩ + ⟨ρ, F·∇ψ - κψ⟩ = 0, faces and point masses included.
+    Born from φ, they solve the weak Liouville equation ⟨φ,ψ⟩ + ⟨ρ, F·∇ψ - κψ⟩ = 0, faces and point masses included.
     """
-    system, each = work.system, -(-SURVEY.members * work.settings.population // runs)
+    system = work.system
     within = 1 - system.period / work.plan.screening_period  # the controller acts only at its instants
     members, costs, unsafe = [], [], []
-    for starts, offset in zip(
-        *(part.split(SURVEY.chunk) for part in system.supply.spread(runs, work.device)), strict=True
-    ):
+    for starts, offset in zip(births.split(SURVEY.chunk), offsets.split(SURVEY.chunk), strict=True):
         paths = priced_runs(work, work.model.policy, starts, record_every=1)
         alive = (-system.discount * paths.times[:-1]).exp().cumsum(0)
         # Each run's members are evenly spread over its lifetime, in an order of its own.

@@ -11,6 +11,7 @@ from neuraldensity.neural import hjb
 from neuraldensity.neural.control import round_pool
 from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.survey import priced_runs
+from neuraldensity.neural.tail import Tail, is_heavy
 from neuraldensity.neural.workspace import Workspace
 
 
@@ -23,6 +24,8 @@ class ValueTuning:
     """The length of the runs. What follows counts for under 1%, and is taken to cost what their last step did."""
     pool_weight: float = 0.1
     """Of the states that are neither the supply's nor on its flow. The duality check is on the supply."""
+    finer: int = 4
+    """The runs of a heavy tail are brief and violent, and training's long steps overprice them."""
     chunk: int = 1024
 
 
@@ -37,18 +40,24 @@ class ValueStage(Stage):
     trains = ("value",)
 
     @torch.no_grad()
-    def __init__(self, work: Workspace) -> None:
+    def __init__(self, work: Workspace, tail: Tail | None = None) -> None:
         super().__init__(work, work.plan.scaled(VALUE.steps), VALUE.rates)
-        count, self.rollouts = work.settings.population, hjb.priced_rollouts(work)
+        count = work.settings.population
+        self.rollouts = hjb.priced_rollouts(work, finer=1 if tail is None else VALUE.finer)
         pool = round_pool(work, count // 2)  # sorted by source, and larger at a higher effort
         starts = torch.cat([self.system.supply.spread(count, work.device)[0], pool[:: max(1, 2 * len(pool) // count)]])
+        if tail is not None:
+            starts = torch.cat([starts, tail.costly])
         self.span = math.ceil(VALUE.lifetimes / self.system.discount / self.rollouts.step)
         states, returns = (
             torch.cat(part, 1) for part in zip(*map(self._label, starts.split(VALUE.chunk)), strict=True)
         )
+        self.has_heavy_tail = is_heavy(returns[0, :count])
 
         weight = torch.full_like(returns, VALUE.pool_weight)
         weight[0, :count], weight[1:, :count] = 1, 3 * VALUE.pool_weight
+        if tail is not None:
+            weight[0, -len(tail.costly) :] = 1
         weight = weight.flatten() * ~self.system.outside(states.flatten(0, 1)) * returns.isfinite().flatten()
         rows = torch.multinomial(weight + 1e-20, 16 * count, replacement=True)
         labels, most = returns.flatten()[rows], math.sinh(LARGEST_VALUE)
