@@ -40,12 +40,16 @@ class Plan:
 def make_plan(system: System, scales: Scales, settings: NeuralSettings, horizon_factor: float = 1.0) -> Plan:
     horizon, period = settings.margin_horizon or scales.horizon * horizon_factor, system.period
     # A mode that needs nearly every period is resolved by sub-steps, which cost no networks.
-    resolved = MOST_SUBSTEPS * scales.stable_step if scales.stable_step < 2 * period else scales.stable_step / 2
+    is_stiff = scales.stable_step < 2 * period
+    resolved = MOST_SUBSTEPS * scales.stable_step if is_stiff else scales.stable_step / 2
     if scales.lively_step > 4 * scales.stable_step:  # the fast modes are lags
         resolved = max(resolved, LAG_STEP * scales.stable_step)
     natural_step = min(resolved, 0.0625 / system.discount)
     if system.has_constraints:
         natural_step = min(natural_step, max(scales.horizon, scales.horizon * horizon_factor) / 32)
+    # Sampled at another rate, a stiff loop is another loop. So its sub-steps are periods, as nearly as they can be.
+    if is_stiff and natural_step < 2 * period:
+        natural_step = period
     rollout_step = settings.rollout_step or max(period, natural_step)
     # Neither player may act more often than the controller will.
     wanted = max(FEWEST_MARGIN_STEPS, math.ceil(2 * horizon / scales.stable_step))
@@ -54,7 +58,7 @@ def make_plan(system: System, scales: Scales, settings: NeuralSettings, horizon_
     return Plan(
         effort=settings.effort or min(2.0, max(1.0, system.size / 4)),
         rollout_step=rollout_step,
-        rollout_substeps=max(1, round(rollout_step / scales.stable_step)),
+        rollout_substeps=max(1, round(rollout_step / (period if is_stiff else scales.stable_step))),
         screening_period=screening_period(system),
         margin_horizon=horizon,
         margin_steps=margin_steps,

@@ -1,0 +1,34 @@
+"""What is derived from a problem's measured scales."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from problems import Wall
+
+import neuraldensity as nd
+from neuraldensity.neural.plan import make_plan
+from neuraldensity.scales import Scales
+from neuraldensity.system import System
+
+
+class PatientWall(Wall):
+    discount = 0.1
+
+
+SYSTEM = System(PatientWall())
+
+
+def plan_of(stable_periods, horizon):
+    step = stable_periods * SYSTEM.period
+    return make_plan(SYSTEM, Scales([1.0], 1.0, horizon, step, 3 * step), nd.NeuralSettings())
+
+
+@given(stable_periods=st.floats(1, 1.99), horizon=st.floats(0.1, 20))
+def test_a_stiff_loop_is_rolled_out_at_about_its_own_period(stable_periods, horizon):
+    plan = plan_of(stable_periods, horizon)
+    assert plan.rollout_step / plan.rollout_substeps == pytest.approx(SYSTEM.period, rel=0.2501)
+
+
+def test_a_slow_loop_is_rolled_out_in_longer_steps_without_sub_steps():
+    plan = plan_of(20, 20)
+    assert plan.rollout_step > SYSTEM.period and plan.rollout_substeps == 1
