@@ -46,13 +46,11 @@ class Rollouts:
     def __init__(
         self, work: Workspace, disturb: Disturb, price: Price, takes_detours: bool = False, finer: int = 1
     ) -> None:
-        """With detours, the last two cues say when to replace the policy's correction, and by what. The steps are
-        `finer` times shorter than planned, but not for that reason shorter than the survey's."""
+        """With detours, the last two cues say when to replace the policy's correction, and by what."""
         self.takes_detours = takes_detours
         self.model, self.disturb, self.price = work.model, disturb, price
-        plan = work.plan
-        self.steps, self.substeps = work.settings.rollout_steps, plan.rollout_substeps
-        self.step = min(plan.rollout_step, max(plan.rollout_step / finer, plan.screening_period))
+        self.steps = work.settings.rollout_steps
+        self.step, self.substeps = work.plan.rollout_timing(finer)
         self._first_rate, self._loop = work.system.fused(self._rate), work.system.loop(self._advance)
 
     def __call__(self, starts: Tensor, *cues: Tensor, steps: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
