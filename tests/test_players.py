@@ -86,6 +86,7 @@ def test_training_follows_a_ridge_all_the_way_to_the_obstacle(steepness):
     with seeded("ridge"):
         x, y = states_on_ridges(work).unbind(-1)
     assert y.abs().median() < 0.01 and ((x > -0.35) & (y.abs() < 0.04)).sum() > 50
+    assert y.abs().max() < 0.3, "a run that already clears the rock has left the ridge"
 
 
 def test_ridges_are_taught_by_imitation_and_never_rolled_out():

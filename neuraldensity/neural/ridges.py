@@ -4,9 +4,8 @@ A continuous policy has to dither on such a line, and runs that start close enou
 are too far from the line to teach those runs to brake, or to show their failures. Bisection finds it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
 
 import torch
 from torch import Tensor
@@ -23,9 +22,9 @@ class RidgeTuning:
     """Of the population."""
     bisections: int = 10
     """Each doubles the number of random starts that it would take to come as close."""
-    deepest: int = 20
-    stride: int = 5
-    """Training bisects about as far as float32 allows, to follow the line all the way to the obstacle."""
+    depths: tuple[int, ...] = (10, 15, 20)
+    """Training bisects about as far as float32 allows, to follow the line all the way to the obstacle. Runs that part
+    slowly drop out of the deeper searches, so it keeps the shallower ones too."""
     duration: int = 48
     """In rollout steps."""
     most_steps: int = 2400
@@ -40,9 +39,8 @@ RIDGES = RidgeTuning()
 @torch.no_grad()
 def states_on_ridges(work: Workspace) -> Tensor:
     """Those of runs that are about to part. There may be none."""
-    found, pairs = [], _parting_runs(work, min(work.plan.rollout_step, work.plan.screening_period))
-    # Runs that part slowly drop out of the deeper searches, so every depth has its say.
-    for _, left, right in islice(pairs, RIDGES.bisections, RIDGES.deepest + 1, RIDGES.stride):
+    found = []
+    for _, left, right in _parting_runs(work, min(work.plan.rollout_step, work.plan.screening_period), RIDGES.depths):
         together = _distance(work, left, right).cummax(0).values < RIDGES.together
         found += [side[together & side.isfinite().all(-1)] for side in (left, right)]
     return torch.cat(found)
@@ -52,8 +50,7 @@ def states_on_ridges(work: Workspace) -> Tensor:
 def failures_on_ridges(work: Workspace) -> Tensor:
     """The paths of unsafe runs from the supply, at the true period: (samples, runs, size)."""
     model, system, duration = work.model, work.system, RIDGES.duration * work.plan.rollout_step
-    pairs = _parting_runs(work, max(system.period, duration / RIDGES.most_steps))
-    codes, *_ = next(islice(pairs, RIDGES.bisections, None))
+    ((codes, *_),) = _parting_runs(work, max(system.period, duration / RIDGES.most_steps), [RIDGES.bisections])
     starts, is_supplied = system.supply.decode(codes)
     if not is_supplied.any():
         return starts[None, :0]
@@ -62,8 +59,8 @@ def failures_on_ridges(work: Workspace) -> Tensor:
     return runs.states[:, runs.unsafe]
 
 
-def _parting_runs(work: Workspace, period: float) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """After 0, 1, ... bisections: the supply's codes for the starts on both sides of a line, and each side's paths."""
+def _parting_runs(work: Workspace, period: float, depths: Sequence[int]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """At each depth of bisection: the supply's codes for the starts on both sides of a line, and each side's paths."""
     model, system, supply = work.model, work.system, work.system.supply
 
     def advance(state: Tensor) -> list[Tensor]:
@@ -76,16 +73,16 @@ def _parting_runs(work: Workspace, period: float) -> Iterator[tuple[Tensor, Tens
 
     codes = supply.sample_codes(2 * max(4, round(RIDGES.pairs * work.settings.population)), work.device)
     (low, high), (left, right) = codes.chunk(2), paths(codes).chunk(2, 1)
-    while True:
-        yield torch.cat([low, high]), left, right
-        if not len(low):
-            continue
-        path = paths(middle := (low + high) / 2)
-        is_left = (_distance(work, left, path).amax(0) > _distance(work, path, right).amax(0))[:, None]
-        low, high = torch.where(is_left, low, middle), torch.where(is_left, middle, high)
-        left, right = torch.where(is_left, left, path), torch.where(is_left, path, right)
-        parts = _distance(work, left, right).amax(0) > RIDGES.apart
-        low, high, left, right = low[parts], high[parts], left[:, parts], right[:, parts]
+    for depth in range(1, max(depths) + 1):
+        if len(low):
+            path = paths(middle := (low + high) / 2)
+            is_left = (_distance(work, left, path).amax(0) > _distance(work, path, right).amax(0))[:, None]
+            low, high = torch.where(is_left, low, middle), torch.where(is_left, middle, high)
+            left, right = torch.where(is_left, left, path), torch.where(is_left, path, right)
+            parts = _distance(work, left, right).amax(0) > RIDGES.apart
+            low, high, left, right = low[parts], high[parts], left[:, parts], right[:, parts]
+        if depth in depths:
+            yield torch.cat([low, high]), left, right
 
 
 def _distance(work: Workspace, first: Tensor, second: Tensor) -> Tensor:
