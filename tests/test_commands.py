@@ -1,6 +1,7 @@
 """The commands, as users run them."""
 
 import json
+import os
 import re
 import runpy
 import shutil
@@ -156,12 +157,19 @@ def test_a_parallel_sweep_keeps_its_good_jobs(tmp_path):
     assert re.findall(r"^\S+\d  (\w+)", result.stdout, re.M) == ["unsafe", "failed", "safe"]
 
 
-def test_a_wheel_trains_outside_the_checkout(tmp_path):
+def test_a_wheel_trains_outside_the_checkout_and_without_a_compiler(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
-    program = "import neuraldensity.cli.main as cli, os; assert os.getcwd() in cli.__file__; cli.main()"
+    program = "import neuraldensity.cli.main as cli, os; assert os.getcwd() in cli.__file__;"
+    program += "import thrift; thrift.leave_out_extras(); cli.main()"
+    job = "train problem=double_integrator problem.period=0.1 debug=smoke audit.lifetimes=1"
     result = subprocess.run(
-        [sys.executable, "-c", program, "train", "debug=smoke"], cwd=tmp_path / "site", capture_output=True, text=True
+        [sys.executable, "-c", program, *job.split()],
+        cwd=tmp_path / "site",
+        env=os.environ | {"PATH": str(tmp_path), "CC": "", "PYTHONPATH": str(ROOT / "tests")},
+        capture_output=True,
+        text=True,
     )
     assert result.returncode == 1 and "neuraldensity evaluate run=outputs/" in result.stdout, result.stderr
+    assert "lack of a working C compiler" in result.stderr
     assert len(list(tmp_path.glob("site/outputs/*/report.html"))) == 1

@@ -1,9 +1,6 @@
 """Compiled steps against torch itself."""
 
 import math
-import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -208,17 +205,3 @@ def test_a_problem_that_tracing_would_get_wrong_stays_in_torch():
             return super().clearance(state) + (len(state) == 1) * (state[:, 1] > 1.8)
 
     assert System(Sly()).compile_obstacle == "a result that changes when it is compiled in `clearance`"
-
-
-def test_a_machine_without_a_compiler_trains_all_the_same(tmp_path):
-    program = (
-        "import neuraldensity as nd, problems, neuraldensity.compiled.machine as machine;"
-        "machine.FLAGS.append('-DNEVER_BUILT'); import thrift; thrift.leave_out_extras();"
-        "audit = nd.AuditSettings(runs=9, lifetimes=1, comparison_runs=2);"
-        "print(nd.solve(problems.Wall(), problems.TINY, audit=audit).report['audit']['runs'])"
-    )
-    environment = os.environ | {"PATH": str(tmp_path), "CC": "", "PYTHONPATH": os.pathsep.join(sys.path)}
-    result = subprocess.run(
-        [sys.executable, "-c", program], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
-    assert result.stdout == "9\n" and "lack of a working C compiler" in result.stderr, result.stderr

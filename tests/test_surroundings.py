@@ -59,17 +59,17 @@ def test_the_callers_torch_mode_changes_no_answer(wall, mode):
     assert (found == answers()).all()
 
 
-def test_training_is_the_same_in_any_torch_mode(tmp_path):
-    with default_float64(), torch.inference_mode(), autocast():
-        odd = solve(tmp_path / "odd")
-        assert torch.get_default_dtype() == torch.float64 and torch.is_inference_mode_enabled()
-    assert (odd.controller(STATES) == solve(tmp_path / "plain").controller(STATES)).all()
-
-
-def test_numpy_numbers_in_settings_are_stored_as_plain_ones(tmp_path):
+def test_training_is_the_same_in_any_torch_mode_under_a_scheduler_and_with_numpy_numbers(tmp_path, monkeypatch):
+    plain = solve(tmp_path / "plain", settings=replace(BRIEF, learning_rate=0.001, width=8, standoff=0.125))
     settings = replace(BRIEF, learning_rate=np.logspace(-3, -2, 3)[0], width=np.int64(8))
     settings.standoff = np.float32(0.125)
-    solve(tmp_path, settings=settings)
+    for name, value in {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "study", "SLURM_PROCID": "2"}.items():
+        monkeypatch.setenv(name, value)
+    with default_float64(), torch.inference_mode(), autocast():
+        odd = solve(tmp_path, settings=settings)
+        assert torch.get_default_dtype() == torch.float64 and torch.is_inference_mode_enabled()
+    assert (odd.controller(STATES) == plain.controller(STATES)).all()
+    assert odd.report["history"] and (tmp_path / "report.json").is_file()
     stored = torch.load(tmp_path / "checkpoint.pt", weights_only=True)["job"]["settings"]
     assert (stored["learning_rate"], stored["width"], stored["standoff"]) == (0.001, 8, 0.125)
 
@@ -90,12 +90,6 @@ def test_a_supply_that_is_nan_where_it_rejects_matches_itself(tmp_path):
     problem.supply = nd.Region(nd.Box([-0.1, 0], [0.2, 0.3]), lambda state: state[:, 0] > 0.1, transform=torch.sqrt)
     store.save(tmp_path / "run.pt", NeuralSolver(System(problem), TINY, seed=0).model)
     assert nd.load_controller(tmp_path / "run.pt", problem=problem)([0.5, 0.5]) == pytest.approx([0.4])
-
-
-def test_a_schedulers_variables_do_not_stop_one_process(tmp_path, monkeypatch):
-    for name, value in {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "study", "SLURM_PROCID": "2"}.items():
-        monkeypatch.setenv(name, value)
-    assert solve(tmp_path).report["history"] and (tmp_path / "report.json").is_file()
 
 
 def test_no_plot_costs_the_report(tmp_path, monkeypatch, in_full):

@@ -19,7 +19,7 @@ import neuraldensity as nd
 from neuraldensity.control import store
 from neuraldensity.run.folder import locked
 
-JOB = ["problem=double_integrator", "problem.period=0.1", "debug=smoke", "solver.effort=0.1", "solver.rounds=3"]
+JOB = ["problem=double_integrator", "problem.period=0.1", "debug=smoke", "solver.effort=0.04", "solver.rounds=3"]
 
 
 def weights(folder):

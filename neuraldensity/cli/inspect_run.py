@@ -1,6 +1,5 @@
 """The commands that take a finished run: `evaluate`, `validate` and `export`. Each exits with its verdict."""
 
-import gc
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING
 from omegaconf import DictConfig
 
 from neuraldensity.cli.config import EvaluateConfig, ExportConfig, RunConfig, ValidateConfig, typed
+from neuraldensity.cli.imports import heavy_imports
 from neuraldensity.errors import InputError
 from neuraldensity.files import read_json
 from neuraldensity.monitor import Monitor
@@ -17,10 +17,10 @@ if TYPE_CHECKING:
 
 
 def _open(config: RunConfig) -> "FinishedRun":
-    from neuraldensity.cli.problems import problem_of_run
-    from neuraldensity.run.evaluate import FinishedRun
+    with heavy_imports():
+        from neuraldensity.cli.problems import problem_of_run
+        from neuraldensity.run.evaluate import FinishedRun
 
-    gc.freeze()  # or every full collection would walk through all that was imported
     return FinishedRun.open(Path(config.run), problem_of_run(config.problem, config.run))
 
 

@@ -1,6 +1,5 @@
 """The `train` command."""
 
-import gc
 import math
 import os
 import shlex
@@ -16,6 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from neuraldensity.cli.config import CheckConfig, TrainConfig, typed
+from neuraldensity.cli.imports import heavy_imports
 from neuraldensity.errors import InputError
 from neuraldensity.files import read_json
 
@@ -91,7 +91,8 @@ def _train(config: TrainConfig, quiet: bool = False) -> "Solution":
     if config.resume and ignored:
         raise InputError(f"A resumed run keeps its own settings. Leave out {' '.join(ignored)}, or use init_from=.")
 
-    from neuraldensity.cli.problems import build_problem, is_custom, problem_of_run, with_imperfections
+    with heavy_imports():
+        from neuraldensity.cli.problems import build_problem, is_custom, problem_of_run, with_imperfections
 
     problem = None
     if not config.resume:
@@ -99,9 +100,8 @@ def _train(config: TrainConfig, quiet: bool = False) -> "Solution":
     elif is_custom(config.problem):
         problem = problem_of_run(config.problem, config.resume)
 
-    from neuraldensity.run.solve import resume, solve
-
-    gc.freeze()  # or every full collection would walk through all that was imported
+    with heavy_imports():
+        from neuraldensity.run.solve import resume, solve
 
     own_file = f" problem.file={shlex.quote(str(config.problem['file']))}" if config.problem.get("file") else ""
     shown = shlex.quote(_short(folder))
