@@ -54,6 +54,8 @@ class Runs:
     """Which runs were still on their way somewhere when they had to end, if that was asked."""
     common_duration: float
     """The longest that a quarter of the runs reached."""
+    danger_due: float = math.inf
+    """When the first of the unsettled runs would reach danger, at its last pace."""
 
     @property
     def least_clearance(self) -> Tensor:
@@ -122,7 +124,8 @@ def simulate(
     tally, unsettled = batch.tally, batch.is_live & until_settled
     finite = tally.finite & tally.cost.isfinite()
     samples = times, states, controls, disturbances
-    return Runs(tally.cost, tally.lowest, finite, *samples, flagged, done * hold, unsettled, common * hold)
+    due = settling.danger_due(system, paths[0][late:], paths[1][late:, unsettled])
+    return Runs(tally.cost, tally.lowest, finite, *samples, flagged, done * hold, unsettled, common * hold, due)
 
 
 class _Stepping(NamedTuple):

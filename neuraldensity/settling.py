@@ -1,5 +1,8 @@
 """Whether a run may still be on its way to danger. The discount prices cost, and must not limit safety."""
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -37,9 +40,7 @@ def unsettled(system: System, earlier: Tensor, late: Tensor, windows_ahead: floa
     if len(late) < WINDOWS:
         return torch.zeros_like(late[0, :, 0], dtype=torch.bool)
     windows = late.tensor_split(WINDOWS)
-    lowest = torch.stack(
-        [system.clearance(part.flatten(0, 1)).unflatten(0, part.shape[:2]).amin(0) for part in windows]
-    )
+    lowest = _lowest(system, windows)
     first, second, third = falls = -lowest.diff(dim=0)
     # Where the falls die away, only the pace that they tend to lasts (Aitken's extrapolation).
     lasting = torch.where(third < first / 2, (first * third - second**2) / (first - 2 * second + third), third)
@@ -50,3 +51,18 @@ def unsettled(system: System, earlier: Tensor, late: Tensor, windows_ahead: floa
     reach = torch.stack([torch.cat([part.amax(0), -part.amin(0)], -1) for part in cubes])
     growth, is_steady = reach[-1] - reach[:-1].amax(0), (reach[1:].diff(dim=0) >= 0).all(0)
     return closing | (growth > torch.where(is_steady, *NEW_GROUND)).any(-1)
+
+
+def danger_due(system: System, times: Tensor, late: Tensor) -> float:
+    """When the first of these runs has no clearance left, if those that lose it steadily keep their last pace."""
+    if len(late) < WINDOWS or not late.shape[1]:
+        return math.inf
+    lowest = _lowest(system, late.tensor_split(WINDOWS))
+    *_, before, last = (window[-1] for window in times.tensor_split(WINDOWS))
+    falls = -lowest.diff(dim=0)
+    return torch.where((falls > 0).all(0), last + (last - before) * lowest[-1] / falls[-1], math.inf).min().item()
+
+
+def _lowest(system: System, windows: Sequence[Tensor]) -> Tensor:
+    """The least clearances in each: (windows, runs, constraints)."""
+    return torch.stack([system.clearance(part.flatten(0, 1)).unflatten(0, part.shape[:2]).amin(0) for part in windows])

@@ -94,6 +94,17 @@ def test_runs_that_never_settle_are_named():
     assert report["message"].count("20 of them had not settled") == 1 and "20 had NOT settled" in summary(report)
 
 
+@pytest.mark.parametrize("speed", [0.1, 0.02, -0.2])
+def test_the_verdict_says_when_an_unsettled_run_would_reach_danger(speed):
+    class Endless(Creep):
+        states = (nd.State("x", "", -200, 200),)
+
+    found, report = legacy_audit(Endless(speed, limit=160.0, period=1.0)), {}
+    Evidence(report).add_audit("bare", found)
+    assert ("would reach danger" in report["message"]) == (speed > 0)
+    assert found["danger_due"] == (pytest.approx(159 / speed, rel=0.002) if speed > 0 else None)
+
+
 def test_of_many_runs_that_have_merged_the_closest_is_followed():
     late, lowest = torch.full((8, 100, 1), 5.0), 1 + torch.arange(100.0)[:, None]
     late[:, 70] += 0.01

@@ -1,5 +1,7 @@
 """Independent closed-loop runs from fresh starts, and what they allow one to claim."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -58,6 +60,7 @@ def audit_with_example(
         "duration": duration,
         "longest_run": max(kind["longest_run"] for kind in kinds.values()),
         "unsettled_runs": sum(kind["unsettled_runs"] for kind in kinds.values()),
+        "danger_due": _earliest(runs for kind in batches.values() for runs in kind),
         "violation_bound": violation_bound(unsafe, settings.runs, settings.confidence),
         "confidence": settings.confidence,
         "distribution": f"a start from the supply and a disturbance drawn evenly from: {'; '.join(names)}",
@@ -76,4 +79,10 @@ def summary_of(batches: list[flow.Runs]) -> dict[str, Any]:
         "cost": torch.cat([runs.cost for runs in batches]).mean().item(),
         "longest_run": max(runs.duration for runs in batches),
         "unsettled_runs": sum(int(runs.unsettled.sum()) for runs in batches),
+        "danger_due": _earliest(batches),
     }
+
+
+def _earliest(batches: Iterable[flow.Runs]) -> float | None:
+    due = min(runs.danger_due for runs in batches)
+    return due if math.isfinite(due) else None
