@@ -61,7 +61,7 @@ class Evidence:
         section["audit"] = max(audit, section.get("audit", audit), key=_strength)
         caveat = f"{audit['unsettled_runs']} of them had not settled at the end." if audit["unsettled_runs"] else ""
         if due := audit.get("danger_due"):
-            caveat += f" At its last pace, the first would reach danger at t = {due:.3g}."
+            caveat += f" At its last pace, the first would reach danger at t = {due:.4g}."
         self.add(Finding(subject, "audit", audit["runs"], audit["unsafe_runs"], caveat, file))
 
 
