@@ -16,6 +16,7 @@ from stages import train
 
 import neuraldensity as nd
 from neuraldensity import flow, signals
+from neuraldensity.evaluation.text import tuning_text
 from neuraldensity.seeding import seeded
 from neuraldensity.system import System
 
@@ -77,9 +78,7 @@ def row(name: str, into: Path, seed: int, one_thread: bool) -> str:
     legacy = cbf = "–"
     if best := comparison.get("cbf"):
         legacy = f"{comparison['legacy']['unsafe_runs'] / comparison['runs']:.0%}"
-        cbf = (
-            f"{comparison['trained']['cost'] / best['cost']:.3f} (α = {best['alpha']:g}, {best['unsafe_runs']} unsafe)"
-        )
+        cbf = f"{comparison['trained']['cost'] / best['cost']:.3f} ({tuning_text(best)}, {best['unsafe_runs']} unsafe)"
     cells = [
         f"`{name}`",
         size,

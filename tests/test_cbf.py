@@ -12,6 +12,8 @@ import neuraldensity as nd
 from neuraldensity import flow, signals
 from neuraldensity.control import qp
 from neuraldensity.control.cbf import Barrier
+from neuraldensity.evaluation.comparison import best_look_ahead, compare
+from neuraldensity.evaluation.text import summary
 from neuraldensity.problems import CruiseControl, Platoon
 from neuraldensity.seeding import seeded
 from neuraldensity.system import System
@@ -94,3 +96,56 @@ def test_the_learned_margin_serves_where_there_is_no_barrier(wall):
         system, nd.CbfFilter(wall.controller, 5), lambda *_: torch.full((1, 1), 0.2), torch.tensor([[0.0, 0.6]]), 8
     )
     assert 0 < runs.least_clearance < 0.02
+
+
+class Blunt(Wall):
+    def barrier(self, state):
+        """The input moves it only by way of the speed."""
+        return 1 - state[:, 0]
+
+
+@given(st.floats(0, 0.9), st.floats(0, 0.6), st.floats(0.5, 5), st.integers(10, 30))
+def test_a_look_ahead_matches_the_closed_form(position, speed, alpha, periods):
+    problem, state = Blunt(), torch.tensor([[position, speed]])
+    spans = problem.period * np.array([1, periods])
+    most = (2 * (-np.expm1(-alpha * spans) * (1 - position) - speed * spans) / spans**2).min() - problem.wind
+    decision = nd.CbfFilter(problem, alpha, look_ahead=periods).decide(state)
+    assert decision.control.item() == pytest.approx(np.clip(most, -1, System(problem).legacy(state).item()), abs=0.02)
+
+
+@pytest.mark.parametrize("look_ahead", [0, 2.5, float("inf"), float("nan")])
+def test_a_look_ahead_is_a_whole_number_of_periods(look_ahead):
+    with pytest.raises(nd.InputError, match="whole number of periods"):
+        nd.CbfFilter(Blunt(), 2, look_ahead)
+
+
+@pytest.mark.parametrize(
+    ("outcomes", "best", "last"),
+    [
+        ([(0, 10), (0, 9.9), (0, 12), (0, 12), (0, 1)], None, 8),
+        ([(0, 10), (0, 2), (1, 1), (0, 3), (0, 1)], 2, 8),
+        ([(0, 10), (0, 20), (0, 5), (0, 20), (0, 4)], 16, 16),
+        ([(9, 1), (12, 5), (12, 9), (0, 20), (0, 19.9)], 8, 16),
+    ],
+)
+def test_the_look_ahead_doubles_until_it_has_done_harm_twice(outcomes, best, last):
+    asked = []
+
+    def tried(periods):
+        asked.append(periods)
+        unsafe, cost = outcomes[periods.bit_length() - 1]
+        return {"look_ahead": periods, "unsafe_runs": unsafe, "cost": cost}
+
+    found = best_look_ahead(tried, longest=20)
+    assert (found and found["look_ahead"], asked[-1]) == (best, last)
+
+
+def test_the_comparison_gives_a_short_sighted_cbf_the_look_ahead_that_it_needs(wall, monkeypatch):
+    model = wall.controller._model
+    monkeypatch.setattr(model.system, "problem", Blunt())
+    monkeypatch.setitem(model.system.functions, "barrier", Blunt().barrier)
+    untuned, tuned = (compare(model, model.policy, nd.AuditSettings(comparison_runs=runs), 0) for runs in (11, 40))
+    assert untuned["cbf"]["look_ahead"] == 1 < tuned["cbf"]["look_ahead"]
+    dear, fair = (found["cbf"]["cost"] / found["trained"]["cost"] for found in (untuned, tuned))
+    assert tuned["cbf"]["unsafe_runs"] == 0 and fair < 1.25 and dear > 1.5
+    assert f"{tuned['cbf']['look_ahead']} periods ahead" in summary(wall.report | {"comparison": tuned})

@@ -72,7 +72,7 @@ def _replay(run: "FinishedRun", path: Path, shield: bool) -> bool:
 
 
 def _trace(run: "FinishedRun", path: Path, config: EvaluateConfig) -> bool:
-    from neuraldensity.evaluation.report import number
+    from neuraldensity.evaluation.text import number, tuning_text
     from neuraldensity.evaluation.traces.replay import TraceRequest
     from neuraldensity.evaluation.traces.rows import Layout
     from neuraldensity.run.evaluate import evaluate_trace
@@ -91,16 +91,17 @@ def _trace(run: "FinishedRun", path: Path, config: EvaluateConfig) -> bool:
         f"{result['largest']:.2f}, largest drop in 1 s {result['largest_drop']:.2f}"
     )
     print(*result["notes"], sep="\n")
-    print(f"{'controller':<16}{'smallest clearance':>20}{'mean intervention':>20}{'rms jerk':>10}  closest at")
     names = {
         "trained": "shielded" if config.shield else "trained",
-        "cbf": f"CBF, α = {result['alpha']:g}",
+        "cbf": f"CBF, {tuning_text(result)}",
         "legacy": "legacy",
     }
+    width = max(16, len(names["cbf"]))
+    print(f"{'controller':<{width}}{'smallest clearance':>20}{'mean intervention':>20}{'rms jerk':>10}  closest at")
     for name, entry in result["controllers"].items():
         figures = "".join(f"{number(entry[key]):>20}" for key in ("smallest_clearance", "intervention"))
         figures += f"{number(entry['jerk'], 3):>10}"
-        print(f"{names[name]:<16}{figures}  {run.deployed.system.describe(entry['closest_state'])}")
+        print(f"{names[name]:<{width}}{figures}  {run.deployed.system.describe(entry['closest_state'])}")
     return not result["controllers"]["trained"]["unsafe"]
 
 

@@ -1,21 +1,22 @@
-"""The CBF-QP baseline, in the sampled-data form: b(next state) >= exp(-αT)·b(state) for every disturbance."""
+"""The CBF-QP baseline, in the sampled-data form: b(state after T) >= exp(-αT)·b(state) for every disturbance."""
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from neuraldensity import flow
 from neuraldensity.compiled.special import in_numpy, only_where, repeated
 from neuraldensity.control import qp
 from neuraldensity.control.arrays import States
 from neuraldensity.control.controller import Controller
 from neuraldensity.control.loop import Loop, Remembering
 from neuraldensity.control.model import Model
-from neuraldensity.control.shield import after_one_period
+from neuraldensity.control.shield import every_pair
 from neuraldensity.errors import InputError
 from neuraldensity.precision import in_float32
 from neuraldensity.problem import Problem, defines
@@ -43,15 +44,18 @@ class CbfFilter:
     """The input nearest the legacy one, by the problem's cost, that keeps the barrier. Called like a `Controller`.
 
     Give a `Problem` that defines `barrier`, or a trained `Controller`, whose margin serves where its problem has none.
+    The input must keep it over one period, and also if it were held for `look_ahead` periods.
     """
 
     @in_float32()
-    def __init__(self, source: Problem | Controller, alpha: float) -> None:
+    def __init__(self, source: Problem | Controller, alpha: float, look_ahead: int = 1) -> None:
         if not 0 < alpha < math.inf:
             raise InputError(f"alpha={alpha} is impossible. Give a positive rate.")
+        if not (1 <= look_ahead < math.inf and look_ahead % 1 == 0):
+            raise InputError(f"look_ahead={look_ahead} is impossible. Give a whole number of periods, at least 1.")
         model = source._model if isinstance(source, Controller) else None
         self._system = source._system if isinstance(source, Controller) else System(source)
-        self._barrier, self._alpha = Barrier(self._system, model), alpha
+        self._barrier, self._alpha = Barrier(self._system, model, int(look_ahead)), alpha
 
     def __call__(self, state: Any) -> Any:
         return self.decide(state).control
@@ -83,14 +87,14 @@ class CbfFilter:
         return result[:, :-1], result[:, -1] > 0
 
 
-def cbf_law(model: Model) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
+def cbf_law(model: Model, look_ahead: int = 1) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
     """The baseline as a `Tuned` law of α. It sees what the trained controller sees."""
-    barrier = Barrier(model.trained.system, model.trained)
+    barrier = Barrier(model.trained.system, model.trained, look_ahead)
     return lambda state, alpha: barrier.filter(model.belief(state), alpha)
 
 
 class Barrier:
-    def __init__(self, system: System, model: Model | None) -> None:
+    def __init__(self, system: System, model: Model | None, look_ahead: int = 1) -> None:
         self.system, self.model, self.is_learned = system, model, not defines(system.problem, "barrier")
         if not (system.has_legacy and system.has_constraints):
             raise InputError("The CBF baseline filters a legacy controller for safety. Define legacy and clearance.")
@@ -102,7 +106,10 @@ class Barrier:
         reach = units * (radius / units).max()  # in which all inputs cost the same
         self._reach, self._radius = Constant(reach), (radius / reach).numpy()
         self._nudge = Constant(NUDGE * torch.where(radius > 0, radius, reach))
-        self.buffer = BUFFER * min(measure_scales(system).clearance)
+        scales = measure_scales(system)
+        self.buffer, self._beyond = BUFFER * min(scales.clearance), (look_ahead - 1) * system.period
+        self._steps_beyond = math.ceil(self._beyond / scales.stable_step - 1e-6)
+        self._times = [system.period, look_ahead * system.period][: 1 + (look_ahead > 1)]
 
     def __call__(self, state: Tensor) -> Tensor:
         if self.is_learned and self.model is not None:
@@ -112,15 +119,30 @@ class Barrier:
     def filter(self, state: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
         """The controls, and where the QP was infeasible. `alpha` is (batch,)."""
         legacy, now = self.system.legacy(state), self(state)
-        decay = (-alpha * self.system.period).exp()[:, None]
-        # Within the buffer the barrier need only hold. Asking it to rise where it cannot is what chatters at rest.
-        floor = torch.where(
-            now > self.buffer, self.buffer + decay * (now - self.buffer), torch.maximum(now, decay * now)
-        )
+        floor = torch.cat([self._floor(now, (-alpha * time).exp()[:, None]) for time in self._times], -1)
         condition = state, self._disturbances(state, legacy), floor
         active = ~(self._slack(legacy[None], *condition)[0].amin(-1) >= 0)
         control, infeasible = only_where(active, self._solve, [legacy, *condition], [legacy, torch.zeros_like(active)])
         return control, infeasible
+
+    def _floor(self, now: Tensor, decay: Tensor) -> Tensor:
+        """Within the buffer the barrier need only hold. Asking it to rise where it cannot is what chatters at rest."""
+        return torch.where(
+            now > self.buffer, self.buffer + decay * (now - self.buffer), torch.maximum(now, decay * now)
+        )
+
+    def _ahead(self, state: Tensor, controls: Tensor, disturbances: Tensor) -> Tensor:
+        """The barriers after one period, and then those after the look-ahead: (controls, disturbances, batch, all)."""
+        rows, shape = every_pair(state, controls, disturbances)
+
+        def held(duration: float, state: Tensor, control: Tensor, disturbance: Tensor) -> list[Tensor]:
+            return [flow.step(self.system, state, control, disturbance, duration), control, disturbance]
+
+        rows = held(self.system.period, *rows)
+        barriers = [self(rows[0])]
+        if steps := self._steps_beyond:
+            barriers.append(self(repeated(partial(held, self._beyond / steps), rows, steps)[0]))
+        return torch.cat(barriers, -1).unflatten(0, shape)
 
     def _disturbances(self, state: Tensor, control: Tensor) -> Tensor:
         """The corners of a box, or the point of a ball that most lowers each barrier: (batch, count, size)."""
@@ -131,12 +153,12 @@ class Barrier:
             return inputs.corners().to(state).expand(len(state), -1, -1)
         axes = torch.eye(inputs.size)
         ends = inputs.extreme(torch.cat([axes, -axes]))[:, None].expand(-1, len(state), -1)
-        ahead, behind = after_one_period(self.system, self, state, control[None], ends)[0].chunk(2)
+        ahead, behind = self._ahead(state, control[None], ends)[0].chunk(2)
         return inputs.extreme((behind - ahead).permute(1, 2, 0))
 
     def _slack(self, controls: Tensor, state: Tensor, disturbances: Tensor, floor: Tensor) -> Tensor:
         """(controls, batch, barriers), under the worst of `disturbances`."""
-        return after_one_period(self.system, self, state, controls, disturbances.transpose(0, 1)).amin(1) - floor
+        return self._ahead(state, controls, disturbances.transpose(0, 1)).amin(1) - floor
 
     def _solve(self, legacy: Tensor, *condition: Tensor) -> Sequence[Tensor]:
         """The condition is not linear in the input, so solve QPs until they agree, and check the answer on it."""
@@ -196,7 +218,7 @@ class Barrier:
         enough = slack >= (best - 1e-3 * self.buffer).clamp(max=0)
         control, infeasible = _best(line, enough.float()), ~(best >= -0.1 * self.buffer)
         if self.is_learned and self.model is not None:  # well beyond its edge, a learned margin's slope means little
-            is_lost = infeasible & (floor < -0.25 * self.model.standoff).any(-1)
+            is_lost = infeasible & (floor[:, : len(self.model.standoff)] < -0.25 * self.model.standoff).any(-1)
             control = torch.where(is_lost[:, None], backup[0], control)
         return control, infeasible
 

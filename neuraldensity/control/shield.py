@@ -1,4 +1,4 @@
-"""The one-step shield, and the worst-case look-ahead that it shares with the CBF baseline."""
+"""The one-step shield, and the batching of input pairs that it shares with the CBF baseline."""
 
 from collections.abc import Callable
 
@@ -24,15 +24,19 @@ SLIP = 0.05
 """An interpolated blend may miss the level by this many stand-offs, and is fully replaced at three times that."""
 
 
+def every_pair(state: Tensor, controls: Tensor, disturbances: Tensor) -> tuple[list[Tensor], tuple[int, int, int]]:
+    """Each of the stacked controls with each of the stacked disturbances, as one batch, and the shape it unfolds to."""
+    shape = controls.shape[0], disturbances.shape[0], state.shape[0]
+    parts = state[None, None], controls[:, None], disturbances[None]
+    return [part.expand(*shape, -1).flatten(0, 2) for part in parts], shape
+
+
 def after_one_period(
     system: System, function: Callable[[Tensor], Tensor], state: Tensor, controls: Tensor, disturbances: Tensor
 ) -> Tensor:
     """`function` of the next state, (controls, disturbances, batch, outputs), for inputs stacked on a leading axis."""
-    shape = (controls.shape[0], disturbances.shape[0], state.shape[0], -1)
-    arguments = [
-        part.expand(shape).flatten(0, 2) for part in (state[None, None], controls[:, None], disturbances[None])
-    ]
-    return function(flow.step(system, arguments[0], arguments[1], arguments[2], system.period)).unflatten(0, shape[:3])
+    rows, shape = every_pair(state, controls, disturbances)
+    return function(flow.step(system, rows[0], rows[1], rows[2], system.period)).unflatten(0, shape)
 
 
 def shielded(model: Model, state: Tensor, control: Tensor, skip_passed: bool) -> Tensor:

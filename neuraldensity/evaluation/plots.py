@@ -17,7 +17,7 @@ from torch import Tensor
 
 from neuraldensity.control.model import Model
 from neuraldensity.evaluation.comparison import example_start
-from neuraldensity.evaluation.text import SHARES, WORSE, level_text
+from neuraldensity.evaluation.text import SHARES, WORSE, level_text, tuning_text
 from neuraldensity.seeding import seeded
 from neuraldensity.system import System, axis_labels, least
 
@@ -131,7 +131,7 @@ def comparison_figure(system: System, comparison: dict[str, Any]) -> Figure:
         starts.scatter(_numbers(best["costs"]), _numbers(trained["costs"]), s=8, color=COLOURS["trained"])
         starts.axline((0, 0), slope=1, color=COLOURS["legacy"], linewidth=0.8, label="equal cost")
         starts.set(
-            xlabel=f"cost of the CBF at its best α = {best['alpha']:g}",
+            xlabel=f"cost of the best CBF: {tuning_text(best)}",
             ylabel="trained cost",
             title="Cost across starts",
         )

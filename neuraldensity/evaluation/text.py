@@ -78,12 +78,17 @@ def what_if_summary(found: dict[str, Any]) -> str:
     return "\n".join([*lines, _line("", "This is not the plant that the run was trained for, so its status stands.")])
 
 
+def tuning_text(cbf: dict[str, Any]) -> str:
+    periods = cbf.get("look_ahead", 1)
+    return f"α = {cbf['alpha']:g}" + f", {periods} periods ahead" * (periods > 1)
+
+
 def _against_the_cbf(comparison: dict[str, Any]) -> str:
     ours, best, runs = comparison["trained"], comparison["cbf"], comparison["runs"]
     if best["unsafe_runs"]:
-        crashes = f"it was unsafe in {best['unsafe_runs']} of {runs} runs at its safest α = {best['alpha']:g}"
+        crashes = f"it was unsafe in {best['unsafe_runs']} of {runs} runs at its safest {tuning_text(best)}"
         return f"{crashes}, so its cost of {number(best['cost'])} is no measure for our {number(ours['cost'])}"
-    costs = f"{number(ours['cost'])} to its {number(best['cost'])} at the best α = {best['alpha']:g}"
+    costs = f"{number(ours['cost'])} to its {number(best['cost'])} at the best {tuning_text(best)}"
     return f"{costs}, on {runs} starts ({comparison['disturbance']})"
 
 

@@ -49,7 +49,7 @@ def _worsened(hardware: Hardware, kind: str, level: float) -> Imperfections:
 
 @torch.no_grad()
 def measure_tolerance(
-    model: Model, policy: Feedback, alpha: float | None, runs: int, lifetimes: float, seed: int
+    model: Model, policy: Feedback, alpha: float | None, runs: int, lifetimes: float, seed: int, look_ahead: int = 1
 ) -> dict[str, Any]:
     """One imperfection at a time, on top of the declared ones and unknown to the controller. Every level gets the same
     `runs` starts, from the half of the supply with more margin: the tightest are lost whatever the controller does."""
@@ -73,9 +73,10 @@ def measure_tolerance(
         else:
             outcomes = {"trained": unsafe(on_plant.on_beliefs(policy))}
         if alpha is not None:
-            outcomes["cbf"] = unsafe(flow.Tuned(cbf_law(on_plant), torch.full_like(starts[:, 0], alpha)))
+            outcomes["cbf"] = unsafe(flow.Tuned(cbf_law(on_plant, look_ahead), torch.full_like(starts[:, 0], alpha)))
     found = {name: _entry(flags.view(-1, runs).sum(1).tolist(), levels) for name, flags in outcomes.items()}
-    return {"runs": runs, "duration": duration, "alpha": alpha, "levels": levels, "controllers": found}
+    tuning = {"alpha": alpha, "look_ahead": look_ahead}
+    return {"runs": runs, "duration": duration, **tuning, "levels": levels, "controllers": found}
 
 
 def _entry(counts: list[int], levels: dict[str, list[float]]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from neuraldensity.control.model import Model
 from neuraldensity.evaluation.audit import audit_with_example
-from neuraldensity.evaluation.comparison import compare
+from neuraldensity.evaluation.comparison import best_tuning, compare
 from neuraldensity.evaluation.counterexample import Counterexample
 from neuraldensity.evaluation.evidence import Evidence, Finding, Subject
 from neuraldensity.evaluation.falsifier import Falsifier
@@ -66,8 +66,8 @@ class Checkup:
 
     def measure_tolerance(self, subject: Subject, policy: Feedback, runs: int, lifetimes: float, seed: int) -> None:
         """The section shows the longest measurement. Its plants are not the declared one, so it is no evidence."""
-        section, alpha = self.evidence.section(subject), self.report.get("comparison", {}).get("cbf", {}).get("alpha")
-        found = measure_tolerance(self.model.trained, policy, alpha, max(2, runs), lifetimes, seed)
+        section, (alpha, look_ahead) = self.evidence.section(subject), best_tuning(self.report)
+        found = measure_tolerance(self.model.trained, policy, alpha, max(2, runs), lifetimes, seed, look_ahead)
         kept = found, section.get("tolerance", found)
         section["tolerance"] = max(kept, key=lambda tolerance: tolerance["runs"] * tolerance["duration"])
         self.keep()

@@ -16,6 +16,7 @@ from neuraldensity.control.deployed import deployed
 from neuraldensity.control.model import Model
 from neuraldensity.errors import InputError
 from neuraldensity.evaluation.audit import audit
+from neuraldensity.evaluation.comparison import best_tuning
 from neuraldensity.evaluation.counterexample import Counterexample
 from neuraldensity.evaluation.evidence import Finding, Source, Subject
 from neuraldensity.evaluation.report import write_page
@@ -158,8 +159,9 @@ def evaluate_trace(run: FinishedRun, request: TraceRequest, shield: bool, alpha:
     name = f"{request.path.name} ({'; '.join(variant)})"
     with run.checkup([f"trace {name}"]) as checkup, torch.no_grad():
         report = checkup.report
-        alpha = alpha or report.get("comparison", {}).get("cbf", {}).get("alpha", 10 * system.discount)
-        result = replay(model, model.on_beliefs(run.policy(shield)), trace, request.hold_to_limits, alpha)
+        alpha, look_ahead = (alpha, 1) if alpha else best_tuning(report)
+        policy = model.on_beliefs(run.policy(shield))
+        result = replay(model, policy, trace, request.hold_to_limits, alpha or 10 * system.discount, look_ahead)
         report.setdefault("traces", {})[name], ours = result, result["controllers"]["trained"]
         is_within = request.hold_to_limits or not result["exceeds_limits"]
         if is_within and run.is_fair_start(torch.tensor(ours["path"]["states"][0])):

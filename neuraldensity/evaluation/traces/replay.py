@@ -88,11 +88,13 @@ def _absurdity(system: System, traced: State | None, trace: Trace) -> str | None
 
 
 @torch.no_grad()
-def replay(model: Model, policy: Feedback, trace: Trace, hold_to_limits: bool, alpha: float) -> dict[str, Any]:
+def replay(
+    model: Model, policy: Feedback, trace: Trace, hold_to_limits: bool, alpha: float, look_ahead: int = 1
+) -> dict[str, Any]:
     system = model.system
     controllers: dict[str, Feedback | flow.Tuned] = {"trained": policy}
     if system.has_legacy and system.has_constraints:
-        controllers["cbf"] = flow.Tuned(cbf_law(model), torch.tensor([alpha], dtype=torch.float32))
+        controllers["cbf"] = flow.Tuned(cbf_law(model, look_ahead), torch.tensor([alpha], dtype=torch.float32))
     if system.has_legacy:
         controllers["legacy"] = system.legacy
     world, start, signal, excess = _scenario(system, trace, hold_to_limits)
@@ -118,6 +120,7 @@ def replay(model: Model, policy: Feedback, trace: Trace, hold_to_limits: bool, a
         "exceeds_limits": excess,
         "held_to_limits": hold_to_limits,
         "alpha": alpha,
+        "look_ahead": look_ahead,
         "notes": notes,
         "controllers": {name: _entry(system, run) for name, run in runs.items()},
     }
