@@ -42,3 +42,12 @@ def test_finer_rollouts_keep_the_length_of_their_sub_steps(stable_periods, horiz
     assert 0.749 * SYSTEM.period < step / substeps <= step <= plan.rollout_step
     if plan.rollout_substeps > 1:
         assert step / substeps == pytest.approx(plan.rollout_step / plan.rollout_substeps)
+
+
+@given(stable_periods=st.floats(1, 30), horizon=st.floats(0.1, 20))
+def test_rollouts_that_are_short_beside_a_lifetime_get_more_steps(stable_periods, horizon):
+    plan = plan_of(stable_periods, horizon)
+    lifetimes = plan.rollout_step * SYSTEM.discount
+    assert 16 <= plan.priced_steps <= 64
+    assert plan.priced_steps == 64 or (plan.priced_steps + 1) * lifetimes > 0.3
+    assert plan.priced_steps == 16 or (plan.priced_steps - 1) * lifetimes < 0.3

@@ -14,7 +14,7 @@ from neuraldensity.evaluation.safe_set import attack_filter, audit_safe_set
 from neuraldensity.evaluation.text import safe_set_sentence, summary
 from neuraldensity.monitor import Monitor
 from neuraldensity.neural.solver import NeuralSolver
-from neuraldensity.neural.survey import Survey
+from neuraldensity.neural.survey import Survey, policy_runs
 from neuraldensity.run.evaluate import FinishedRun, evaluate
 from neuraldensity.seeding import seeded
 from neuraldensity.system import System
@@ -129,3 +129,13 @@ def test_a_filter_that_only_looked_cheaper_is_spared_its_slow_stress_test(wall, 
     monkeypatch.setattr(solver, "_stopping_test", lambda: tested.append(solver.model.filters_legacy) or verdict)
     monkeypatch.setattr("neuraldensity.neural.solver.filter_promises_more", lambda *_, **__: True)
     assert solver._judge() == (*verdict, False) and tested == [False]
+
+
+def test_the_filtered_legacy_controller_keeps_the_edge_when_it_is_screened_in_long_steps(wall):
+    solver = NeuralSolver(System(Wall()), SMALL, seed=0)
+    solver.restore(opened(wall), store.read(wall.directory / "checkpoint.pt")["training"])
+    work, solver.model.filters_legacy = solver.work, True
+    work.plan = replace(work.plan, screening_period=6 * Wall.period)
+    with seeded("screened filter"), torch.no_grad():
+        runs = policy_runs(work, work.system.supply.sample(64))
+    assert not runs.unsafe.any() and runs.least_clearance.min() < 0.1

@@ -23,6 +23,8 @@ LOST = 1.0
 """In clearance scales."""
 FAR_OUT = 100.0
 """In widths of the domain."""
+OVERFLOWING = 1e15
+"""A gradient whose square, summed over a row, is about to leave float32."""
 
 
 class Detours(NamedTuple):
@@ -91,6 +93,7 @@ class Game:
 
     def _capped(self, gradient: Tensor) -> Tensor:
         """Through unstable dynamics, gradients grow exponentially with the horizon."""
+        gradient = without_overflow(gradient)
         size = (gradient * self.model.system.width.like(gradient)).norm(dim=-1, keepdim=True)
         return gradient * (self._steepest / (size + 1e-30)).clamp(max=1)
 
@@ -100,8 +103,14 @@ def is_far_out(system: System, state: Tensor) -> Tensor:
     return ~((system.to_cube(state) - 0.5).abs().amax(-1, keepdim=True) < FAR_OUT)
 
 
+def without_overflow(gradient: Tensor) -> Tensor:
+    """A step that blew up is taken back, but its gradient is still 0 times infinity."""
+    return torch.where(gradient.abs() < OVERFLOWING, gradient, 0)
+
+
 def tamed(gradient: Tensor) -> Tensor:
     """Cap each run's gradient near the batch's mean. Runs that graze a switching surface would drown the rest."""
+    gradient = without_overflow(gradient)
     size = gradient.norm(dim=-1, keepdim=True)
     return gradient * (STEEPEST_RUN * batch_mean(size) / (size + 1e-30)).clamp(max=1)
 

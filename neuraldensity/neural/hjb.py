@@ -11,7 +11,7 @@ from neuraldensity import flow
 from neuraldensity.arc import tightest_on_parabola
 from neuraldensity.control.layers import MLP
 from neuraldensity.control.networks import NeuralModel, View
-from neuraldensity.neural.game import tamed
+from neuraldensity.neural.game import tamed, without_overflow
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.system import System
 
@@ -44,12 +44,18 @@ class Rollouts:
     """The closed loop in steps of several control periods."""
 
     def __init__(
-        self, work: Workspace, disturb: Disturb, price: Price, takes_detours: bool = False, finer: int = 1
+        self,
+        work: Workspace,
+        disturb: Disturb,
+        price: Price,
+        takes_detours: bool = False,
+        finer: int = 1,
+        steps: int | None = None,
     ) -> None:
         """With detours, the last two cues say when to replace the policy's correction, and by what."""
         self.takes_detours = takes_detours
         self.model, self.disturb, self.price = work.model, disturb, price
-        self.steps = work.settings.rollout_steps
+        self.steps = steps or work.settings.rollout_steps
         self.step, self.substeps = work.plan.rollout_timing(finer)
         self._first_rate, self._loop = work.system.fused(self._rate), work.system.loop(self._advance)
 
@@ -82,13 +88,23 @@ class Rollouts:
             return control
 
         disturbance = self.disturb(view, *cues)
-        after = flow.steer(system, state, law, disturbance, self.step, self.substeps)
+        after = _unless_blown_up(system, state, flow.steer(system, state, law, disturbance, self.step, self.substeps))
+        for tensor in (disturbance, after):
+            if tensor.requires_grad:
+                tensor.register_hook(without_overflow)
         moved, (seen, control) = flow.displacement(system, state, after), prices[self.substeps // 2]
         if system.has_constraints:  # or the policy would cut the corners that lie between two steps
             slope = self.step * system.dynamics(state, control, disturbance) if self.step <= system.period else moved
             between = tightest_on_parabola(system, state, slope, moved) - model.standoff
             seen = seen._replace(spare=torch.minimum(seen.spare, between))
         return after, moved / self.step, state.detach(), self.price(seen, control)
+
+
+def _unless_blown_up(system: System, state: Tensor, after: Tensor) -> Tensor:
+    """A doomed run can outpace any step, as in a thermal runaway. One that leaps farther than the domain is wide, or
+    to NaN, stays where it was, and goes on paying what it pays there."""
+    leap = flow.displacement(system, state.detach(), after.detach()).abs()
+    return torch.where((leap < system.width.like(leap)).all(-1, keepdim=True), after, state)
 
 
 def priced_rollouts(work: Workspace, takes_detours: bool = False, finer: int = 1) -> Rollouts:
@@ -98,7 +114,7 @@ def priced_rollouts(work: Workspace, takes_detours: bool = False, finer: int = 1
     def usual(view: View, ordinary: Tensor | None = None) -> Tensor:
         return model.disturbance_of("disturbance", view.encoded) if ordinary is None else ordinary
 
-    return Rollouts(work, usual, partial(running_cost, model), takes_detours, finer)
+    return Rollouts(work, usual, partial(running_cost, model), takes_detours, finer, work.plan.priced_steps)
 
 
 def ordinary_cues(system: System, starts: Tensor, steps: int, step: float) -> list[Tensor]:
@@ -116,7 +132,8 @@ def worst_penalty(model: NeuralModel, view: View, controls: Tensor) -> Tensor:
     if system.ordinary is None or not system.has_constraints:
         return penalty(model, view)
     worst = model.disturbance_of("adversary", view.encoded.detach())
-    return penalty(model, model.view(flow.step(system, view.state, controls, worst, system.period, order=2)))
+    after = flow.step(system, view.state, controls, worst, system.period, order=2)
+    return penalty(model, model.view(_unless_blown_up(system, view.state, after)))
 
 
 @contextmanager

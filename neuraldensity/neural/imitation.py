@@ -10,7 +10,7 @@ from neuraldensity.control.networks import View
 from neuraldensity.neural.control import round_pool
 from neuraldensity.neural.game import input_distance
 from neuraldensity.neural.stage import Rates, Stage
-from neuraldensity.neural.survey import priced_runs
+from neuraldensity.neural.survey import filtered_legacy, priced_runs
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.seeding import seeded
 from neuraldensity.signals import Feedback
@@ -60,7 +60,7 @@ def filter_promises_more(work: Workspace, is_safe: bool) -> bool:
     model, system = work.model, work.system
     if not (system.has_legacy and system.has_constraints):
         return False
-    guard = Filter(model, work.plan.screening_period, check=False)
+    unchecked = filtered_legacy(model, work.plan.screening_period, check=False)
 
     def trial(policy: Feedback, count: int) -> tuple[float, float]:
         with seeded("trial"):
@@ -69,7 +69,7 @@ def filter_promises_more(work: Workspace, is_safe: bool) -> bool:
         return runs.cost.mean().item(), runs.unsafe.float().mean().item()
 
     def promises(count: int) -> bool:
-        cost, unsafe_share = trial(lambda state: guard(state, system.legacy(state))[0], count)
+        cost, unsafe_share = trial(unchecked, count)
         return unsafe_share < 0.1 and (not is_safe or is_cheaper(work, cost, trial(model.policy, count)[0]))
 
     return all(map(promises, IMITATION.trial_runs))

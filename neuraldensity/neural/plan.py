@@ -12,6 +12,8 @@ STANDOFF_SHARE = 0.002
 MOST_SUBSTEPS = 8
 LAG_STEP = 1.4
 """The longest rollout step without sub-steps, in stable steps."""
+SHORTEST_SPAN, MOST_LENGTHENING = 0.3, 4.0
+"""In lifetimes. Over a shorter rollout the value rests almost wholly on itself, and its errors feed each other."""
 FEWEST_MARGIN_STEPS, MOST_MARGIN_STEPS = 22, 44
 
 
@@ -20,6 +22,8 @@ class Plan:
     effort: float
     rollout_step: float
     rollout_substeps: int
+    priced_steps: int
+    """Of the rollouts that teach the value."""
     screening_period: float
     margin_horizon: float
     margin_steps: int
@@ -61,6 +65,8 @@ def make_plan(system: System, scales: Scales, settings: NeuralSettings, horizon_
     if is_stiff and natural_step < 2 * period:
         natural_step = period
     rollout_step = settings.rollout_step or max(period, natural_step)
+    span = NeuralSettings().rollout_steps * rollout_step * system.discount
+    lengthening = 1 if settings.rollout_step else min(max(1, SHORTEST_SPAN / span), MOST_LENGTHENING)
     # Neither player may act more often than the controller will.
     wanted = max(FEWEST_MARGIN_STEPS, math.ceil(2 * horizon / scales.stable_step))
     margin_steps = min(wanted, MOST_MARGIN_STEPS, max(4, int(horizon / period)))
@@ -69,6 +75,7 @@ def make_plan(system: System, scales: Scales, settings: NeuralSettings, horizon_
         effort=settings.effort or min(2.0, max(1.0, system.size / 4)),
         rollout_step=rollout_step,
         rollout_substeps=max(1, round(rollout_step / (period if is_stiff else scales.stable_step))),
+        priced_steps=round(lengthening * settings.rollout_steps),
         screening_period=screening_period(system),
         margin_horizon=horizon,
         margin_steps=margin_steps,

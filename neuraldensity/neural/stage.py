@@ -65,7 +65,7 @@ class Stage(LightningModule):
             self.monitor.scalars(figures, progress.step)
         total = torch.stack(list(losses.values())).sum()
         # A NaN loss must reach the gradients: they are what all ranks share, so all of them stop together.
-        return total * (1 + 0 * total.detach())
+        return total + 0 * total.detach() * next(self.trained.parameters()).sum()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for network in self.trained:

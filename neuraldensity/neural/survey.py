@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from neuraldensity import flow, signals
+from neuraldensity.control.filter import Filter
 from neuraldensity.control.model import Model
 from neuraldensity.control.stress import Stress, close_calls, room_left, run_length, screening_period
 from neuraldensity.neural.collocation import states_of
@@ -120,7 +121,24 @@ def reference_cost(work: Workspace) -> float:
         starts = work.system.supply.sample(
             max(64, round(SURVEY.reference_runs * work.settings.population)), work.device
         )
-        return priced_runs(work, work.model.policy, starts).cost.mean().item()
+        return policy_runs(work, starts).cost.mean().item()
+
+
+def filtered_legacy(model: Model, period: float, check: bool = True) -> Feedback:
+    """For runs in steps of `period`. They must not anticipate: the filter looks over the whole step by itself."""
+    guard = Filter(model, period, check=check)
+    return lambda state: guard(state, model.system.legacy(state))[0]
+
+
+def _screened(model: Model, period: float) -> tuple[Feedback, bool]:
+    """The policy for steps of `period`, and whether to anticipate. A filter that rides the edge would cross it if its
+    input were held for longer than it was told."""
+    return (filtered_legacy(model, period), False) if model.filters_legacy else (model.policy, True)
+
+
+def policy_runs(work: Workspace, starts: Tensor, **options: Any) -> flow.Runs:
+    policy, anticipate = _screened(work.model, work.plan.screening_period)
+    return priced_runs(work, policy, starts, anticipate=anticipate, **options)
 
 
 def priced_runs(
@@ -168,7 +186,8 @@ def _risk(clearances: Tensor, runs: int) -> float:
 def _run(work: Workspace, stress: Stress, period: float) -> _Outcome:
     """A fast controller is screened in long steps. Only what the closest runs do at the true period counts."""
     model, count = work.model, len(stress.starts)
-    screened = runs = stress.run(model.policy, period=period, samples=SURVEY.samples, anticipate=True)
+    policy, anticipate = _screened(model, period)
+    screened = runs = stress.run(policy, period=period, samples=SURVEY.samples, anticipate=anticipate)
     supplied = count
     if period > work.system.period:
         suspects = room_left(model, screened).argsort()[: max(SURVEY.fewest_suspects, round(SURVEY.suspects * count))]
@@ -207,7 +226,7 @@ def population_from(work: Workspace, births: Tensor, offsets: Tensor, each: int)
     within = 1 - system.period / work.plan.screening_period  # the controller acts only at its instants
     members, costs, unsafe = [], [], []
     for starts, offset in zip(births.split(SURVEY.chunk), offsets.split(SURVEY.chunk), strict=True):
-        paths = priced_runs(work, work.model.policy, starts, record_every=1)
+        paths = policy_runs(work, starts, record_every=1)
         alive = (-system.discount * paths.times[:-1]).exp().cumsum(0)
         # Each run's members are evenly spread over its lifetime, in an order of its own.
         ranks = torch.rand(each, len(starts), device=starts.device).argsort(0)

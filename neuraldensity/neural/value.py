@@ -10,7 +10,7 @@ from neuraldensity.control.networks import LARGEST_VALUE, View
 from neuraldensity.neural import hjb
 from neuraldensity.neural.control import round_pool
 from neuraldensity.neural.stage import Rates, Stage
-from neuraldensity.neural.survey import priced_runs
+from neuraldensity.neural.survey import policy_runs
 from neuraldensity.neural.tail import Tail, is_heavy
 from neuraldensity.neural.workspace import Workspace
 
@@ -69,7 +69,7 @@ class ValueStage(Stage):
     def _label(self, starts: Tensor) -> tuple[Tensor, Tensor]:
         """A few of the first states of each run, and their returns."""
         if self.model.filters_legacy:
-            return starts[None], priced_runs(self.work, self.model.policy, starts).cost[None]
+            return starts[None], policy_runs(self.work, starts).cost[None]
         step = self.rollouts.step
         cues = hjb.ordinary_cues(self.system, starts, self.span, step)
         _, states, running = self.rollouts(starts, *cues, steps=self.span)

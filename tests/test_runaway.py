@@ -1,0 +1,60 @@
+"""Plants that blow up in finite time once they are lost."""
+
+import math
+
+import pytest
+import torch
+from problems import QUICK_AUDIT, SMALL
+
+import neuraldensity as nd
+from neuraldensity import flow
+from neuraldensity.neural import hjb
+from neuraldensity.neural.game import Game
+from neuraldensity.neural.solver import NeuralSolver
+from neuraldensity.system import System
+
+
+class Igniting(nd.Problem):
+    """Beyond the ignition point, full cooling no longer carries off what the reaction and the draught add."""
+
+    states = (nd.State("heat", "", -1, 2),)
+    controls, disturbances = nd.Box(-1, 1), nd.Box(-0.2, 0.2)
+    supply = nd.Box(-0.5, 0.2)
+    discount, period = 1.0, 0.05
+    ignition = math.log((1 - 0.2) / 0.05) / 5
+
+    def dynamics(self, state, control, disturbance):
+        return 0.05 * (5 * state).exp() + control + disturbance
+
+    def clearance(self, state):
+        return 1.5 - state
+
+    def legacy(self, state):
+        return 1 - state
+
+
+def priced(work, starts):
+    return hjb.priced_rollouts(work)(starts)[2]
+
+
+def played(work, starts):
+    return Game(work.model, work.plan).play(starts, work.plan.margin_steps, 0.05).clearance
+
+
+@pytest.mark.parametrize(("rollout", "network"), [(priced, "policy"), (priced, "disturbance"), (played, "backup")])
+def test_runs_that_blow_up_leave_the_gradients_finite(rollout, network):
+    work = NeuralSolver(System(Igniting()), SMALL, seed=0).work
+    work.model.multiplier_floor, learner = 1.0, work.model.networks[network].requires_grad_()
+    outcome = rollout(work, torch.linspace(-0.5, 1.4, 64)[:, None])
+    outcome.sum().backward()
+    gradient = torch.cat([parameter.grad.flatten() for parameter in learner.parameters()])
+    assert outcome.isfinite().all() and gradient.isfinite().all()
+
+
+def test_a_reaction_is_held_short_of_its_ignition_point(tmp_path, seed):
+    problem = Igniting()
+    solution = nd.solve(problem, SMALL, directory=tmp_path, audit=QUICK_AUDIT, seed=seed, quiet=True)
+    assert solution.status == "safe"
+    starts, draught = torch.zeros(1, 1), lambda *_: torch.full((1, 1), 0.2)
+    heat = flow.simulate(System(problem), solution.controller, draught, starts, 10, record_every=1).states
+    assert heat[-1] > 0 and heat.max() < problem.ignition
