@@ -25,14 +25,14 @@ class Mixture:
         return cls(torch.ones(1).double(), torch.zeros(1, size).double(), torch.eye(size).double()[None], 1.0)
 
     @classmethod
-    def fit(cls, members: Tensor, components: int, resolution: float) -> "Mixture":
+    def fit(cls, members: Tensor, components: int, resolution: float, iterations: int = ITERATIONS) -> "Mixture":
         """By EM, with no component narrower than `resolution`. Wide copies and a uniform part cover the tails."""
         members = members[:MOST_MEMBERS].double()
         eye = torch.eye(members.shape[1]).to(members)
         means = members[:components]
         spread = torch.linalg.cholesky(members.T.cov().view_as(eye) / 100 + resolution**2 * eye)
         fitted = cls(torch.ones_like(means[:, 0]), means, spread.expand(len(means), -1, -1), 0.0)
-        for _ in range(ITERATIONS):
+        for _ in range(iterations):
             share = fitted._log_parts(members).softmax(0) + 1e-12
             totals = share.sum(1)
             means = share @ members / totals[:, None]

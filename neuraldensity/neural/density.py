@@ -28,11 +28,16 @@ class DensityTuning:
     members: float
     """Of the population."""
     most_components: int
+    """Where the mixture misses a line or a point that mass gathers on, few of its draws land there, and the
+    network's correction is left to chance."""
+    iterations: int
 
 
-FINAL = DensityTuning(Rates(0.4, 0.003), steps=1, members=1, most_components=32)
-INTERIM = DensityTuning(Rates(0.4, 0.05), steps=0.1, members=1 / 8, most_components=12)
+FINAL = DensityTuning(Rates(0.4, 0.003), steps=1, members=1, most_components=96, iterations=40)
+INTERIM = DensityTuning(Rates(0.4, 0.05), steps=0.1, members=1 / 8, most_components=12, iterations=20)
 HEAVIEST = 1000.0
+MANY_STATES, COMPONENTS_IN_MANY = 6, 32
+"""From so many states on, more components would each have too few members for their covariance."""
 
 
 class DensityStage(Stage):
@@ -63,7 +68,9 @@ class DensityStage(Stage):
         members, running = self._examples(cube)
         typical = (shares * running).mean().clamp(min=1e-30) if final and running.any() else torch.inf
         costly = cube[torch.multinomial(shares * (1 + running / typical), len(cube), replacement=True)]
-        self.model.mixture = Mixture.fit(costly, min(8 * self.system.size, tuning.most_components), FACE_RESOLUTION)
+        size = self.system.size
+        components = min(24 * size if size < MANY_STATES else COMPONENTS_IN_MANY, tuning.most_components)
+        self.model.mixture = Mixture.fit(costly, components, FACE_RESOLUTION, tuning.iterations)
         self.model.networks["density"].reset_output()  # the old correction belongs to the old mixture
         noise = self.model.mixture.sample(self.draws).to(cube)
         self.log_kept = math.log(len(noise) / self.draws)
