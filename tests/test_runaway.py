@@ -51,6 +51,11 @@ def test_runs_that_blow_up_leave_the_gradients_finite(rollout, network):
     assert outcome.isfinite().all() and gradient.isfinite().all()
 
 
+def test_a_step_from_end_to_end_of_an_axis_stands():
+    start, ends = torch.full((3, 1), -1.0), torch.tensor([[2.0], [50.0], [math.nan]])
+    assert hjb._unless_blown_up(System(Igniting()), start, ends).flatten().tolist() == [2, -1, -1]
+
+
 def test_a_reaction_is_held_short_of_its_ignition_point(tmp_path, seed):
     problem = Igniting()
     solution = nd.solve(problem, SMALL, directory=tmp_path, audit=QUICK_AUDIT, seed=seed, quiet=True)

@@ -131,7 +131,7 @@ def comparison_figure(system: System, comparison: dict[str, Any]) -> Figure:
         starts.scatter(_numbers(best["costs"]), _numbers(trained["costs"]), s=8, color=COLOURS["trained"])
         starts.axline((0, 0), slope=1, color=COLOURS["legacy"], linewidth=0.8, label="equal cost")
         starts.set(
-            xlabel=f"cost of the best CBF: {tuning_text(best)}",
+            xlabel=f"CBF cost, {tuning_text(best)}",
             ylabel="trained cost",
             title="Cost across starts",
         )

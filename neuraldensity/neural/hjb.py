@@ -17,6 +17,8 @@ from neuraldensity.system import System
 
 HINGE_UNIT = 0.016
 """The depth at which the hinge reaches about 1, in clearance scales."""
+LONGEST_LEAP = 2.0
+"""In widths of the domain. A sound step can cross a whole one: a delayed command does when it changes sides."""
 
 
 def hinge(model: NeuralModel, spare: Tensor) -> Tensor:
@@ -101,10 +103,10 @@ class Rollouts:
 
 
 def _unless_blown_up(system: System, state: Tensor, after: Tensor) -> Tensor:
-    """A doomed run can outpace any step, as in a thermal runaway. One that leaps farther than the domain is wide, or
-    to NaN, stays where it was, and goes on paying what it pays there."""
+    """A doomed run can outpace any step, as in a thermal runaway. One that leaps too far, or to NaN, stays where it
+    was, and goes on paying what it pays there."""
     leap = flow.displacement(system, state.detach(), after.detach()).abs()
-    return torch.where((leap < system.width.like(leap)).all(-1, keepdim=True), after, state)
+    return torch.where((leap < LONGEST_LEAP * system.width.like(leap)).all(-1, keepdim=True), after, state)
 
 
 def priced_rollouts(work: Workspace, takes_detours: bool = False, finer: int = 1) -> Rollouts:
