@@ -11,6 +11,9 @@ from neuraldensity.compiled.special import shared
 from neuraldensity.runge_kutta import Rate, combined, runge_kutta, stage_rates
 from neuraldensity.system import System
 
+LONGEST_LEAP = 2.0
+"""In widths of the domain. A sound step can cross a whole one: a delayed command does when it changes sides."""
+
 
 def _held(system: System, state: Tensor, control: Tensor, disturbance: Tensor) -> Rate:
     return lambda stage: system.dynamics(stage if stage is state else system.confine(stage), control, disturbance)
@@ -89,6 +92,17 @@ def displacement(system: System, start: Tensor, end: Tensor) -> Tensor:
     turns = torch.zeros_like(change)
     turns[:, system.periodic] = (change.detach() / width).round()[:, system.periodic]
     return change - turns * width
+
+
+def is_sound(system: System, start: Tensor, end: Tensor) -> Tensor:
+    """Whether a step neither leapt too far nor ended in NaN, (batch, 1). A thermal runaway outpaces any step."""
+    leap = displacement(system, start.detach(), end.detach()).abs()
+    return (leap < LONGEST_LEAP * system.width.like(leap)).all(-1, keepdim=True)
+
+
+def unless_blown_up(system: System, start: Tensor, end: Tensor) -> Tensor:
+    """For pricing alone: a doomed run stays where it was, and goes on paying what it pays there."""
+    return torch.where(is_sound(system, start, end), end, start)
 
 
 def discounted_length(discount: float, duration: float) -> float:

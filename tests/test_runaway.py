@@ -8,6 +8,7 @@ from problems import QUICK_AUDIT, SMALL
 
 import neuraldensity as nd
 from neuraldensity import flow
+from neuraldensity.integrator import unless_blown_up
 from neuraldensity.neural import hjb
 from neuraldensity.neural.game import Game
 from neuraldensity.neural.solver import NeuralSolver
@@ -53,13 +54,16 @@ def test_runs_that_blow_up_leave_the_gradients_finite(rollout, network):
 
 def test_a_step_from_end_to_end_of_an_axis_stands():
     start, ends = torch.full((3, 1), -1.0), torch.tensor([[2.0], [50.0], [math.nan]])
-    assert hjb._unless_blown_up(System(Igniting()), start, ends).flatten().tolist() == [2, -1, -1]
+    assert unless_blown_up(System(Igniting()), start, ends).flatten().tolist() == [2, -1, -1]
 
 
-def test_a_reaction_is_held_short_of_its_ignition_point(tmp_path, seed):
+@pytest.mark.parametrize("settings", [SMALL, nd.GridSettings(nodes=[601])], ids=["neural", "grid"])
+def test_a_reaction_is_held_short_of_its_ignition_point(settings, tmp_path, seed):
     problem = Igniting()
-    solution = nd.solve(problem, SMALL, directory=tmp_path, audit=QUICK_AUDIT, seed=seed, quiet=True)
+    solution = nd.solve(problem, settings, directory=tmp_path, audit=QUICK_AUDIT, seed=seed, quiet=True)
     assert solution.status == "safe"
+    short, beyond = solution.controller.margin(problem.ignition + torch.tensor([[-0.15], [0.15]]))
+    assert short > 0 > beyond
     starts, draught = torch.zeros(1, 1), lambda *_: torch.full((1, 1), 0.2)
     heat = flow.simulate(System(problem), solution.controller, draught, starts, 10, record_every=1).states
     assert heat[-1] > 0 and heat.max() < problem.ignition

@@ -10,6 +10,7 @@ from neuraldensity import flow
 from neuraldensity.control.tables import node_volumes
 from neuraldensity.grid import kernels
 from neuraldensity.grid.mesh import CHUNK, Mesh
+from neuraldensity.integrator import is_sound
 from neuraldensity.sets import Box, InputSet
 from neuraldensity.system import System, least
 
@@ -70,7 +71,8 @@ def _moves(
     system: System, mesh: Mesh, controls: Tensor, disturbances: Tensor, step: float, substeps: int
 ) -> tuple[np.ndarray, ...]:
     """Where every pair of inputs takes every node: cell, fractions, clearance at the end, least clearance on the
-    way."""
+    way. A step that blows up is taken back, and counts as danger."""
+    lost = -least(system.clearance(mesh.nodes)).abs().max()
     pairs = len(controls) * len(disturbances)
     rows = mesh.size * pairs
     cells, fractions = np.empty(rows, np.int32), np.empty((rows, system.size), np.float32)
@@ -82,8 +84,9 @@ def _moves(
         state = mesh.nodes[chunk].repeat_interleave(pairs, 0)
         seen = [least(system.clearance(state))]
         for _ in range(substeps):
-            state = flow.step(system, state, control[: len(state)], disturbance[: len(state)], step / substeps)
-            seen.append(least(system.clearance(state)))
+            after = flow.step(system, state, control[: len(state)], disturbance[: len(state)], step / substeps)
+            state = torch.where(stands := is_sound(system, state, after), after, state)
+            seen.append(torch.where(stands[:, 0], least(system.clearance(state)), lost))
         span = slice(chunk.start * pairs, chunk.stop * pairs)
         cells[span], fractions[span] = mesh.locate(state)
         end_clearance[span], path_clearance[span] = seen[-1].numpy(), torch.stack(seen).amin(0).numpy()

@@ -11,6 +11,7 @@ from torch import Tensor
 from neuraldensity import flow
 from neuraldensity.grid.margin import Margin, candidates
 from neuraldensity.grid.mesh import CHUNK, Mesh
+from neuraldensity.integrator import unless_blown_up
 from neuraldensity.system import System, least
 
 SEARCH_RADII = [3.0**-power for power in range(1, 6)]
@@ -44,7 +45,8 @@ class Scheme:
         return torch.cat([function(rows) for rows in self.mesh.chunks()])
 
     def advance(self, rows: slice | Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
-        return flow.step(self.system, self.mesh.nodes[rows], control, disturbance, self.step)
+        states = self.mesh.nodes[rows]
+        return unless_blown_up(self.system, states, flow.step(self.system, states, control, disturbance, self.step))
 
     def margin_at(self, states: Tensor) -> Tensor:
         return least(self.system.clearance(states)) - self.mesh.interpolate(self.margin.deficit, states)

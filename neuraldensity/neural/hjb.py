@@ -11,14 +11,13 @@ from neuraldensity import flow
 from neuraldensity.arc import tightest_on_parabola
 from neuraldensity.control.layers import MLP
 from neuraldensity.control.networks import NeuralModel, View
+from neuraldensity.integrator import unless_blown_up
 from neuraldensity.neural.game import tamed, without_overflow
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.system import System
 
 HINGE_UNIT = 0.016
 """The depth at which the hinge reaches about 1, in clearance scales."""
-LONGEST_LEAP = 2.0
-"""In widths of the domain. A sound step can cross a whole one: a delayed command does when it changes sides."""
 
 
 def hinge(model: NeuralModel, spare: Tensor) -> Tensor:
@@ -90,7 +89,7 @@ class Rollouts:
             return control
 
         disturbance = self.disturb(view, *cues)
-        after = _unless_blown_up(system, state, flow.steer(system, state, law, disturbance, self.step, self.substeps))
+        after = unless_blown_up(system, state, flow.steer(system, state, law, disturbance, self.step, self.substeps))
         for tensor in (disturbance, after):
             if tensor.requires_grad:
                 tensor.register_hook(without_overflow)
@@ -100,13 +99,6 @@ class Rollouts:
             between = tightest_on_parabola(system, state, slope, moved) - model.standoff
             seen = seen._replace(spare=torch.minimum(seen.spare, between))
         return after, moved / self.step, state.detach(), self.price(seen, control)
-
-
-def _unless_blown_up(system: System, state: Tensor, after: Tensor) -> Tensor:
-    """A doomed run can outpace any step, as in a thermal runaway. One that leaps too far, or to NaN, stays where it
-    was, and goes on paying what it pays there."""
-    leap = flow.displacement(system, state.detach(), after.detach()).abs()
-    return torch.where((leap < LONGEST_LEAP * system.width.like(leap)).all(-1, keepdim=True), after, state)
 
 
 def priced_rollouts(work: Workspace, takes_detours: bool = False, finer: int = 1) -> Rollouts:
@@ -135,7 +127,7 @@ def worst_penalty(model: NeuralModel, view: View, controls: Tensor) -> Tensor:
         return penalty(model, view)
     worst = model.disturbance_of("adversary", view.encoded.detach())
     after = flow.step(system, view.state, controls, worst, system.period, order=2)
-    return penalty(model, model.view(_unless_blown_up(system, view.state, after)))
+    return penalty(model, model.view(unless_blown_up(system, view.state, after)))
 
 
 @contextmanager
