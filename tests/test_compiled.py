@@ -142,6 +142,24 @@ def test_a_rollout_through_networks_has_torchs_gradients(size, width, depth, bat
     torch.testing.assert_close(*outcomes, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.parametrize("learns", [False, True])
+@pytest.mark.parametrize("with_gradients", [False, True])
+def test_a_step_may_take_the_slope_of_a_network(learns, with_gradients):
+    with seeded("networks"):
+        network = MLP(3, 1, 8, 2).requires_grad_(learns)
+        network.layers[-1].weight.data.normal_()
+
+    def descend(x):
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            return [x.detach() - torch.autograd.grad(network(x).sum(), x)[0]]
+
+    with torch.set_grad_enabled(with_gradients):
+        wanted, found = ((loop := Loop(descend, compile))([rows()], [], 3)[0][0] for compile in (False, True))
+    assert learns or loop.obstacle is None
+    torch.testing.assert_close(found, wanted, rtol=1e-4, atol=1e-4)
+
+
 def test_a_compiled_step_sees_new_weights():
     network = MLP(3, 1, 8, 2).requires_grad_(False)
     loop = Loop(lambda x: [network(x)])

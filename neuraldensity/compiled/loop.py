@@ -97,6 +97,8 @@ class _Compiled:
                 arguments[at].requires_grad_()
             try:
                 results = list(step(*arguments))
+                if tracer.lessons:  # it would add to the weights' gradients, which only the backward pass has room for
+                    raise Untraceable("a gradient within the step, through a network that learns")
                 forward = self._store(tracer, {self._place(at): values for at, values in enumerate(results)})
                 self.sinks = [at for at, values in enumerate(results) if wanted is not None and values.requires_grad]
                 if self.sinks:
