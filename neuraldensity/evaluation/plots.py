@@ -135,6 +135,7 @@ def comparison_figure(system: System, comparison: dict[str, Any]) -> Figure:
             ylabel="trained cost",
             title="Cost across starts",
         )
+        starts.locator_params(axis="x", nbins=4)  # small costs have long labels
         starts.legend()
     return figure
 
