@@ -1,6 +1,7 @@
 """The live filter's answers."""
 
 import math
+from dataclasses import asdict
 from functools import partial
 
 import numpy as np
@@ -250,6 +251,34 @@ def test_no_push_runs_into_a_pole_for_the_sake_of_a_better_margin_behind_it():
     guard.model.margins = lambda state: 1.6 * state[:, :1] - 0.04
     control, _ = guard(torch.tensor([[-0.1, 0.0]]), torch.tensor([[1.0]]))
     assert -0.1 + 0.1 * control < -0.05
+
+
+class WindyLanes(Lanes):
+    """A wind from the left would carry the backup into a wide pole later on. There is a wall close by on the left."""
+
+    disturbances = nd.Box(-0.2, 0.2)
+
+    def dynamics(self, state, control, disturbance):
+        return super().dynamics(state, control + disturbance, None)
+
+    def clearance(self, state):
+        return torch.minimum(0.1 + state[:, 0], (state - state.new_tensor([0.22, 0.5])).norm(dim=-1) - 0.15)
+
+
+@pytest.mark.parametrize("is_of_version_4", [False, True])
+def test_no_push_runs_into_a_wall_for_fear_of_a_wind_that_may_never_come(is_of_version_4):
+    """A stored filter that did so keeps its answers."""
+    model = blind_filter(WindyLanes(), lambda state: 0.2 + 0 * state[:, :1], 0.1, 8).model
+    stored = asdict(model.filtering)
+    if is_of_version_4:
+        del stored["spares_each_run"]
+    model.filtering, from_the_right = Filtering.restore(stored), signals.feedback(lambda state: 0 * state[:, :1] - 0.2)
+
+    def toward_the_wall(state):
+        return Filter(model)(state, -torch.ones_like(state[:, :1]))[0]
+
+    runs = flow.simulate(model.system, toward_the_wall, from_the_right, torch.zeros(1, 2), 1.0)
+    assert runs.unsafe.item() == is_of_version_4
 
 
 def test_a_fast_filter_gets_off_the_line_on_which_its_backup_takes_neither_side():

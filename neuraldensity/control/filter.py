@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -34,11 +35,12 @@ BISECTIONS = 7
 
 
 def filtering_of(model: Model) -> Filtering:
-    """A guess, for a model that has no measurement."""
+    """A guess, for a model of format version 1, which has no measurement."""
     if model.filtering is not None:
         return model.filtering
     scales = measure_scales(model.system)
-    return Filtering.of(model.system, scales.horizon, scales.horizon, scales.stable_step, model.standoff.tolist())
+    guess = Filtering.of(model.system, scales.horizon, scales.horizon, scales.stable_step, model.standoff.tolist())
+    return replace(guess, spares_each_run=False)
 
 
 class Filter:
@@ -116,7 +118,10 @@ class Filter:
         options = inputs.project(torch.cat([backup[None], backup + pushes, backup - pushes]))
         if self.setup.is_gradual:
             seen, left = self._escapes(state, options, disturbance, max(self.period, self.setup.step))
-            outcomes = torch.minimum(seen, _deferred(left))
+            each = torch.minimum(seen, _deferred(left))
+            outcomes = each.amin(0)
+            if self.setup.spares_each_run and self.system.is_game:
+                outcomes = torch.where(_harms_a_run(each), -torch.inf, outcomes)
         else:
             outcomes = self._outcomes(state, options, disturbance)
         outcomes = (outcomes - doubt).nan_to_num(-torch.inf)
@@ -131,10 +136,11 @@ class Filter:
 
     def _outcomes(self, state: Tensor, controls: Tensor, disturbance: Tensor) -> Tensor:
         """The least reserve that the backup keeps after one period of each of `controls`: (controls, batch, 1)."""
-        return torch.minimum(*self._escapes(state, controls, disturbance, self.period))
+        return torch.minimum(*self._escapes(state, controls, disturbance, self.period)).amin(0)
 
     def _escapes(self, state: Tensor, controls: Tensor, disturbance: Tensor, hold: float) -> tuple[Tensor, Tensor]:
-        """The least clearance on the backup's run after each of `controls` was held, and the learned margin at its end.
+        """The least clearance on the backup's run after each of `controls` was held, and the learned margin at its end:
+        (disturbances, controls, batch, 1).
 
         The learned adversary can be weak, so the backup also faces `disturbance` and its opposite, each held.
         """
@@ -156,7 +162,7 @@ class Filter:
         first = advance(start, torch.full_like(start[:, 0], torch.inf), control, held, hold)
         last, lowest, _ = repeated(escape, [*first, held], self.setup.steps)
         left = least(self._counted(model.margins(last)))
-        return lowest.view(*shape[:3], 1).amin(0), left.view(*shape[:3], 1).amin(0)
+        return lowest.view(*shape[:3], 1), left.view(*shape[:3], 1)
 
     def _where(
         self, mask: Tensor, function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], rest: list[Tensor]
@@ -252,6 +258,12 @@ def _deferred(margin: Tensor) -> Tensor:
     is not worth clearance that the run itself would lose."""
     lack = (VETO[0] - margin).clamp(min=0)
     return margin.clamp(min=VETO[0]) + (VETO[1] - VETO[0]) * lack / (1 + lack)
+
+
+def _harms_a_run(outcomes: Tensor) -> Tensor:
+    """Which inputs fail under some disturbance, and do worse there than the first, the backup. Such a push pays now,
+    under the disturbance that may be acting, for one that may never come, and would do so again in every period."""
+    return (outcomes < outcomes[:, :1].clamp(max=VETO[0])).any(0)
 
 
 def _marked(control: Tensor, slack: Tensor) -> Tensor:

@@ -29,6 +29,8 @@ class Filtering:
     is_gradual: bool = True
     """False in files of format version 2, whose filter and shield keep their answers: they start later and at once,
     and the filter takes its check at face value."""
+    spares_each_run: bool = True
+    """False before format version 5, whose filter keeps its answers: it judges a push by its worst run alone."""
 
     @classmethod
     def of(cls, system: System, horizon: float, settling: float, step: float, allowance: list[float]) -> "Filtering":
@@ -41,7 +43,7 @@ class Filtering:
 
     @classmethod
     def restore(cls, stored: dict[str, Any] | None) -> "Filtering | None":
-        defaults: dict[str, Any] = {"is_gradual": False}
+        defaults: dict[str, Any] = {"is_gradual": False, "spares_each_run": False}
         return None if stored is None else cls(**defaults | stored)
 
 

@@ -29,14 +29,19 @@ class EscapeTuning:
     """A margin that falls by less has stopped changing."""
     late_shares: tuple[float, float] = (0.03, 0.003)
     """Of the runs that seem safe after one horizon. The first may outlast the game, and the second the labels."""
+    endangered_shares: tuple[float, float] = (0.005, 0.05)
+    """Far from danger a margin can wander for ever. So changes after the horizon count only if this share of those runs
+    is endangered: the first, or the second once a longer horizon has done harm."""
+    horizons_ahead: float = 5.0
+    """A run is endangered if it is lost, or would be this much later at its last pace."""
 
 
 ESCAPES = EscapeTuning()
 
 
 class Escapes:
-    def __init__(self, work: Workspace) -> None:
-        self.model, self.system, self.step = work.model, work.system, work.plan.escape_step
+    def __init__(self, work: Workspace, step: float | None = None) -> None:
+        self.model, self.system, self.step = work.model, work.system, step or work.plan.escape_step
         self._loop = work.system.loop(self._advance)
 
     @torch.no_grad()
@@ -74,15 +79,32 @@ def margins_of(lowest: Tensor) -> Tensor:
     return margins
 
 
+def probe_starts(work: Workspace) -> Tensor:
+    system, count = work.system, ESCAPES.probes // 2
+    anywhere, supplied = system.domain.sample(count, work.device), system.supply.sample(count, work.device)
+    return torch.cat([anywhere, jitter(system, supplied, 0.3)])
+
+
 def settling_times(work: Workspace) -> list[float]:
     """How long most of the backup's margins go on changing, and how long nearly all do. Beyond the horizon, it only
     postpones danger."""
-    system, horizon, escapes, count = work.system, work.plan.margin_horizon, Escapes(work), ESCAPES.probes // 2
-    starts = [system.domain.sample(count, work.device), jitter(system, system.supply.sample(count, work.device), 0.3)]
-    steps = math.ceil(horizon / escapes.step)
-    so_far = least(escapes(torch.cat(starts), ESCAPES.horizons * steps)[1]).cummin(0).values
+    escapes = Escapes(work)
+    steps = math.ceil(work.plan.margin_horizon / escapes.step)
+    so_far = least(escapes(probe_starts(work), ESCAPES.horizons * steps)[1]).cummin(0).values
     hopeful = so_far[:, so_far[steps - 1] > 0].clamp(min=-2 * ESCAPES.change)
     if not hopeful.shape[1]:
         return [0.0, 0.0]
-    settled = (hopeful > hopeful[-1] + ESCAPES.change).sum(0) * escapes.step
-    return [settled.quantile(1 - share).item() for share in ESCAPES.late_shares]
+    most, nearly_all = (_steps_to_settle(hopeful, share) for share in ESCAPES.late_shares)
+    if most > steps and _endangered_share(hopeful, steps) < ESCAPES.endangered_shares[work.progress.has_retreated]:
+        most = _steps_to_settle(hopeful[:steps], ESCAPES.late_shares[0])
+    return [most * escapes.step, nearly_all * escapes.step]
+
+
+def _steps_to_settle(so_far: Tensor, late_share: float) -> float:
+    """From each run's least clearance so far, (steps, runs)."""
+    return (so_far > so_far[-1] + ESCAPES.change).sum(0).float().quantile(1 - late_share).item()
+
+
+def _endangered_share(so_far: Tensor, steps_of_a_horizon: int) -> float:
+    last, earlier = so_far[-1], so_far[-1 - steps_of_a_horizon]
+    return (last + ESCAPES.horizons_ahead * (last - earlier) < 0).float().mean().item()

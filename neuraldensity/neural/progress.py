@@ -47,6 +47,14 @@ class Round(SurveyFigures, DensityFigures):
     standoff: float
 
 
+class ShorterGame(TypedDict):
+    horizon_factor: float
+    horizon: float
+    escape_step: float
+    weights: dict[str, dict[str, Tensor]]
+    """Of each network that the game trains."""
+
+
 @dataclass
 class Progress:
     round: int = 0
@@ -58,6 +66,10 @@ class Progress:
     """Planned rounds that were not needed."""
     horizon_factor: float = 1.0
     """What measurements have multiplied the first guess of the game's horizon by."""
+    shorter_game: ShorterGame | None = None
+    """As it was before the horizon last grew. It is kept only while the game lasts."""
+    has_retreated: bool = False
+    """Whether a longer horizon did harm, and was taken back."""
     settling: float = math.inf
     last_settling: float = 0.0
     """How long most of the backup's margins, and the slowest, were last seen to go on changing."""

@@ -12,6 +12,7 @@ from neuraldensity.neural.game_stage import GAME, GameStage
 from neuraldensity.neural.journal import Journal
 from neuraldensity.neural.margin import MarginStage
 from neuraldensity.neural.plan import FEWEST_MARGIN_STEPS
+from neuraldensity.neural.retreat import growth_did_harm, retreat, shorter_game
 
 
 @dataclass(frozen=True)
@@ -64,22 +65,36 @@ class SafeSet:
         driver.fit(stage, announce=False)
         change = driver.decide("outcomes", lambda: float((stage.outcomes() - before).square().mean().sqrt()))
         progress.game_settled = change < GAME.settled
+        did_harm = self._take_back_harmful_growth()
         progress.settling, progress.last_settling = driver.decide("horizon", lambda: settling_times(work))
-        if work.settings.margin_horizon is None and place < GAME.parts - 1:
+        if work.settings.margin_horizon is None and place < GAME.parts - 1 and not did_harm:
             self._adapt_horizon(place)
         work.replan()
         if progress.game_settled and place < GAME.parts - 1:  # or the players would keep the noise of a high rate
             driver.fit(GameStage(work, place, is_refit=True), announce=False)
 
+    def _take_back_harmful_growth(self) -> bool:
+        earlier = self.progress.shorter_game
+        if earlier is None or not self.driver.decide("growth", lambda: growth_did_harm(self.work, earlier)):
+            return False
+        retreat(self.work, earlier)
+        self._repeat_part()
+        return True
+
+    def _repeat_part(self) -> None:
+        self.progress.parts_repeated = min(HORIZON.extra_parts, self.progress.parts_repeated + 1)
+        self.progress.game_settled = False
+
     def _adapt_horizon(self, place: int) -> None:
         progress, plan = self.progress, self.work.plan
         needed = progress.settling / plan.margin_horizon
         if needed > HORIZON.too_short:
+            progress.shorter_game = shorter_game(self.work)
             progress.horizon_factor *= min(max(HORIZON.too_short * needed, HORIZON.growth[0]), HORIZON.growth[1])
             longest = max(HORIZON.longest, run_length(self.work.system) / self.work.scales.horizon)
             progress.horizon_factor, progress.game_settled = min(progress.horizon_factor, longest), False
             if needed > HORIZON.far_too_short and place > 0:
-                progress.parts_repeated = min(HORIZON.extra_parts, progress.parts_repeated + 1)
+                self._repeat_part()
         elif needed < HORIZON.too_long and place < GAME.parts // 2:
             progress.horizon_factor *= min(1, max(needed / HORIZON.too_long, FEWEST_MARGIN_STEPS / plan.margin_steps))
 
@@ -92,6 +107,7 @@ class SafeSet:
         self.driver.fit(MarginStage(self.work, is_refit))
 
     def _first_margin(self) -> None:
+        self.progress.shorter_game = None
         self._margin(is_refit=False)
         self.work.model.disturb_as_the_adversary()
 

@@ -72,6 +72,10 @@ class Workspace:
                 self._optimizers[key].load_state_dict(self._stored_optimizers.pop(key))
         return self._optimizers[key]
 
+    def forget_optimizer(self, names: tuple[str, ...]) -> None:
+        for optimizers in (self._optimizers, self._stored_optimizers):
+            optimizers.pop("+".join(names), None)
+
     def contents(self) -> dict[str, Any]:
         live = {key: optimizer.state_dict() for key, optimizer in self._optimizers.items()}
         return {"progress": vars(self.progress), "optimizers": self._stored_optimizers | live}

@@ -1,0 +1,66 @@
+"""When the game's horizon grows, and when a growth is taken back."""
+
+import pytest
+import torch
+from problems import SMALL, TINY, Wall
+
+import neuraldensity as nd
+from neuraldensity.control import store
+from neuraldensity.neural.driver import Driver
+from neuraldensity.neural.escapes import ESCAPES, settling_times
+from neuraldensity.neural.journal import Journal
+from neuraldensity.neural.retreat import shorter_game
+from neuraldensity.neural.safe_set import SafeSet
+from neuraldensity.neural.solver import NeuralSolver
+from neuraldensity.seeding import seeded
+from neuraldensity.system import System
+
+
+class Sinking(nd.Problem):
+    """Left alone, as an untrained backup leaves it, the height sinks to 1 with a time constant of 2."""
+
+    states = (nd.State("height", "m", 1, 2, "saturating"),)
+    controls, supply, discount, period = nd.Box(-1, 1), nd.Box(1, 2), 1.0, 0.01
+
+    def __init__(self, floor):
+        self.floor = floor
+
+    def dynamics(self, state, control, disturbance):
+        return (1 - state) / 2 + control
+
+    def clearance(self, state):
+        return state[:, 0] - self.floor
+
+    def legacy(self, state):
+        return torch.zeros_like(state)
+
+
+def settling_of(floor):
+    """In horizons, of which the first guess is the time that full control takes to cross the domain: 1."""
+    work = NeuralSolver(System(Sinking(floor)), TINY, 0).work
+    with seeded("settling"):
+        return settling_times(work)[0] / work.plan.margin_horizon
+
+
+def test_a_margin_that_goes_on_falling_asks_for_a_longer_horizon_only_if_it_leads_to_danger():
+    assert settling_of(floor=0.0) <= 1
+    assert 4 < settling_of(floor=0.9) <= ESCAPES.horizons  # none is lost yet, but at their pace many would be
+
+
+@pytest.mark.parametrize(("ruined", "is_taken_back"), [("backup", True), ("adversary", False)])
+def test_a_longer_horizon_is_taken_back_if_it_ruins_the_backup(wall, ruined, is_taken_back, monkeypatch, tmp_path):
+    solver = NeuralSolver(System(Wall()), SMALL, 0)
+    solver.warm_start(store.read(wall.directory))
+    work, states = solver.work, torch.tensor([[0.5, 0.8], [0.9, 0.3]])
+    horizon, braking = work.plan.margin_horizon, work.model.backup(states)
+    work.progress.shorter_game, work.progress.horizon_factor = shorter_game(work), 3
+    store.save(tmp_path / "checkpoint.pt", work.model, training=work.contents())
+    work.restore(store.read(tmp_path)["training"])
+
+    def ruin(*_, **__):
+        work.model.networks[ruined].layers[-1].bias.data[0] = 50
+
+    monkeypatch.setattr(Driver, "fit", ruin)
+    SafeSet(solver.driver, Journal(work.progress, 0, lambda: None))._game(5)
+    assert work.progress.has_retreated == is_taken_back and torch.equal(work.model.backup(states), braking)
+    assert work.plan.margin_horizon == pytest.approx(horizon * (1 if is_taken_back else 3))
