@@ -297,41 +297,6 @@ def test_a_fast_filter_gets_off_the_line_on_which_its_backup_takes_neither_side(
     assert flow.simulate(guard.system, toward_the_rock, calm, starts, 1.0).least_clearance.min() > 0
 
 
-class Ridge(Lanes):
-    """Closing slowly on the tip of a wedge, in a wind that blows across."""
-
-    disturbances = nd.Box(-0.2, 0.2)
-
-    def dynamics(self, state, control, disturbance):
-        return torch.cat([control + disturbance, torch.full_like(control, 0.05)], -1)
-
-    def clearance(self, state):
-        return 0.2 + state[:, 0].abs() - state[:, 1]
-
-
-@pytest.mark.parametrize("is_of_version_4", [False, True])
-def test_a_state_that_the_backup_is_losing_slowly_is_pushed_out_while_there_is_room(is_of_version_4):
-    """Near x = 0 the backup returns to that line, from further than one period's push takes it. The margin knows."""
-
-    def backup(state):
-        across = state[:, :1]
-        return torch.where(across.abs() < 0.25, -5 * across, across.sign()).clamp(-1, 1)
-
-    model = blind_filter(Ridge(), backup, 0.1, 16).model
-    model.reserve = model.margins = lambda state: (state[:, :1].abs() - 0.25).clamp(min=-0.02)
-    stored = asdict(model.filtering)
-    if is_of_version_4:
-        del stored["recovers"]
-    model.filtering = Filtering.restore(stored)
-    gusts = signals.recorded(0.2 * (-1.0) ** torch.arange(50)[:, None, None], 0.1)
-
-    def idle(state):
-        return Filter(model)(state, torch.zeros_like(state[:, :1]))[0]
-
-    room = flow.simulate(model.system, idle, gusts, torch.zeros(1, 2), 5.0).least_clearance.item()
-    assert room < 0.1 if is_of_version_4 else room == pytest.approx(0.2, abs=0.01)
-
-
 class Swing(nd.Problem):
     states = (nd.State("x", "", -2, 2), nd.State("v", "", -2, 2))
     controls, disturbances = nd.Box(-1, 1), nd.Box(-0.1, 0.1)

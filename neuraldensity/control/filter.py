@@ -29,10 +29,6 @@ VETO = -0.25, -0.5
 DOUBT, MOST_DOUBT = 0.75, 3.0
 """They rise by this share of the learned reserve, up to this much. A check that finds so much less than was promised is
 in a hole of the margin, typically beside a line between two routes, where the check's own long steps mislead it too."""
-LOST = -1.0
-"""Below this reserve the learned margin expects the backup to reach danger."""
-COMMITMENT = 0.25
-"""A push that is to get such a state back is tried for this share of the check's steps."""
 NUDGE = 0.05
 """Of each input's half-width."""
 BISECTIONS = 7
@@ -44,29 +40,21 @@ def filtering_of(model: Model) -> Filtering:
         return model.filtering
     scales = measure_scales(model.system)
     guess = Filtering.of(model.system, scales.horizon, scales.horizon, scales.stable_step, model.standoff.tolist())
-    return replace(guess, spares_each_run=False, recovers=False)
+    return replace(guess, spares_each_run=False)
 
 
 class Filter:
     """Each learned reserve may fall by at most a share of itself in a period, and not below 0. The nearest input that
     promises this is then checked by running the backup from where it leads. So an input is either the backup's, or
-    begins a run that was seen to hold. Reserves are counted in allowances, above the first.
+    leads to a state from which the backup was seen to hold. Reserves are counted in allowances, above the first.
 
     A `period` longer than the system's stands in for it. Without `skip_passed` nothing branches on the data, which is
-    what gradients and export need. Without `recover` a state that has left the safe set is left to the backup.
+    what gradients and export need.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        period: float | None = None,
-        skip_passed: bool = True,
-        check: bool = True,
-        recover: bool = True,
-    ) -> None:
+    def __init__(self, model: Model, period: float | None = None, skip_passed: bool = True, check: bool = True) -> None:
         self.model, self.system, self.skip_passed, self.check = model, model.system, skip_passed, check
         self.period, self.setup = period or self.system.period, filtering_of(model)
-        self.recovers = recover and check and self.setup.recovers
         self.decays = [math.exp(-rate * self.period / self.setup.horizon) for rate in (EASING, EARLY_EASING)]
         self._weights, self._allowance = Constant(input_units(self.system) ** 2), Constant(self.setup.allowance)
 
@@ -79,9 +67,6 @@ class Filter:
         acts, arguments = ~(ahead >= floor).all(-1), (state, desired, disturbance, ahead, floor)
         control, disturbance = self._where(acts, self._nearest, arguments, [desired, disturbance])
         control = self._checked(state, control, disturbance, reserve) if self.check else control
-        if self.recovers:
-            is_lost = acts & (reserve.amin(-1) < LOST)
-            (control,) = self._where(is_lost, self._recovered, (state, control, disturbance), [control])
         return control, (control != desired).any(-1)
 
     def in_safe_set(self, state: Tensor) -> Tensor:
@@ -107,15 +92,6 @@ class Filter:
             floor = torch.maximum(floor, torch.lerp(ahead, early, EARLY_SHARE))
         return floor.clamp(min=0)
 
-    def _recovered(self, state: Tensor, control: Tensor, disturbance: Tensor) -> list[Tensor]:
-        """A disturbance that keeps switching can pin a dithering backup to the line between two routes, and wear its
-        room down while every check passes. It also undoes a short push, so these are held for longer.
-        Their own runs check them: after a single period the backup would only return to the line."""
-        pushes, held_steps = self._pushes(self.model.backup(state)), max(1, round(COMMITMENT * self.setup.steps))
-        outcomes = torch.minimum(*self._escapes(state, pushes, disturbance, self.setup.step, held_steps)).amin(0)
-        to_beat = self._outcomes(state, control[None], disturbance)[0].clamp(min=VETO[0])
-        return [_best_of(pushes, outcomes.nan_to_num(-torch.inf), control, to_beat)]
-
     def _checked(self, state: Tensor, control: Tensor, disturbance: Tensor, reserve: Tensor) -> Tensor:
         """The learned margin has holes, which hostile commands find. A run of the backup does not share them."""
         doubt = (DOUBT * reserve.amin(-1, keepdim=True)).clamp(0, MOST_DOUBT if self.setup.is_gradual else 0)
@@ -136,8 +112,10 @@ class Filter:
         """Where an obstacle can be passed on either side, the backup dithers on the line between. A push off that
         line then does better than the backup itself. Each is tried for a whole step of the check: what a shorter
         period changes is lost in the check's own error."""
-        backup = self.model.backup(state)
-        options = torch.cat([self.system.controls.project(backup[None]), self._pushes(backup)])
+        inputs, backup = self.system.controls, self.model.backup(state)
+        axes = torch.arange(inputs.size) % 2 == torch.arange(min(inputs.size, 2))[:, None]
+        pushes = 2 * (axes * inputs.radius.like(state))[:, None]
+        options = inputs.project(torch.cat([backup[None], backup + pushes, backup - pushes]))
         if self.setup.is_gradual:
             seen, left = self._escapes(state, options, disturbance, max(self.period, self.setup.step))
             each = torch.minimum(seen, _deferred(left))
@@ -147,14 +125,10 @@ class Filter:
         else:
             outcomes = self._outcomes(state, options, disturbance)
         outcomes = (outcomes - doubt).nan_to_num(-torch.inf)
-        return _best_of(options[1:], outcomes[1:], backup, torch.where(outcomes[0] >= VETO[0], torch.inf, outcomes[0]))
-
-    def _pushes(self, backup: Tensor) -> Tensor:
-        """Inputs as far as they go to either side of the backup's: (pushes, batch, inputs)."""
-        inputs = self.system.controls
-        axes = torch.arange(inputs.size) % 2 == torch.arange(min(inputs.size, 2))[:, None]
-        offsets = 2 * (axes * inputs.radius.like(backup))[:, None]
-        return inputs.project(torch.cat([backup + offsets, backup - offsets]))
+        rescue, best = backup, torch.where(outcomes[0] >= VETO[0], torch.inf, outcomes[0])
+        for option, found in zip(options[1:], outcomes[1:], strict=True):
+            rescue, best = torch.where(found > best, option, rescue), torch.maximum(found, best)
+        return rescue
 
     def _confirmed(self, state: Tensor, blend: Tensor, disturbance: Tensor, rescue: Tensor) -> list[Tensor]:
         """A blend of two inputs can end worse than either."""
@@ -164,11 +138,9 @@ class Filter:
         """The least reserve that the backup keeps after one period of each of `controls`: (controls, batch, 1)."""
         return torch.minimum(*self._escapes(state, controls, disturbance, self.period)).amin(0)
 
-    def _escapes(
-        self, state: Tensor, controls: Tensor, disturbance: Tensor, hold: float, held_steps: int = 1
-    ) -> tuple[Tensor, Tensor]:
-        """The least clearance on the backup's run after each of `controls` was held for some steps of `hold`, and the
-        learned margin at its end: (disturbances, controls, batch, 1).
+    def _escapes(self, state: Tensor, controls: Tensor, disturbance: Tensor, hold: float) -> tuple[Tensor, Tensor]:
+        """The least clearance on the backup's run after each of `controls` was held, and the learned margin at its end:
+        (disturbances, controls, batch, 1).
 
         The learned adversary can be weak, so the backup also faces `disturbance` and its opposite, each held.
         """
@@ -187,12 +159,8 @@ class Filter:
             push = torch.cat([model.adversary(now[:learned]), held[learned:]])
             return [*advance(now, lowest, model.backup(now), push, self.setup.step), held]
 
-        def holding(now: Tensor, lowest: Tensor, control: Tensor, held: Tensor) -> list[Tensor]:
-            return [*advance(now, lowest, control, held, hold), control, held]
-
-        begun = [start, torch.full_like(start[:, 0], torch.inf), control, held]
-        released, lowest, *_ = holding(*begun) if held_steps == 1 else repeated(holding, begun, held_steps)
-        last, lowest, _ = repeated(escape, [released, lowest, held], self.setup.steps)
+        first = advance(start, torch.full_like(start[:, 0], torch.inf), control, held, hold)
+        last, lowest, _ = repeated(escape, [*first, held], self.setup.steps)
         left = least(self._counted(model.margins(last)))
         return lowest.view(*shape[:3], 1), left.view(*shape[:3], 1)
 
@@ -283,13 +251,6 @@ class Filter:
             raw = raw - direction * worst.clamp(max=0) / gain.clamp(min=1e-30)
             control = inputs.project(raw)
         return control
-
-
-def _best_of(options: Tensor, outcomes: Tensor, choice: Tensor, best: Tensor) -> Tensor:
-    """The option with the highest outcome, or `choice` if none exceeds `best`."""
-    for option, found in zip(options, outcomes, strict=True):
-        choice, best = torch.where(found > best, option, choice), torch.maximum(found, best)
-    return choice
 
 
 def _deferred(margin: Tensor) -> Tensor:

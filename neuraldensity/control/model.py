@@ -31,8 +31,6 @@ class Filtering:
     and the filter takes its check at face value."""
     spares_each_run: bool = True
     """False before format version 5, whose filter keeps its answers: it judges a push by its worst run alone."""
-    recovers: bool = True
-    """False before format version 5 too: a state that has left the safe set is left to the backup."""
 
     @classmethod
     def of(cls, system: System, horizon: float, settling: float, step: float, allowance: list[float]) -> "Filtering":
@@ -45,7 +43,7 @@ class Filtering:
 
     @classmethod
     def restore(cls, stored: dict[str, Any] | None) -> "Filtering | None":
-        defaults: dict[str, Any] = {"is_gradual": False, "spares_each_run": False, "recovers": False}
+        defaults: dict[str, Any] = {"is_gradual": False, "spares_each_run": False}
         return None if stored is None else cls(**defaults | stored)
 
 

@@ -60,8 +60,7 @@ def find_breaches(work: Workspace) -> Breaches:
 
 def _breaches(work: Workspace, check: bool) -> Breaches:
     system, count = work.system, max(32, round(ATTACK.runs * work.settings.population))
-    # Recovery would hide the backup's faults, which are what training is to learn from.
-    guard = Filter(work.model, work.plan.escape_step, check=check, recover=False)
+    guard = Filter(work.model, work.plan.escape_step, check=check)
     offered = torch.cat([system.supply.sample(count // 2, work.device), system.domain.sample(8 * count, work.device)])
     starts = offered[least(guard.reserve(offered)) >= 0][:count]
     if check:  # a start that the check would refuse is no fault of the filter's
