@@ -249,8 +249,22 @@ def test_a_command_on_one_side_of_a_pole_is_not_blended_with_a_backup_on_the_oth
 def test_no_push_runs_into_a_pole_for_the_sake_of_a_better_margin_behind_it():
     guard = blind_filter(Lanes(), lambda state: 0 * state[:, :1], 0.1, 8)
     guard.model.margins = lambda state: 1.6 * state[:, :1] - 0.04
-    control, _ = guard(torch.tensor([[-0.1, 0.0]]), torch.tensor([[1.0]]))
+    control, _ = Filter(guard.model, recover=False)(torch.tensor([[-0.1, 0.0]]), torch.tensor([[1.0]]))
     assert -0.1 + 0.1 * control < -0.05
+
+
+@pytest.mark.parametrize("command", [-1.0, 0.0, 1.0])
+def test_a_long_push_across_the_front_of_a_pole_is_not_dropped_halfway(command):
+    guard = blind_filter(Lanes(), lambda state: 0 * state[:, :1], 0.1, 16)
+    guard.model.margins = lambda state: 1.6 * state[:, :1] - 0.04
+    starts = torch.cartesian_prod(torch.linspace(-0.4, -0.07, 12), torch.linspace(-0.3, 0.4, 15))
+
+    def steady(state):
+        return guard(state, torch.full_like(state[:, :1], command))[0]
+
+    assert (steady(starts) == 1).any()
+    runs = flow.simulate(guard.system, steady, signals.feedback(lambda state: state[:, :0]), starts, 1.2)
+    assert not runs.unsafe.any()
 
 
 class WindyLanes(Lanes):
@@ -295,6 +309,41 @@ def test_a_fast_filter_gets_off_the_line_on_which_its_backup_takes_neither_side(
         return guard(state, torch.cat([0 * state[:, :1], -state[:, 1:].sign()], -1))[0]
 
     assert flow.simulate(guard.system, toward_the_rock, calm, starts, 1.0).least_clearance.min() > 0
+
+
+class Ridge(Lanes):
+    """Closing slowly on the tip of a wedge, in a wind that blows across."""
+
+    disturbances = nd.Box(-0.2, 0.2)
+
+    def dynamics(self, state, control, disturbance):
+        return torch.cat([control + disturbance, torch.full_like(control, 0.05)], -1)
+
+    def clearance(self, state):
+        return 0.2 + state[:, 0].abs() - state[:, 1]
+
+
+@pytest.mark.parametrize("is_of_version_5", [False, True])
+def test_a_state_that_the_backup_is_losing_slowly_is_pushed_out_while_there_is_room(is_of_version_5):
+    """Near x = 0 the backup returns to that line, from further than one period's push takes it. The margin knows."""
+
+    def backup(state):
+        across = state[:, :1]
+        return torch.where(across.abs() < 0.25, -5 * across, across.sign()).clamp(-1, 1)
+
+    model = blind_filter(Ridge(), backup, 0.1, 16).model
+    model.reserve = model.margins = lambda state: (state[:, :1].abs() - 0.25).clamp(min=-0.02)
+    stored = asdict(model.filtering)
+    if is_of_version_5:
+        del stored["recovers"]
+    model.filtering = Filtering.restore(stored)
+    gusts = signals.recorded(0.2 * (-1.0) ** torch.arange(50)[:, None, None], 0.1)
+
+    def idle(state):
+        return Filter(model)(state, torch.zeros_like(state[:, :1]))[0]
+
+    room = flow.simulate(model.system, idle, gusts, torch.zeros(1, 2), 5.0).least_clearance.item()
+    assert room < 0.1 if is_of_version_5 else room == pytest.approx(0.2, abs=0.01)
 
 
 class Swing(nd.Problem):

@@ -64,3 +64,15 @@ def test_a_longer_horizon_is_taken_back_if_it_ruins_the_backup(wall, ruined, is_
     SafeSet(solver.driver, Journal(work.progress, 0, lambda: None))._game(5)
     assert work.progress.has_retreated == is_taken_back and torch.equal(work.model.backup(states), braking)
     assert work.plan.margin_horizon == pytest.approx(horizon * (1 if is_taken_back else 3))
+
+
+def test_a_horizon_that_can_grow_no_further_keeps_the_players_from_before_its_last_growth(wall):
+    solver = NeuralSolver(System(Wall()), SMALL, 0)
+    solver.warm_start(store.read(wall.directory))
+    progress, factors = solver.work.progress, []
+    stages = SafeSet(solver.driver, Journal(progress, 0, lambda: None))
+    for _ in range(12):
+        factors.append(progress.horizon_factor)
+        progress.settling = 100 * solver.work.plan.margin_horizon
+        stages._adapt_horizon(0)
+    assert factors[-1] == factors[-2] and progress.shorter_game["horizon_factor"] == sorted(set(factors))[-2]

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from neuraldensity import flow
 from neuraldensity.compiled.special import only_where, repeated
+from neuraldensity.control.backup_check import LOST, VETO, BackupCheck
 from neuraldensity.control.model import Filtering, Model
 from neuraldensity.scales import input_units, measure_scales
 from neuraldensity.sets import Ball, Constant
-from neuraldensity.system import least
 
 EASING = 20.0
 """The fastest rate at which a reserve may decay, in 1 / horizon."""
@@ -24,11 +24,10 @@ BUFFER = 0.25
 ROUNDING = 2e-3
 """A shortfall this small is let pass, or a car at rest would be met with full braking. What it
 creeps by ends just below a reserve of 0, where the input is blended toward the backup."""
-VETO = -0.25, -0.5
-"""An input whose check ends between these is blended toward the backup, and below them replaced by it."""
 DOUBT, MOST_DOUBT = 0.75, 3.0
-"""They rise by this share of the learned reserve, up to this much. A check that finds so much less than was promised is
-in a hole of the margin, typically beside a line between two routes, where the check's own long steps mislead it too."""
+"""The levels of the veto rise by this share of the learned reserve, up to this much. A check that finds so much less
+than was promised is in a hole of the margin, typically beside a line between two routes, where the check's own long
+steps mislead it too."""
 NUDGE = 0.05
 """Of each input's half-width."""
 BISECTIONS = 7
@@ -40,23 +39,34 @@ def filtering_of(model: Model) -> Filtering:
         return model.filtering
     scales = measure_scales(model.system)
     guess = Filtering.of(model.system, scales.horizon, scales.horizon, scales.stable_step, model.standoff.tolist())
-    return replace(guess, spares_each_run=False)
+    return replace(guess, spares_each_run=False, recovers=False)
 
 
 class Filter:
     """Each learned reserve may fall by at most a share of itself in a period, and not below 0. The nearest input that
-    promises this is then checked by running the backup from where it leads. So an input is either the backup's, or
-    leads to a state from which the backup was seen to hold. Reserves are counted in allowances, above the first.
+    promises this is then checked by running the backup from where it leads. If that fails, the backup acts, or a push
+    that was seen to do better. Reserves are counted in allowances, above the first.
 
-    A `period` longer than the system's stands in for it. Without `skip_passed` nothing branches on the data, which is
-    what gradients and export need.
+    A `period` longer than the system's stands in for it. Without `skip_passed` nothing that carries a gradient
+    branches on the data. Without `recover` a state outside the safe set gets no longer push.
     """
 
-    def __init__(self, model: Model, period: float | None = None, skip_passed: bool = True, check: bool = True) -> None:
+    def __init__(
+        self,
+        model: Model,
+        period: float | None = None,
+        skip_passed: bool = True,
+        check: bool = True,
+        recover: bool = True,
+    ) -> None:
         self.model, self.system, self.skip_passed, self.check = model, model.system, skip_passed, check
         self.period, self.setup = period or self.system.period, filtering_of(model)
+        self.recovers = recover and self.setup.recovers
         self.decays = [math.exp(-rate * self.period / self.setup.horizon) for rate in (EASING, EARLY_EASING)]
-        self._weights, self._allowance = Constant(input_units(self.system) ** 2), Constant(self.setup.allowance)
+        self._weights, self._check = (
+            Constant(input_units(self.system) ** 2),
+            BackupCheck(model, self.setup, self.period),
+        )
 
     def __call__(self, state: Tensor, desired: Tensor) -> tuple[Tensor, Tensor]:
         """The controls, and where they differ from the commands. Those must lie in the control set."""
@@ -77,13 +87,10 @@ class Filter:
     def backups_outcome(self, state: Tensor) -> Tensor:
         """The least reserve that the check expects the backup to keep: (batch,)."""
         backup = self.model.backup(state)
-        return self._outcomes(state, backup[None], self._worst(state, backup)[0])[0, :, 0]
+        return self._check.outcomes(state, backup[None], self._worst(state, backup)[0])[0, :, 0]
 
     def reserve(self, state: Tensor) -> Tensor:
-        return self._counted(self.model.reserve(state))
-
-    def _counted(self, lengths: Tensor) -> Tensor:
-        return lengths / self._allowance.like(lengths) - 1
+        return self._check.counted(self.model.reserve(state))
 
     def _floor(self, reserve: Tensor, ahead: Tensor) -> Tensor:
         """What must be left after one period, if the command would leave `ahead`."""
@@ -95,74 +102,29 @@ class Filter:
     def _checked(self, state: Tensor, control: Tensor, disturbance: Tensor, reserve: Tensor) -> Tensor:
         """The learned margin has holes, which hostile commands find. A run of the backup does not share them."""
         doubt = (DOUBT * reserve.amin(-1, keepdim=True)).clamp(0, MOST_DOUBT if self.setup.is_gradual else 0)
-        outcome = self._outcomes(state, control[None], disturbance)[0] - doubt
+        outcome = self._check.outcomes(state, control[None], disturbance)[0] - doubt
         arguments = state, control, disturbance, outcome, doubt
-        return self._where(~(outcome[:, 0] >= VETO[0]), self._vetoed, arguments, [control])[0]
+        (control,) = self._where(~(outcome[:, 0] >= VETO[0]), self._vetoed, arguments, [control])
+        if not self.recovers:
+            return control
+        may_be_outside = (reserve.amin(-1) < LOST) | ((outcome + doubt)[:, 0] < VETO[1])
+        # A push carries no gradient, so even then these runs are spared where they are not needed.
+        given = [part.detach() for part in (state, control, disturbance, reserve)]
+        (recovered,) = only_where(may_be_outside, self._check.recovered, given, [control.detach()])
+        return torch.where(recovered == control, control, recovered)
 
     def _vetoed(
         self, state: Tensor, control: Tensor, disturbance: Tensor, outcome: Tensor, doubt: Tensor
     ) -> Sequence[Tensor]:
-        rescue, share = self._rescue(state, disturbance, doubt), (VETO[0] - outcome) / (VETO[0] - VETO[1])
+        rescue, share = self._check.rescue(state, disturbance, doubt), (VETO[0] - outcome) / (VETO[0] - VETO[1])
         control = self.system.controls.project(torch.where(share < 1, torch.lerp(control, rescue, share), rescue))
         if not self.setup.is_gradual:
             return [control]
         return self._where(share[:, 0] < 1, self._confirmed, (state, control, disturbance, rescue), [control])
 
-    def _rescue(self, state: Tensor, disturbance: Tensor, doubt: Tensor) -> Tensor:
-        """Where an obstacle can be passed on either side, the backup dithers on the line between. A push off that
-        line then does better than the backup itself. Each is tried for a whole step of the check: what a shorter
-        period changes is lost in the check's own error."""
-        inputs, backup = self.system.controls, self.model.backup(state)
-        axes = torch.arange(inputs.size) % 2 == torch.arange(min(inputs.size, 2))[:, None]
-        pushes = 2 * (axes * inputs.radius.like(state))[:, None]
-        options = inputs.project(torch.cat([backup[None], backup + pushes, backup - pushes]))
-        if self.setup.is_gradual:
-            seen, left = self._escapes(state, options, disturbance, max(self.period, self.setup.step))
-            each = torch.minimum(seen, _deferred(left))
-            outcomes = each.amin(0)
-            if self.setup.spares_each_run and self.system.is_game:
-                outcomes = torch.where(_harms_a_run(each), -torch.inf, outcomes)
-        else:
-            outcomes = self._outcomes(state, options, disturbance)
-        outcomes = (outcomes - doubt).nan_to_num(-torch.inf)
-        rescue, best = backup, torch.where(outcomes[0] >= VETO[0], torch.inf, outcomes[0])
-        for option, found in zip(options[1:], outcomes[1:], strict=True):
-            rescue, best = torch.where(found > best, option, rescue), torch.maximum(found, best)
-        return rescue
-
     def _confirmed(self, state: Tensor, blend: Tensor, disturbance: Tensor, rescue: Tensor) -> list[Tensor]:
         """A blend of two inputs can end worse than either."""
-        return [torch.where(self._outcomes(state, blend[None], disturbance)[0] >= VETO[1], blend, rescue)]
-
-    def _outcomes(self, state: Tensor, controls: Tensor, disturbance: Tensor) -> Tensor:
-        """The least reserve that the backup keeps after one period of each of `controls`: (controls, batch, 1)."""
-        return torch.minimum(*self._escapes(state, controls, disturbance, self.period)).amin(0)
-
-    def _escapes(self, state: Tensor, controls: Tensor, disturbance: Tensor, hold: float) -> tuple[Tensor, Tensor]:
-        """The least clearance on the backup's run after each of `controls` was held, and the learned margin at its end:
-        (disturbances, controls, batch, 1).
-
-        The learned adversary can be weak, so the backup also faces `disturbance` and its opposite, each held.
-        """
-        model, system, opposite = self.model, self.system, self.system.disturbances.opposite(disturbance)
-        pushes = torch.stack([disturbance, disturbance, opposite] if system.is_game else [disturbance])
-        shape = len(pushes), *controls.shape[:2], -1
-        start, control, held = (part.expand(shape).flatten(0, 2) for part in (state, controls, pushes[:, None]))
-        learned = len(start) // len(pushes)
-
-        def advance(now: Tensor, lowest: Tensor, control: Tensor, push: Tensor, step: float) -> list[Tensor]:
-            after, arc = flow.step_along(system, now, control, push, step)
-            seen = torch.minimum(system.clearance(after), arc.lowest_of_three(system))
-            return [after, torch.minimum(lowest, least(self._counted(seen)))]
-
-        def escape(now: Tensor, lowest: Tensor, held: Tensor) -> list[Tensor]:
-            push = torch.cat([model.adversary(now[:learned]), held[learned:]])
-            return [*advance(now, lowest, model.backup(now), push, self.setup.step), held]
-
-        first = advance(start, torch.full_like(start[:, 0], torch.inf), control, held, hold)
-        last, lowest, _ = repeated(escape, [*first, held], self.setup.steps)
-        left = least(self._counted(model.margins(last)))
-        return lowest.view(*shape[:3], 1), left.view(*shape[:3], 1)
+        return [torch.where(self._check.outcomes(state, blend[None], disturbance)[0] >= VETO[1], blend, rescue)]
 
     def _where(
         self, mask: Tensor, function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], rest: list[Tensor]
@@ -178,7 +140,7 @@ class Filter:
         start, control, push = (part.expand(shape).flatten(0, 1) for part in (state[None], controls, disturbances))
         after, arc = flow.step_along(self.system, start, control, push, self.period)
         lowest = torch.minimum(self.model.reserve(after), arc.lowest_of_three(self.system))
-        return self._counted(lowest).unflatten(0, shape[:2])
+        return self._check.counted(lowest).unflatten(0, shape[:2])
 
     def _worst(self, state: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
         """The disturbance that leaves the least reserve, and each constraint's least reserve under any."""
@@ -251,19 +213,6 @@ class Filter:
             raw = raw - direction * worst.clamp(max=0) / gain.clamp(min=1e-30)
             control = inputs.project(raw)
         return control
-
-
-def _deferred(margin: Tensor) -> Tensor:
-    """In the same order, but never below the veto. Later pushes can mend what is lacking at the end of the check, so it
-    is not worth clearance that the run itself would lose."""
-    lack = (VETO[0] - margin).clamp(min=0)
-    return margin.clamp(min=VETO[0]) + (VETO[1] - VETO[0]) * lack / (1 + lack)
-
-
-def _harms_a_run(outcomes: Tensor) -> Tensor:
-    """Which inputs fail under some disturbance, and do worse there than the first, the backup. Such a push pays now,
-    under the disturbance that may be acting, for one that may never come, and would do so again in every period."""
-    return (outcomes < outcomes[:, :1].clamp(max=VETO[0])).any(0)
 
 
 def _marked(control: Tensor, slack: Tensor) -> Tensor:

@@ -31,6 +31,8 @@ class Filtering:
     and the filter takes its check at face value."""
     spares_each_run: bool = True
     """False before format version 5, whose filter keeps its answers: it judges a push by its worst run alone."""
+    recovers: bool = True
+    """False before format version 6, whose filter leaves a state outside the safe set to the backup."""
 
     @classmethod
     def of(cls, system: System, horizon: float, settling: float, step: float, allowance: list[float]) -> "Filtering":
@@ -43,7 +45,7 @@ class Filtering:
 
     @classmethod
     def restore(cls, stored: dict[str, Any] | None) -> "Filtering | None":
-        defaults: dict[str, Any] = {"is_gradual": False, "spares_each_run": False}
+        defaults: dict[str, Any] = {"is_gradual": False, "spares_each_run": False, "recovers": False}
         return None if stored is None else cls(**defaults | stored)
 
 

@@ -252,10 +252,9 @@ class NeuralModel(Model):
         return states[torch.multinomial(log_weight.softmax(0), count, replacement=True)]
 
     def contents(self) -> dict[str, Any]:
-        weights = {name: tensor.detach().cpu().clone() for name, tensor in self.module.state_dict().items()}
         return {
             "shape": asdict(self.shape),
-            "weights": weights,
+            "weights": weights_of(self.module),
             "standoff": self.standoff.cpu(),
             "multiplier_floor": self.multiplier_floor,
             "mixture": asdict(self.mixture),
@@ -286,3 +285,8 @@ class NeuralModel(Model):
         model.filters_legacy = contents.get("filters_legacy", False)
         model.filtering = Filtering.restore(contents.get("filtering"))
         return model
+
+
+def weights_of(module: nn.Module) -> dict[str, Tensor]:
+    """A copy on the CPU, which further training leaves alone."""
+    return {name: tensor.detach().cpu().clone() for name, tensor in module.state_dict().items()}

@@ -20,7 +20,7 @@ from neuraldensity.files import read_json, write_atomically
 from neuraldensity.precision import in_float32
 from neuraldensity.problem import Problem
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 CONTROLLER, CHECKPOINT, REPORT = "controller.pt", "checkpoint.pt", "report.json"
 MODELS: dict[str, type[Model]] = {"neural": NeuralModel, "grid": GridModel}
 

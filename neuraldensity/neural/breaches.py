@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from neuraldensity import flow, signals
-from neuraldensity.control.filter import VETO, Filter
+from neuraldensity.control.backup_check import VETO
+from neuraldensity.control.filter import Filter
 from neuraldensity.control.hostile import attack, safe_states
 from neuraldensity.neural.collocation import resample
 from neuraldensity.neural.workspace import Workspace
@@ -60,7 +61,8 @@ def find_breaches(work: Workspace) -> Breaches:
 
 def _breaches(work: Workspace, check: bool) -> Breaches:
     system, count = work.system, max(32, round(ATTACK.runs * work.settings.population))
-    guard = Filter(work.model, work.plan.escape_step, check=check)
+    # Recovery would hide the backup's faults, which are what training is to learn from.
+    guard = Filter(work.model, work.plan.escape_step, check=check, recover=False)
     offered = torch.cat([system.supply.sample(count // 2, work.device), system.domain.sample(8 * count, work.device)])
     starts = offered[least(guard.reserve(offered)) >= 0][:count]
     if check:  # a start that the check would refuse is no fault of the filter's

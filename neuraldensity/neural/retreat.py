@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
+from neuraldensity.control.networks import weights_of
 from neuraldensity.neural.escapes import ESCAPES, Escapes, margins_of, probe_starts
 from neuraldensity.neural.game_stage import GameStage
 from neuraldensity.neural.progress import ShorterGame
@@ -22,14 +23,14 @@ def shorter_game(work: Workspace) -> ShorterGame:
         "horizon_factor": work.progress.horizon_factor,
         "escape_step": work.plan.escape_step,
         "horizon": work.plan.margin_horizon,
-        "weights": {name: _weights(work, name) for name in GameStage.trains},
+        "weights": {name: weights_of(work.model.networks[name]) for name in GameStage.trains},
     }
 
 
 def growth_did_harm(work: Workspace, earlier: ShorterGame) -> bool:
     """Whether the earlier backup holds clearly more starts than today's, for well beyond its own horizon. Both face
     today's adversary, since a stronger one is no harm."""
-    starts, today = probe_starts(work), _weights(work, "backup")
+    starts, today = probe_starts(work), weights_of(work.model.networks["backup"])
     steps = math.ceil(ESCAPES.horizons * earlier["horizon"] / earlier["escape_step"])
 
     def held_by(weights: Mapping[str, Tensor]) -> float:
@@ -47,7 +48,3 @@ def retreat(work: Workspace, earlier: ShorterGame) -> None:
     work.forget_optimizer(GameStage.trains)
     work.progress.horizon_factor, work.progress.has_retreated = earlier["horizon_factor"], True
     work.replan()
-
-
-def _weights(work: Workspace, name: str) -> dict[str, Tensor]:
-    return {key: tensor.detach().cpu().clone() for key, tensor in work.model.networks[name].state_dict().items()}

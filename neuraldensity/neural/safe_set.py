@@ -89,9 +89,10 @@ class SafeSet:
         progress, plan = self.progress, self.work.plan
         needed = progress.settling / plan.margin_horizon
         if needed > HORIZON.too_short:
-            progress.shorter_game = shorter_game(self.work)
-            progress.horizon_factor *= min(max(HORIZON.too_short * needed, HORIZON.growth[0]), HORIZON.growth[1])
             longest = max(HORIZON.longest, run_length(self.work.system) / self.work.scales.horizon)
+            if progress.horizon_factor < longest:
+                progress.shorter_game = shorter_game(self.work)
+            progress.horizon_factor *= min(max(HORIZON.too_short * needed, HORIZON.growth[0]), HORIZON.growth[1])
             progress.horizon_factor, progress.game_settled = min(progress.horizon_factor, longest), False
             if needed > HORIZON.far_too_short and place > 0:
                 self._repeat_part()
