@@ -213,7 +213,7 @@ def test_the_shield_costs_a_trained_policy_almost_nothing(wall):
     assert shielded["cost"] == pytest.approx(bare["cost"], rel=0.01)
 
 
-@pytest.mark.parametrize("name", ["v1_neural", "v3_neural", "v4_neural", "v5_neural"])
+@pytest.mark.parametrize("name", ["v1_neural", "v3_neural", "v4_neural", "v5_neural", "v6_neural"])
 def test_a_warm_start_from_any_release_begins_with_the_donors_answers(name):
     stored = store.read(FIXTURES / name)
     donor = store.open_model(stored)
