@@ -311,6 +311,13 @@ def test_a_fast_filter_gets_off_the_line_on_which_its_backup_takes_neither_side(
     assert flow.simulate(guard.system, toward_the_rock, calm, starts, 1.0).least_clearance.min() > 0
 
 
+def test_beyond_the_domain_no_long_push_is_taken_on_the_margins_word():
+    guard = blind_filter(Lanes(), lambda state: 0 * state[:, :1], 0.1, 16)
+    guard.model.reserve = guard.model.margins = lambda state: (state[:, :1] - 0.5).clamp(min=-0.1)
+    control, _ = guard(torch.tensor([[0.0, 1.9], [0.0, 2.1]]), torch.zeros(2, 1))
+    assert control[:, 0].tolist() == [1, 0]
+
+
 class Ridge(Lanes):
     """Closing slowly on the tip of a wedge, in a wind that blows across."""
 

@@ -107,10 +107,11 @@ class Filter:
         (control,) = self._where(~(outcome[:, 0] >= VETO[0]), self._vetoed, arguments, [control])
         if not self.recovers:
             return control
-        may_be_outside = (reserve.amin(-1) < LOST) | ((outcome + doubt)[:, 0] < VETO[1])
+        # Beyond the domain the margin was hardly trained, and a long push that it favours can wreck a run that held.
+        may_be_lost = ((reserve.amin(-1) < LOST) | ((outcome + doubt)[:, 0] < VETO[1])) & ~self.system.outside(state)
         # A push carries no gradient, so even then these runs are spared where they are not needed.
         given = [part.detach() for part in (state, control, disturbance, reserve)]
-        (recovered,) = only_where(may_be_outside, self._check.recovered, given, [control.detach()])
+        (recovered,) = only_where(may_be_lost, self._check.recovered, given, [control.detach()])
         return torch.where(recovered == control, control, recovered)
 
     def _vetoed(
