@@ -55,13 +55,20 @@ class BackupCheck:
 
     def _committed(self, state: Tensor, control: Tensor, disturbance: Tensor, so_far: Tensor) -> list[Tensor]:
         """`so_far` is the outcome of `control`: (batch, disturbances)."""
-        pushes = self._pushes(self.model.backup(state))
         lengths = sorted({max(1, round(share * self.setup.steps)) for share in COMMITMENTS})
-        options = torch.cat([pushes] * len(lengths))
-        further = torch.cat([torch.full_like(pushes[..., :1], length - 1) for length in lengths])
-        each = _deferred(*self._escapes(state, options, disturbance, max(self.period, self.setup.step), further))
-        outcomes = _sparing(torch.cat([so_far.T[:, None, :, None], each], 1)).nan_to_num(-torch.inf)
-        return [_best_of(options, outcomes[1:], control, outcomes[0])]
+        further = torch.cat([torch.full_like(control[:, :1], length - 1) for length in lengths], -1)
+        best = so_far.amin(-1, keepdim=True).nan_to_num(-torch.inf)
+        # One length after another: side by side, their runs would nearly double the stack that an export needs.
+        return [repeated(self._improved, [control, best, further, state, disturbance, so_far], len(lengths))[0]]
+
+    def _improved(self, choice: Tensor, best: Tensor, further: Tensor, *fixed: Tensor) -> list[Tensor]:
+        """Tries the pushes for the first of the lengths in `further`, which then goes to the back."""
+        state, disturbance, so_far = fixed
+        pushes, hold = self._pushes(self.model.backup(state)), max(self.period, self.setup.step)
+        each = _deferred(*self._escapes(state, pushes, disturbance, hold, further[:, :1]))
+        outcomes = _sparing(torch.cat([so_far.T[:, None, :, None], each], 1))[1:].nan_to_num(-torch.inf)
+        choice, best = _best_of(pushes, outcomes, choice, best), torch.maximum(best, outcomes.amax(0))
+        return [choice, best, torch.cat([further[:, 1:], further[:, :1]], -1), *fixed]
 
     def _pushes(self, backup: Tensor) -> Tensor:
         """Inputs as far as they go to either side of the backup's: (pushes, batch, inputs)."""
