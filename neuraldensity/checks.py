@@ -3,6 +3,7 @@
 import inspect
 import traceback
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from neuraldensity.errors import InputError
 from neuraldensity.problem import defines
 from neuraldensity.seeding import seeded
+from neuraldensity.supply import RecordedStates
 from neuraldensity.system import System, columns, least
 
 PROBES = 251
@@ -21,6 +23,7 @@ CURES = {
     "boolean value of tensor": "A Python `if`, `min` or `max` cannot choose for a batch. Use torch.where or clamp.",
     "converted to python scalars": "Use torch's functions in place of math's, and torch.stack to build a result.",
     "converted to scalar": "Use torch's functions in place of math's, and torch.stack to build a result.",
+    "out of bounds": "Clamp the index, or make the table cover the domain.",
     "numpy": "Use torch operations in place of NumPy.",
 }
 """By what torch's error says."""
@@ -33,6 +36,7 @@ def check_problem(system: System) -> None:
         _check_supply(system)
         _check_period(system)
         _check_options(system)
+        _guarded("One of the problem's methods", lambda: system.compile_obstacle)  # it tries far more states
 
 
 def _check_resolution(system: System) -> None:
@@ -91,7 +95,7 @@ def _check_signature(system: System, name: str, arguments: dict[str, Tensor]) ->
         pass
 
 
-def _guarded(name: str, function: Callable[..., Tensor], *arguments: object) -> Tensor:
+def _guarded(name: str, function: Callable[..., Any], *arguments: object) -> Any:
     try:
         return function(*arguments)
     except InputError:
@@ -183,7 +187,8 @@ def _check_gradients(system: System, name: str, arguments: dict[str, Tensor]) ->
 
 
 def _check_supply(system: System) -> None:
-    starts = _guarded("supply", system.supply.sample, 20_000)
+    supply = system.supply
+    starts = supply.states if isinstance(supply, RecordedStates) else _guarded("supply", supply.sample, 20_000)
     if starts.shape[1:] != (system.size,):
         raise InputError(
             f"The supply has {starts.shape[-1]} columns and the problem {system.size} states. Make them match."
@@ -196,8 +201,13 @@ def _check_supply(system: System) -> None:
         raise InputError(
             f"The supply lies outside the domain at {system.describe(starts[stray][0])}. Widen the states' limits."
         )
-    clearance = least(system.clearance(starts))
-    if (clearance < 0).any():
+    require_clear(system, starts, system.clearance)
+
+
+@torch.no_grad()
+def require_clear(system: System, starts: Tensor, function: Callable[[Tensor], Tensor]) -> None:
+    clearance = torch.cat([least(_guarded("clearance", function, part)) for part in starts.split(20_000)])
+    if not (clearance >= 0).all():
         raise InputError(
             f"The supply starts in danger at {system.describe(starts[clearance.argmin()])}. "
             "Shrink it, or leave such states out with Region(box, where=...). Clearance is negative in danger."

@@ -22,3 +22,6 @@ class Monitor:
 
     def round_done(self, figures: Mapping[str, Any], model: Any, step: int) -> None:
         """A primal-dual round has ended with `model`."""
+
+
+SILENT = Monitor()

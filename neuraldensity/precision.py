@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
+
+from neuraldensity.torch_internals import on_leaves, without_subclasses
 
 OPERATORS = ("add", "sub", "mul", "truediv", "matmul", "pow")
 
@@ -41,10 +42,10 @@ class _Rounding(Tensor):
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with torch._C.DisableTorchFunctionSubclass():
-            args, kwargs = tree_map(_single, (args, kwargs or {}))
+        with without_subclasses():
+            args, kwargs = on_leaves(_single, (args, kwargs or {}))
             result = function(*args, **kwargs)
-            return tree_map(lambda part: part if any(part is given for given in args) else _as(cls, part), result)
+            return on_leaves(lambda part: part if any(part is given for given in args) else _as(cls, part), result)
 
 
 def _as(kind: type[Tensor], value: Any) -> Any:
@@ -65,6 +66,11 @@ for _name in (f"__{side}{operator}__" for operator in OPERATORS for side in ("",
 def _rounded(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
     result = function(*(_as(_Rounding, argument.clone()) for argument in arguments))
     return _as(Tensor, result.float()) if isinstance(result, Tensor) else result
+
+
+def in_form_of(model: Callable[..., Tensor], function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """`function`, made to round its constants if `accepting_constants` did that for `model`."""
+    return functools.partial(_rounded, function) if getattr(model, "func", None) is _rounded else function
 
 
 def accepting_constants(function: Callable[..., Tensor], *probes: Tensor) -> Callable[..., Tensor]:

@@ -18,6 +18,9 @@ WINDOWS = 4
 NEW_GROUND = 0.01, 0.1
 """Of the domain's width, for a run that advances in every window and for one that does not. Under random inputs a run
 that plainly recurs still sets small records."""
+STEADY, FASTEST = 0.2, 4
+"""Growth is steady if the ratio of one window's to the last changes by less than this share. Of the runs that nothing
+else keeps going, so many with the fastest such growth are followed."""
 ALIKE, FEW = 1e-4, 64
 """Runs that stay within this share of the domain's width have merged. So few are all followed."""
 
@@ -50,7 +53,21 @@ def unsettled(system: System, earlier: Tensor, late: Tensor, windows_ahead: floa
     cubes = [system.to_cube(part).clamp(0, 1) for part in (earlier, *windows)]
     reach = torch.stack([torch.cat([part.amax(0), -part.amin(0)], -1) for part in cubes])
     growth, is_steady = reach[-1] - reach[:-1].amax(0), (reach[1:].diff(dim=0) >= 0).all(0)
-    return closing | (growth > torch.where(is_steady, *NEW_GROUND)).any(-1)
+    moving = closing | (growth > torch.where(is_steady, *NEW_GROUND)).any(-1)
+    crossing = _windows_to_cross(system, late).masked_fill(moving, math.inf)
+    soonest, fastest = crossing.topk(min(FASTEST, len(crossing)), largest=False)
+    return moving.index_fill(0, fastest[soonest < windows_ahead], True)
+
+
+def _windows_to_cross(system: System, late: Tensor) -> Tensor:
+    """Until each run has crossed the domain, if an axis goes on growing steadily. Wear or an unstable mode can be
+    too small for any clearance to show it."""
+    windows = system.domain.project(late[len(late) % WINDOWS :]).double().unflatten(0, (WINDOWS, -1))
+    first, second, third = growths = torch.cat([windows.amax(1), -windows.amin(1)], -1).diff(dim=0)
+    ratio, left = third / second, system.width.like(third).repeat(2) / third
+    is_steady = (growths > 0).all(0) & (ratio > 0.99) & ((ratio * first / second).log().abs() < STEADY)
+    needed = torch.where(ratio > 1 + 1e-9, (left * (ratio - 1)).log1p() / ratio.log(), left)
+    return torch.where(is_steady, needed, math.inf).amin(-1)
 
 
 def danger_due(system: System, times: Tensor, late: Tensor) -> float:

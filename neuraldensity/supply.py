@@ -106,7 +106,7 @@ class RecordedStates(Supply):
 
     def __init__(self, states: ArrayLike | Tensor) -> None:
         try:
-            self.states = torch.as_tensor(np.asarray(states, dtype=np.float32))
+            self.states = torch.as_tensor(np.ma.filled(np.ma.asarray(np.asanyarray(states), np.float32), np.nan))
         except (TypeError, ValueError) as error:
             raise InputError("`supply` must be a Box, a Ball, a Region or an array of states.") from error
         if self.states.ndim != 2 or not len(self.states):

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from numbers import Real
 
@@ -13,14 +13,14 @@ from neuraldensity.compiled import fidelity
 from neuraldensity.compiled.loop import Loop, Step, unavailable
 from neuraldensity.compiled.special import shared
 from neuraldensity.errors import InputError
-from neuraldensity.precision import accepting_constants
+from neuraldensity.precision import accepting_constants, in_form_of
 from neuraldensity.problem import Problem, State, defines
 from neuraldensity.runge_kutta import runge_kutta
 from neuraldensity.seeding import seeded
 from neuraldensity.sets import Box, Constant, InputSet
 from neuraldensity.supply import as_supply
 
-FIDELITY_PROBES = 1024
+FIDELITY_PROBES = 4096
 SUBSTEP_PROBES = 251
 SUBSTEPS = 1, 3, 6, 12, 24
 """In threes, since the path within a period is then drawn through its thirds."""
@@ -127,6 +127,9 @@ class System:
                 return f"{reason} in `{name}`"
         return None
 
+    def keep_in_torch(self, reason: str) -> None:
+        self.compile_obstacle = reason
+
     @shared
     def dynamics(self, state: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
         if self.has_fixed_disturbance:
@@ -168,6 +171,13 @@ class System:
         turns = torch.floor(self.to_cube(state.detach()))
         return torch.addcmul(state, turns, self.width.like(state) * self._wraps.like(state), value=-1)
 
+    def calling(self, problem: Problem) -> "System":
+        """The same system with the functions of another instance of its problem."""
+        twin = copy.copy(self)
+        twin.problem = problem
+        twin.functions = {name: in_form_of(own, getattr(problem, name)) for name, own in self.functions.items()}
+        return twin
+
     def without_stops(self, axis: int) -> "System":
         """The same system with one axis free to leave its limits."""
         freed, free = copy.copy(self), torch.arange(self.size) == axis
@@ -204,6 +214,9 @@ class System:
     def clearance_label(self) -> str:
         unit = self.problem.clearance_unit
         return f"least clearance [{unit}]" if unit else "least clearance"
+
+    def by_name(self, state: Sequence[float]) -> dict[str, float]:
+        return {axis.name: value for axis, value in zip(self.own.states, state, strict=False)}
 
     def describe(self, state: Tensor | list[float]) -> str:
         pairs = zip(self.own.states, state, strict=False)

@@ -95,5 +95,24 @@ class WornWall(Wall):
     imperfections = Imperfections(delay=0.125, lag=0.1, sensor_error=[0.02, 0.02], uncertain={"input_gain": (0.9, 1)})
 
 
+class Hoist(Problem):
+    """A hook that rises as fast as it is told, and is told to go through the ceiling at 4."""
+
+    states = (State("height", "m", 0, 6),)
+    controls = Box(-1, 1, names="winch")
+    supply = Box(0.2, 1.2)
+    discount = 1.0
+    period = 0.1
+
+    def dynamics(self, state, control, disturbance):
+        return control
+
+    def clearance(self, state):
+        return 4 - state[:, 0]
+
+    def legacy(self, state):
+        return 5 - state[:, 0]
+
+
 def relative_error(found, wanted, order=2):
     return ((found - wanted).norm(order) / wanted.norm(order)).item()

@@ -1,6 +1,10 @@
 """Compiled steps against torch itself."""
 
 import math
+import os
+import random
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -10,15 +14,18 @@ from hypothesis import strategies as st
 from problems import Wall
 from torch.nn import functional
 
-from neuraldensity.compiled import machine
-from neuraldensity.compiled.loop import Loop, unavailable
+from neuraldensity.compiled import fidelity, machine
+from neuraldensity.compiled.loop import SWITCH, Loop
 from neuraldensity.compiled.special import batch_mean, in_numpy, only_where
+from neuraldensity.compiled.toolchain import installed_compilers
 from neuraldensity.control.layers import MLP
 from neuraldensity.problems import BUILT_IN
 from neuraldensity.seeding import seeded
 from neuraldensity.system import System
 
-pytestmark = pytest.mark.skipif(bool(unavailable()), reason="nothing can be compiled here")
+pytestmark = pytest.mark.skipif(
+    not installed_compilers() or os.environ.get(SWITCH) == "0", reason="no C compiler, or it is switched off"
+)
 
 MATRIX = torch.tensor([[0.3, -1.0, 2.0], [0.5, 0.1, -0.7], [1.5, 0.2, 0.4]])
 
@@ -54,6 +61,9 @@ FUNCTIONS = {
         [x[:, [2, 2, 0]], x.repeat(1, 2)[:, 1::2], functional.pad(x, (1, 0)), x.diag_embed().sum(1)], 1
     ),
     "distances": lambda x: torch.cdist(x, MATRIX, compute_mode="donot_use_mm_for_euclid_dist"),
+    "truths": lambda x: x * (((x > 0) + True) + 2.0 * ((x > 0) + (x > 1)) + (x > 0).sum(-1, True, dtype=torch.bool)),
+    "whole numbers": lambda x: x * (x.long().masked_fill(x > 0, 2.5) + (x > 0).masked_fill(x > 1, 3) + (x > 0).byte()),
+    "tables": lambda x: (x @ MATRIX).gather(1, x.abs().long().clamp(max=2)),
     "in place": written_in_place,
     "solve": arm,
 }
@@ -194,6 +204,13 @@ def test_an_error_in_a_numpy_call_is_raised():
 COUNTER = torch.zeros(1)
 
 
+def swallowing(x):
+    try:
+        return x.sort(-1).values
+    except Exception:
+        return x
+
+
 @pytest.mark.parametrize(
     ("function", "obstacle"),
     [
@@ -203,6 +220,14 @@ COUNTER = torch.zeros(1)
         (lambda x: MATRIX[x[:, 0].abs().long() % 3], "index that depends"),
         (lambda x: x.sort(-1).values, "aten.sort"),
         (lambda x: x + 0 * torch.rand_like(x), "random"),
+        (lambda x: x + 0 * np.random.rand(), "random"),  # noqa: NPY002
+        (lambda x: x + 0 * random.random(), "random"),
+        (swallowing, "aten.sort"),
+        (lambda x: torch.tensor([row[0] for row in x]), "list of tensors"),
+        (lambda x: x.new_tensor([[row[0], 1] for row in x]), "list of tensors"),
+        (lambda x: torch.Tensor([row[0] for row in x]), ".item()"),
+        (lambda x: (x.abs().byte() * 200).float(), "uint8"),
+        (lambda x: x.view(torch.int32).float(), "bits"),
         (lambda x: x + 0 * COUNTER.add_(1), "outlives"),
     ],
 )
@@ -217,9 +242,80 @@ def test_the_built_in_problems_compile(name):
     assert System(BUILT_IN[name]()).compile_obstacle is None
 
 
-def test_a_problem_that_tracing_would_get_wrong_stays_in_torch():
+@pytest.mark.parametrize("width", [0.2, 0.003])
+def test_a_problem_that_tracing_would_get_wrong_stays_in_torch(width):
     class Sly(Wall):
         def clearance(self, state):
-            return super().clearance(state) + (len(state) == 1) * (state[:, 1] > 1.8)
+            return super().clearance(state) + (len(state) == 1) * (state[:, 1] > 2 - width)
 
     assert System(Sly()).compile_obstacle == "a result that changes when it is compiled in `clearance`"
+
+
+def test_a_random_number_in_a_corner_that_no_probe_meets_is_noticed():
+    problem, dice = Wall(), np.random.default_rng(0)
+    problem.clearance = lambda state: 1 - state[:, 0] + dice.random() * (state[:, 1] > 9)
+    assert "changes from call to call" in System(problem).compile_obstacle
+
+
+def test_a_jump_that_rounding_decides_is_no_obstacle():
+    def on_the_edge(x):
+        return (x * 0.1 + x * 0.2 > 0.3).float()
+
+    x = 1 + 2.0**-23 * torch.arange(-3.0, 4)[:, None]
+    assert not fidelity.strays(1 - on_the_edge(x), on_the_edge, [x]).any()
+    assert fidelity.strays(1 - on_the_edge(2 * x), on_the_edge, [2 * x]).all()
+
+
+def test_an_index_beyond_a_table_gives_nan_and_not_an_element():
+    loop = Loop(lambda x: [MATRIX[:1].expand(len(x), -1).gather(1, x.long()), (0 * x).scatter(1, x.long() - 1, 5.0)])
+    with torch.no_grad():
+        read, written = loop.once(torch.tensor([[1.0], [-1], [3]]))
+    torch.testing.assert_close(read[:, 0], torch.tensor([-1, math.nan, math.nan]), equal_nan=True)
+    torch.testing.assert_close(written[:, 0], torch.tensor([5, math.nan, math.nan]), equal_nan=True)
+
+
+def test_the_machine_builds_where_there_is_a_compiler():
+    assert machine.library() is not None
+
+
+def test_a_machine_that_does_not_build_is_reported(monkeypatch):
+    monkeypatch.setattr(machine, "_source", lambda: "#error spoilt")
+    with pytest.warns(UserWarning, match="(?s)run in torch.*spoilt"):
+        assert machine.library.__wrapped__() is None
+
+
+def test_a_cached_machine_that_was_cut_short_is_built_again_whatever_cc_says(tmp_path, monkeypatch):
+    monkeypatch.setattr(machine, "CACHE", tmp_path)
+    monkeypatch.setenv("CC", '"cc')
+    with pytest.warns(UserWarning, match="unset CC"):
+        tile = machine.library.__wrapped__().tile()
+    (kept,), size = tmp_path.iterdir(), 5000
+    kept.write_bytes(kept.read_bytes()[:size])
+    monkeypatch.delenv("CC")
+    assert machine.library.__wrapped__().tile() == tile
+    assert max(path.stat().st_size for path in tmp_path.iterdir()) > size
+
+
+@pytest.mark.parametrize(
+    ("holder", "name"),
+    [
+        (torch._C, "_len_torch_dispatch_stack"),
+        (torch._C, "DisableTorchFunction"),
+        (torch.utils._python_dispatch, "_disable_current_modes"),
+    ],
+)
+def test_a_torch_without_a_private_name_runs_the_step_itself(holder, name, monkeypatch):
+    x = rows()
+    monkeypatch.delattr(holder, name)
+    with torch.no_grad():
+        (found,) = (loop := Loop(lambda x: [x @ MATRIX])).once(x)
+    assert name in loop.obstacle and torch.equal(found, x @ MATRIX)
+
+
+def test_a_torch_without_dispatch_modes_still_imports_and_runs():
+    program = (
+        "import torch; del torch.utils._python_dispatch.TorchDispatchMode\n"
+        "from neuraldensity.compiled.loop import Loop\n"
+        "print(Loop(lambda x: [2 * x]).once(torch.ones(1, 1))[0].item())"
+    )
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "2.0\n"

@@ -11,6 +11,7 @@ from neuraldensity.cli.imports import heavy_imports
 from neuraldensity.errors import InputError
 from neuraldensity.files import read_json
 from neuraldensity.monitor import Monitor
+from neuraldensity.run.heartbeat import Heartbeat
 
 if TYPE_CHECKING:
     from neuraldensity.run.evaluate import FinishedRun
@@ -22,6 +23,10 @@ def _open(config: RunConfig) -> "FinishedRun":
         from neuraldensity.run.evaluate import FinishedRun
 
     return FinishedRun.open(Path(config.run), problem_of_run(config.problem, config.run))
+
+
+def _progress() -> Heartbeat:
+    return Heartbeat(lambda line: print(line, file=sys.stderr, flush=True))
 
 
 def evaluate(given: DictConfig) -> None:
@@ -42,11 +47,11 @@ def _evidence(run: "FinishedRun", config: EvaluateConfig) -> bool:
     from neuraldensity.evaluation.report import summary
     from neuraldensity.run.evaluate import evaluate
 
-    print("Auditing, and searching for a violation...", file=sys.stderr)
     effort = config.generations, config.gradient_steps, config.attack_runs
-    report, subject = evaluate(run, config.audit, config.seed, config.shield, *effort), run.subject(config.shield)
+    with _progress() as monitor:
+        report = evaluate(run, config.audit, config.seed, config.shield, *effort, monitor)
     print(summary(report))
-    evidence = Evidence(report)
+    evidence, subject = Evidence(report), run.subject(config.shield)
     if files := [finding.file for finding in evidence.findings(subject) if finding.file]:
         print(f"counterexample      add replay={run.folder / files[-1]} to run it again")
     return evidence.section(subject)["status"] == "safe"
@@ -56,7 +61,9 @@ def _what_if(run: "FinishedRun", config: EvaluateConfig) -> bool:
     from neuraldensity.evaluation.text import what_if_summary
     from neuraldensity.run.evaluate import evaluate_what_if
 
-    print(what_if_summary(found := evaluate_what_if(run, config.audit, config.seed, config.shield)))
+    with _progress() as monitor:
+        found = evaluate_what_if(run, config.audit, config.seed, config.shield, monitor)
+    print(what_if_summary(found))
     return not found["audit"]["unsafe_runs"]
 
 

@@ -95,18 +95,13 @@ class _Compiled:
             ]
             for at in self.sources:
                 arguments[at].requires_grad_()
-            try:
-                results = list(step(*arguments))
-                if tracer.lessons:  # it would add to the weights' gradients, which only the backward pass has room for
-                    raise Untraceable("a gradient within the step, through a network that learns")
-                forward = self._store(tracer, {self._place(at): values for at, values in enumerate(results)})
-                self.sinks = [at for at, values in enumerate(results) if wanted is not None and values.requires_grad]
-                if self.sinks:
-                    backward = self._differentiate(tracer, arguments, results)
-            except Untraceable:
-                raise
-            except Exception as error:  # if it is the step's own fault, torch will raise it again
-                raise Untraceable(f"{type(error).__name__} on a batch of one: {error}") from error
+            results = list(step(*arguments))
+            if tracer.lessons:  # it would add to the weights' gradients, which only the backward pass has room for
+                raise Untraceable("a gradient within the step, through a network that learns")
+            forward = self._store(tracer, {self._place(at): values for at, values in enumerate(results)})
+            self.sinks = [at for at, values in enumerate(results) if wanted is not None and values.requires_grad]
+            if self.sinks:
+                backward = self._differentiate(tracer, arguments, results)
         self.kinds = [(values.shape[1:], values.dtype) for values in results]
         self.machine = machine.Machine(assemble(tracer.graph, forward, backward))
 

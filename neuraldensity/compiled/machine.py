@@ -7,10 +7,10 @@ import math
 import os
 import platform
 import re
-import shlex
 import shutil
 import subprocess
 import tempfile
+import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -22,12 +22,16 @@ from torch import Tensor
 
 from neuraldensity.compiled.graph import CALLS, PRIMITIVES
 from neuraldensity.compiled.program import OPCODES, Program
+from neuraldensity.compiled.toolchain import installed_compilers, named_compiler
+from neuraldensity.errors import InputError
+from neuraldensity.torch_internals import weight_and_bias
 
 FLAGS = ["-O2", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-shared", "-fPIC"]
 INSTRUCTION_SETS = {
     "AVX512": ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma", "-mprefer-vector-width=512"],
     "AVX2": ["-mavx2", "-mfma"],
 }
+CACHE = Path(__file__).parent / "__pycache__"
 SHARE = 256
 """The rows that one thread takes through all steps at a time."""
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int, ctypes.POINTER(ctypes.c_float), *[ctypes.c_int64] * 2)
@@ -37,22 +41,45 @@ _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int, ctypes.POINTER(ctypes.c_float),
 def library() -> ctypes.CDLL | None:
     """None without a working compiler. It is kept beside Python's own bytecode, where that can be written."""
     source, flags = _source(), FLAGS + INSTRUCTION_SETS.get(torch.backends.cpu.get_cpu_capability(), [])
-    digest = hashlib.sha256(repr((source, flags, platform.platform())).encode()).hexdigest()
-    kept = Path(__file__).parent / "__pycache__" / f"machine-{digest[:16]}.so"
-    with suppress(OSError):
-        return _opened(kept)
-    for command in filter(None, (shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"])):
-        # Any of them may be missing, and CC may name a cross-compiler.
-        with suppress(OSError, subprocess.CalledProcessError), tempfile.TemporaryDirectory() as folder:
-            built = Path(folder) / kept.name
-            arguments = [*command, *flags, "-x", "c", "-", "-o", str(built), "-lm"]
-            subprocess.run(arguments, input=source, text=True, capture_output=True, check=True)
-            loaded = _opened(built)
-            with suppress(OSError):  # under a name of its own first, since other processes may be at the same point
-                kept.parent.mkdir(exist_ok=True)
-                Path(shutil.copy(built, kept.with_suffix(f".{os.getpid()}"))).replace(kept)
-            return loaded
+    stem = f"machine-{_digest(repr((source, flags, platform.platform())).encode())}"
+    for kept in CACHE.glob(f"{stem}-*.so"):
+        with suppress(OSError):
+            if kept.stem == f"{stem}-{_digest(kept.read_bytes())}":  # a file that was cut short would kill the process
+                return _opened(kept)
+    complaint = None
+    for command in _compilers():
+        try:
+            return _built(command, source, flags, stem)
+        except (OSError, subprocess.CalledProcessError) as error:
+            complaint = f"{command[0]}: {(getattr(error, 'stderr', None) or str(error))[:500]}"
+    if complaint:
+        warnings.warn(f"No C compiler could build the fast rollouts, so they run in torch. {complaint}", stacklevel=2)
     return None
+
+
+def _compilers() -> list[list[str]]:
+    try:
+        named = named_compiler()
+    except InputError as error:
+        warnings.warn(f"{error} The usual compilers are tried in its place.", stacklevel=2)
+        named = []
+    return [command for command in (named, *installed_compilers()) if command]
+
+
+def _built(command: list[str], source: str, flags: list[str], stem: str) -> ctypes.CDLL:
+    with tempfile.TemporaryDirectory() as folder:
+        built = Path(folder) / "machine.so"
+        arguments = [*command, *flags, "-x", "c", "-", "-o", str(built), "-lm"]
+        subprocess.run(arguments, input=source, text=True, capture_output=True, check=True)
+        loaded, kept = _opened(built), CACHE / f"{stem}-{_digest(built.read_bytes())}.so"
+        with suppress(OSError):  # under a name of its own first, since other processes may be at the same point
+            CACHE.mkdir(exist_ok=True)
+            Path(shutil.copy(built, kept.with_suffix(f".{os.getpid()}"))).replace(kept)
+        return loaded
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def _source() -> str:
@@ -136,8 +163,8 @@ class Machine:
         """Addresses are read at every call, since moving or loading a network may change them."""
         table = np.zeros((len(self.program.tables.layers), 6), np.int64)
         for row, layer in zip(table, self.program.tables.layers, strict=True):
-            tensors = [*layer._parameters.values(), *sums.get(layer, ())]
-            row[: 2 + len(tensors)] = layer.in_features, layer.out_features, *map(Tensor.data_ptr, tensors)  # type: ignore[arg-type]
+            tensors = [*weight_and_bias(layer), *sums.get(layer, ())]
+            row[: 2 + len(tensors)] = layer.in_features, layer.out_features, *map(Tensor.data_ptr, tensors)
         return table
 
     def _execute(

@@ -44,8 +44,14 @@ def _sigmoid(value: Node) -> Node:
     return 1 / ((-value).apply("exp") + 1)
 
 
-def _truth(value: Node) -> Node:
-    return value if value.operation in ("lt", "le", "eq") else value.where(1, 0)
+def truth(value: Node) -> Node:
+    return value if _is_truth(value) else value.where(1, 0)
+
+
+def _is_truth(value: Node, depth: int = 4) -> bool:
+    if value.operation == "where" and depth:
+        return all(_is_truth(side, depth - 1) for side in value.operands[1:])
+    return value.operation in ("lt", "le", "eq") or value.is_constant(0) or value.is_constant(1)
 
 
 ELEMENTWISE: dict[str, Rule] = {name: _primitive(name) for name in PRIMITIVES} | {
@@ -74,12 +80,12 @@ ELEMENTWISE: dict[str, Rule] = {name: _primitive(name) for name in PRIMITIVES} |
     "threshold_backward": lambda gradient, a, threshold: (a <= threshold).where(0, gradient),
     "gt": lambda a, b: a > b,
     "ge": lambda a, b: a >= b,
-    "ne": lambda a, b: 1 - a.equals(b),
-    "isnan": lambda a: 1 - a.equals(a),
+    "ne": lambda a, b: a.equals(b).equals(0),
+    "isnan": lambda a: a.equals(a).equals(0),
     "isinf": lambda a: a.apply("abs").equals(math.inf),
     "logical_not": lambda a: a.equals(0),
-    "logical_and": lambda a, b: a.where(_truth(b), 0),
-    "logical_or": lambda a, b: a.where(1, _truth(b)),
+    "logical_and": lambda a, b: a.where(truth(b), 0),
+    "logical_or": lambda a, b: a.where(1, truth(b)),
     "copy": lambda _, source, non_blocking=None: source,
     "fill": lambda _, value: value,
     "zero": lambda a: a.graph.number(0),
@@ -145,24 +151,27 @@ _least, _greatest = _extreme(Node.__lt__), _extreme(Node.__gt__)
 
 
 def _gather(values: Array, dim: int, index: Array, sparse_grad: bool = False) -> Array:
-    result = np.empty(index.shape, object)
+    """Where torch would raise, for an index beyond the table, this gives NaN."""
+    result = np.full(index.shape, math.nan, object)
     for place, chosen in np.ndenumerate(index):
-        first, *others = values[tuple(slice(None) if axis == dim % index.ndim else at for axis, at in enumerate(place))]
-        for position, other in enumerate(others, 1):
-            first = chosen.equals(position).where(other, first)
-        result[place] = first
+        table = values[tuple(slice(None) if axis == dim % index.ndim else at for axis, at in enumerate(place))]
+        for position, entry in enumerate(table):
+            result[place] = chosen.equals(position).where(entry, result[place])
     return result
 
 
 def _scatter(values: Array, dim: int, index: Array, source: Any, accumulate: bool = False) -> Array:
+    """An index beyond either end makes the element at that end NaN."""
     result, dim = values.copy(), dim % index.ndim
     for place, chosen in np.ndenumerate(index):
         given = source[place] if isinstance(source, np.ndarray) else source
-        for position in range(values.shape[dim]):
-            target = (*place[:dim], position, *place[dim + 1 :])
+        targets = [(*place[:dim], position, *place[dim + 1 :]) for position in range(values.shape[dim])]
+        for position, target in enumerate(targets):
             result[target] = chosen.equals(position).where(
                 result[target] + given if accumulate else given, result[target]
             )
+        result[targets[0]] = (chosen < 0).where(math.nan, result[targets[0]])
+        result[targets[-1]] = (chosen >= len(targets)).where(math.nan, result[targets[-1]])
     return result
 
 
@@ -222,8 +231,8 @@ ON_ARRAYS: dict[str, Rule] = {
     "prod": _reduction(Node.__mul__, 1),
     "amin": _amin,
     "amax": _amax,
-    "any": lambda values, *rest: _reduction(ELEMENTWISE["logical_or"], 0)(mapped(_truth, values), *rest),
-    "all": lambda values, *rest: _reduction(ELEMENTWISE["logical_and"], 1)(mapped(_truth, values), *rest),
+    "any": lambda values, *rest: _reduction(ELEMENTWISE["logical_or"], 0)(mapped(truth, values), *rest),
+    "all": lambda values, *rest: _reduction(ELEMENTWISE["logical_and"], 1)(mapped(truth, values), *rest),
     "min": lambda values, *dim: _least(values, *dim) if dim else _amin(values),
     "max": lambda values, *dim: _greatest(values, *dim) if dim else _amax(values),
     "argmin": lambda *arguments: _least(*arguments)[1],

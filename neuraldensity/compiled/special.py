@@ -9,11 +9,11 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from neuraldensity.compiled import tracer as tracing
 from neuraldensity.compiled.graph import Graph, Node, Untraceable
 from neuraldensity.compiled.operations import mapped
+from neuraldensity.torch_internals import flattened, unflattened
 
 Layers = tuple[nn.Linear, ...]
 Arguments = ParamSpec("Arguments")
@@ -186,7 +186,7 @@ def shared(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
             def of_a_row(*rows: Tensor) -> list[Tensor]:
                 remaining = iter(rows)
                 whole: Any = (next(remaining) if isinstance(part, Tensor) else part for part in arguments)
-                leaves, nest = tree_flatten(function(*whole, **options))
+                leaves, nest = flattened(function(*whole, **options))
                 nesting.append(nest)
                 return leaves
 
@@ -199,7 +199,7 @@ def shared(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
             operands = [graph.number(1), *map(graph.number, tracer.flat([batch[row] for batch in batches]))]
             node = graph.node("section", operands, section)
             rows.append(tracer.split(likes, graph.results(node, len(section.results))))
-        return tree_unflatten([torch.cat(parts) for parts in zip(*rows, strict=True)], nest)
+        return unflattened([torch.cat(parts) for parts in zip(*rows, strict=True)], nest)
 
     return call
 

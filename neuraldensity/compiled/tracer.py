@@ -5,24 +5,38 @@ reach all the views that they would in torch. Gradients are traced by running to
 """
 
 import functools
+import random
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from neuraldensity.compiled.graph import Graph, Node, Untraceable
-from neuraldensity.compiled.operations import ELEMENTWISE, FILLS, MOVES, ON_ARRAYS, mapped
+from neuraldensity.compiled.operations import ELEMENTWISE, FILLS, MOVES, ON_ARRAYS, mapped, truth
+from neuraldensity.torch_internals import (
+    DispatchMode,
+    decompositions,
+    is_mutating,
+    storage_address,
+    without_function_modes,
+    without_modes,
+)
 
 _current = threading.local()
 LOGICAL = {"bitwise_not": "logical_not", "bitwise_and": "logical_and", "bitwise_or": "logical_or"}
-LOGICAL |= {"add": "logical_or", "bitwise_xor": "ne"}
+LOGICAL |= {"bitwise_xor": "ne"}
 """What these operations mean on booleans."""
+TO_ARRAYS = {"numpy", "tolist", "__array__", "__dlpack__", "untyped_storage", "data_ptr", "__deepcopy__"}
+TO_NUMBERS = {"item", "__bool__", "__float__", "__int__", "__index__", "__complex__"}
+FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
+NARROW = torch.uint8, torch.int8, torch.int16
+"""Their arithmetic wraps around, and float32's does not."""
+BRANCH = "a Python branch on a tensor's value, or .item()"
 
 
 def current() -> "Tracer | None":
@@ -31,12 +45,28 @@ def current() -> "Tracer | None":
 
 @contextmanager
 def tracing(for_export: bool = False) -> Iterator["Tracer"]:
-    _current.tracer = tracer = Tracer(for_export)
+    """Whatever goes wrong is raised as `Untraceable`, even if the traced code catches it. If the fault is that code's
+    own, torch will raise it again."""
     try:
+        _current.tracer = tracer = Tracer(for_export)
+        dice = _other_dice()
         with torch.inference_mode(False), torch.random.fork_rng(devices=[]), _NoEscape(tracer), tracer:
             yield tracer
+        if tracer.failure is not None:
+            raise tracer.failure
+        if _other_dice() != dice:
+            raise Untraceable("the random numbers of NumPy or Python")
+    except Untraceable:
+        raise
+    except Exception as error:
+        raise Untraceable(f"{type(error).__name__} on a batch of one: {error}") from error
     finally:
         _current.tracer = None
+
+
+def _other_dice() -> tuple[Any, ...]:
+    _, key, *position = np.random.get_state()  # noqa: NPY002
+    return np.asarray(key).tobytes(), position, random.getstate()
 
 
 class _NoEscape(TorchFunctionMode):
@@ -46,13 +76,26 @@ class _NoEscape(TorchFunctionMode):
         self.tracer = tracer
 
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        name = getattr(function, "__name__", "")
-        if name in ("numpy", "tolist", "__array__", "__dlpack__") and self.tracer.follows(arguments[0]):
-            raise Untraceable("a conversion to NumPy or Python")
+        if escape := self._escape(getattr(function, "__name__", ""), arguments, options or {}):
+            self.tracer.failure = Untraceable(escape)
+            raise self.tracer.failure
         return function(*arguments, **(options or {}))
 
+    def _escape(self, name: str, arguments: Any, options: dict[str, Any]) -> str | None:
+        if (name in TO_ARRAYS or name in TO_NUMBERS) and self._holds_the_row(arguments[0]):
+            return BRANCH if name in TO_NUMBERS else "a conversion to NumPy or Python"
+        lists = [part for part in (*arguments, *options.values()) if isinstance(part, list | tuple)]
+        if name in FROM_LISTS and self._holds_the_row(lists):
+            return "a tensor made from a list of tensors, in the place of torch.stack"
+        return None
 
-class Tracer(TorchDispatchMode):
+    def _holds_the_row(self, value: Any) -> bool:
+        if isinstance(value, list | tuple):
+            return any(map(self._holds_the_row, value))
+        return self.tracer.follows(value)
+
+
+class Tracer(DispatchMode):
     def __init__(self, for_export: bool) -> None:
         super().__init__()
         self.graph, self.for_export = Graph(), for_export
@@ -62,12 +105,10 @@ class Tracer(TorchDispatchMode):
         """Stands for the weights of every network that learns."""
         self.lessons: list[Node] = []
         """The backward passes through those networks."""
+        self.failure: Exception | None = None
+        """One that the traced code may have caught, and so taken a path that torch does not take."""
         self._shadows: dict[int, np.ndarray] = {}
         self._made: dict[int, Tensor] = {}  # holding them keeps their addresses from being used again
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or the first trace would spend seconds importing it
 
     def follows(self, value: Any) -> bool:
         return isinstance(value, Tensor) and _address(value) in self._shadows
@@ -75,7 +116,7 @@ class Tracer(TorchDispatchMode):
     def read(self, tensor: Tensor) -> np.ndarray:
         if self.follows(tensor):
             return self._shadows[_address(tensor)][_offsets(tensor)].reshape(tuple(tensor.shape))
-        with _untraced():
+        with without_modes():
             return mapped(self.graph.number, tensor.detach().double().numpy())
 
     def write(self, tensor: Tensor, nodes: Any) -> None:
@@ -87,7 +128,7 @@ class Tracer(TorchDispatchMode):
             size = tensor.untyped_storage().nbytes() // tensor.element_size()
             shadow = np.empty(size, object)
             if size > tensor.numel():
-                with _untraced():
+                with without_modes():
                     whole = tensor.detach().as_strided((size,), (1,), 0)
                 shadow = self.read(whole)
             self._shadows[_address(tensor)], self._made[_address(tensor)] = shadow, tensor
@@ -97,7 +138,7 @@ class Tracer(TorchDispatchMode):
 
     def tensor(self, like: Tensor, nodes: Sequence[Node]) -> Tensor:
         """A new tensor that holds the values of `like`, and stands for `nodes`."""
-        with _untraced():
+        with without_modes():
             made = like.detach().clone(memory_format=torch.contiguous_format)
         self.write(made, np.array(nodes, object).reshape(tuple(made.shape)))
         return made
@@ -111,8 +152,12 @@ class Tracer(TorchDispatchMode):
         return [self.tensor(like, [next(remaining) for _ in range(like.numel())]) for like in likes]
 
     def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        with torch._C.DisableTorchFunction():  # or every look at a shape would pass through `_NoEscape`
-            return self._dispatch(function, arguments, options or {})
+        try:
+            with without_function_modes():  # or every look at a shape would pass through `_NoEscape`
+                return self._dispatch(function, arguments, options or {})
+        except Exception as error:
+            self.failure = self.failure or error
+            raise
 
     def _dispatch(self, function: Any, arguments: Any, options: dict[str, Any]) -> Any:
         name = function.overloadpacket.__name__
@@ -120,10 +165,12 @@ class Tracer(TorchDispatchMode):
             raise Untraceable(f"the random numbers of aten.{name}")
         if function.is_view or torch.Tag.inplace_view in function.tags:
             result = function(*arguments, **options)
+            if name == "view" and result.dtype != arguments[0].dtype and self.follows(result):
+                raise Untraceable("a view of a number's bits")
             if name == "lift_fresh":
                 self._made[_address(result)] = result
             return result
-        if function._schema.is_mutable:
+        if is_mutating(function):
             if not name.endswith("_") or (arguments[0].numel() and _address(arguments[0]) not in self._made):
                 raise Untraceable(f"aten.{name} on a tensor that outlives the call")
             name = name[:-1]
@@ -137,13 +184,12 @@ class Tracer(TorchDispatchMode):
         result = function(*arguments, **options)
         for made, part in zip(result, nodes, strict=True) if isinstance(result, tuple) else [(result, nodes)]:
             if part is not None:
-                source = arguments[1] if name == "copy" else arguments[0]
-                self.write(made, _converted(part, source.dtype, made.dtype) if name in ("copy", "_to_copy") else part)
+                self.write(made, _as_kind_of(made, part, name, _leaves([*arguments, *options.values()])))
         return result
 
     def _nodes(self, function: Any, name: str, arguments: Any, options: dict[str, Any]) -> Any:
         if name in ("_local_scalar_dense", "is_nonzero", "equal", "nonzero"):
-            raise Untraceable("a Python branch on a tensor's value, or .item()")
+            raise Untraceable(BRANCH)
         if name == "_to_copy":
             return self.read(arguments[0])
         if name in MOVES:
@@ -152,6 +198,8 @@ class Tracer(TorchDispatchMode):
             name = LOGICAL[name]
         if name not in ON_ARRAYS and name not in ELEMENTWISE:
             return NotImplemented
+        if options.get("dtype") not in (None, torch.float32) and arguments[0].is_floating_point():
+            raise Untraceable(f"aten.{name} in {options['dtype']}")
         arrays, options = _on_tensors(self.read, arguments), {k: _on_tensors(self.read, v) for k, v in options.items()}
         try:
             if name in ON_ARRAYS:
@@ -183,29 +231,12 @@ class Tracer(TorchDispatchMode):
         return np.array(known, object)[moved.long().numpy().ravel()].reshape(tuple(moved.shape))
 
     def _decomposed(self, function: Any, arguments: Any, options: dict[str, Any]) -> Any:
-        rule = _decompositions().get(function, function.decompose)
+        rule = decompositions().get(function, function.decompose)
         with self:
             result = rule(*arguments, **options)
         if result is NotImplemented:
             raise Untraceable(f"aten.{function.overloadpacket.__name__}")
         return result
-
-
-@functools.cache
-def _decompositions() -> dict[Any, Callable[..., Any]]:
-    from torch._decomp import _core_aten_decompositions_post_autograd, get_decompositions
-
-    aten = torch.ops.aten
-    return _core_aten_decompositions_post_autograd() | get_decompositions([aten._softmax, aten._log_softmax, aten.elu])
-
-
-@contextmanager
-def _untraced() -> Iterator[None]:
-    with (
-        _disable_current_modes() if torch._C._len_torch_dispatch_stack() else nullcontext(),
-        torch._C.DisableTorchFunction(),
-    ):
-        yield
 
 
 def _leaves(values: Sequence[Any]) -> Iterator[Any]:
@@ -221,7 +252,8 @@ def _on_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
 
 
 def _address(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata
+    with without_function_modes():
+        return storage_address(tensor)
 
 
 def _offsets(tensor: Tensor) -> np.ndarray:
@@ -237,7 +269,16 @@ def _strided(first: int, shape: tuple[int, ...], strides: tuple[int, ...]) -> np
     return offsets.ravel()
 
 
-def _converted(nodes: np.ndarray, source: torch.dtype, target: torch.dtype) -> np.ndarray:
-    if source in (target, torch.bool) or target.is_floating_point:
+def _as_kind_of(result: Tensor, nodes: Any, name: str, arguments: Iterator[Any]) -> Any:
+    """Rules compute in float32, whatever the result holds: True + True is True, and a long holds no 2.5."""
+    if result.is_floating_point() or name in MOVES and name != "index_put":
         return nodes
-    return mapped(lambda node: node.where(1, 0) if target == torch.bool else node.apply("trunc"), nodes)
+    if result.dtype == torch.bool:
+        return mapped(lambda node: truth(node) if isinstance(node, Node) else float(node != 0), nodes)
+    kinds = {part.dtype if isinstance(part, Tensor) else type(part) for part in arguments}
+    if result.dtype in NARROW and not (name == "_to_copy" and torch.bool in kinds):
+        raise Untraceable(f"arithmetic in {result.dtype}")
+    if name == "pow" or any(kind is float or getattr(kind, "is_floating_point", False) is True for kind in kinds):
+        is_index = name in ("argmin", "argmax", "min", "max")
+        return nodes if is_index else mapped(lambda node: node.apply("trunc"), nodes)
+    return nodes

@@ -21,6 +21,8 @@ from neuraldensity.precision import in_float32
 from neuraldensity.problem import Problem
 from neuraldensity.system import least
 
+BROKEN = "Hostile commands have broken this run's live filter. Do not deploy it."
+
 
 class Decision(NamedTuple):
     control: Any
@@ -39,8 +41,11 @@ class Controller:
     """Made by `load_controller` or `solve`. Every method takes one state (n,) or a batch (batch, n), as NumPy or
     torch, and answers in kind. No gradients flow through it."""
 
-    def __init__(self, model: Model, shield: bool = False, *, filter_is_unsafe: bool = False) -> None:
-        self._model, self._system, self._filter_is_unsafe = model, model.system, filter_is_unsafe
+    def __init__(
+        self, model: Model, shield: bool = False, *, filter_is_unsafe: bool = False, filter_warning: str | None = None
+    ) -> None:
+        self._model, self._system = model, model.system
+        self._filter_warning = filter_warning or (BROKEN if filter_is_unsafe else None)
         self._own, self._shield = own_of(model.system), shield and model.system.has_constraints
 
     @property
@@ -98,12 +103,12 @@ class Controller:
         except (pickle.PicklingError, AttributeError, TypeError):
             problem = type(self.problem)
         model = type(self._model), self._model.contents()
-        return _restored, (problem, describe_problem(self._system), *model, self._shield, self._filter_is_unsafe)
+        return _restored, (problem, describe_problem(self._system), *model, self._shield, self._filter_warning)
 
     @cached_property
     def _filter(self) -> Callable[..., Sequence[Tensor]]:
-        if self._filter_is_unsafe:
-            warnings.warn("Hostile commands have broken this run's live filter. Do not deploy it.", stacklevel=2)
+        if self._filter_warning:
+            warnings.warn(self._filter_warning, stacklevel=2)
         elif self._model.filtering is None and self._system.has_constraints:
             warnings.warn("This run's margin was not trained for a live filter. Train it again.", stacklevel=2)
         return self._system.fused(Filter(self._model))
@@ -159,7 +164,14 @@ class Controller:
 
 @in_float32()
 def _restored(
-    problem: Problem | type[Problem], stored: dict[str, Any], kind: type[Model], contents: dict[str, Any], *flags: bool
+    problem: Problem | type[Problem],
+    stored: dict[str, Any],
+    kind: type[Model],
+    contents: dict[str, Any],
+    shield: bool,
+    warning: str | bool | None,
 ) -> Controller:
+    """Older pickles only say whether there is a `warning`."""
     given = problem if isinstance(problem, Problem) else rebuilt(stored, lambda parameters: problem(**parameters))
-    return Controller(kind.restore(open_problem(stored, given), contents), flags[0], filter_is_unsafe=flags[1])
+    model = kind.restore(open_problem(stored, given), contents)
+    return Controller(model, shield, filter_warning=BROKEN if warning is True else warning or None)

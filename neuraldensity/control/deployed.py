@@ -26,7 +26,7 @@ class Deployed(Model):
     def __init__(self, model: Model, cases: Sequence[Imperfections] = ()) -> None:
         self._model, memory = model, memory_of(model.system)
         self.standoff, self.filtering, self.filters_legacy = model.standoff, model.filtering, model.filters_legacy
-        hardware = [Hardware(memory.own, case) for case in cases] or [memory.hardware]
+        hardware = [Hardware(memory.own, case, memory.hardware.parameters) for case in cases] or [memory.hardware]
         margin = (lambda state: least(model.margins(state) / model.standoff)) if memory.own.has_constraints else None
         self.system = Plant(memory, model.system, hardware, margin)
 

@@ -40,10 +40,9 @@ def safe_states(guard: Filter, *offered: Tensor, on: Model | None = None) -> lis
     ]
 
 
-def attack(guard: Filter, starts: Tensor, duration: float, on: Model | None = None, **options: Any) -> flow.Runs:
-    """Runs of the filter under extreme commands and every kind of stress. `flagged` is the share of its steps at which
-    the filter acted. It runs `on` the guard's own model, or on that one deployed."""
-    model = on or guard.model
+def hostility(guard: Filter, model: Model, starts: Tensor, duration: float) -> tuple[flow.Tuned, signals.Scripted]:
+    """The filter under extreme commands, flagging the steps at which it acts, and every kind of stress. `model` is the
+    guard's own, or that one deployed."""
     system = model.system
     commands, contrary = extreme_commands(system, len(starts), duration), torch.rand(len(starts), 1) < CONTRARY
 
@@ -56,6 +55,10 @@ def attack(guard: Filter, starts: Tensor, duration: float, on: Model | None = No
     def law(state: Tensor, cues: Tensor) -> tuple[Tensor, Tensor]:
         return guard(model.belief(state), only_where(cues[:, 0] > 0, opposite, [state], [cues[:, 1:]])[0])
 
-    signal = signals.every_stress(system, starts, model.adversary, duration)
-    hostile = flow.Tuned(law, signals.Scripted(script))
-    return flow.simulate(system, hostile, signal, starts, duration, period=guard.period, **options)
+    return flow.Tuned(law, signals.Scripted(script)), signals.every_stress(system, starts, model.adversary, duration)
+
+
+def attack(guard: Filter, starts: Tensor, duration: float, on: Model | None = None, **options: Any) -> flow.Runs:
+    model = on or guard.model
+    hostile = hostility(guard, model, starts, duration)
+    return flow.simulate(model.system, *hostile, starts, duration, period=guard.period, **options)

@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from neuraldensity.errors import InputError
-from neuraldensity.imperfections import Imperfections
-from neuraldensity.plant.layer import declared, declaring, designed, is_imperfect, memory_of, own_of
+from neuraldensity.imperfections import GAIN, Imperfections
+from neuraldensity.plant.design import Design
+from neuraldensity.plant.layer import declared, declaring, designed, own_of
 from neuraldensity.plant.memory import Bounds
+from neuraldensity.plant.parameters import Outline
 from neuraldensity.problem import Problem
 from neuraldensity.problems import BUILT_IN
 from neuraldensity.seeding import seeded
@@ -27,9 +29,9 @@ PROBES = 256
 def describe_problem(system: System) -> dict[str, Any]:
     """The user's problem behind `system`."""
     imperfect = {}
-    if is_imperfect(system):
-        memory, system = memory_of(system), own_of(system)
-        imperfect = {"imperfections": memory.hardware.given.stated(), "bounds": asdict(memory.bounds)}
+    if isinstance(design := system.problem, Design):
+        system, given = design.own, design.hardware.given.stated()
+        imperfect = {"imperfections": given, "bounds": asdict(design.memory.bounds), "box": asdict(design.outline)}
     problem = system.problem
     with seeded("identity"):
         probes = {
@@ -81,7 +83,11 @@ def open_problem(stored: dict[str, Any], given: Problem | None) -> System:
             f"{stored['class_name']} as it was "
             f"trained (parameters {stored['parameters']}), or train the changed one, with init_from= for a warm start."
         )
-    return designed(system, Bounds(**stored["bounds"]) if "bounds" in stored else None)
+    # Before format version 7, training saw each range through its ends.
+    box = stored.get(
+        "box", {"extremes": [[0.0, 1.0] for name in trained_for.uncertain if name != GAIN], "tightest": []}
+    )
+    return designed(system, Bounds(**stored["bounds"]) if "bounds" in stored else None, Outline(**box))
 
 
 def plain_parameters(problem: Problem) -> dict[str, Any]:

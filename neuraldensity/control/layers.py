@@ -9,9 +9,9 @@ from torch.nn.functional import linear, silu
 
 from neuraldensity.compiled.special import is_tracing, traced_network
 from neuraldensity.sets import InputSet
+from neuraldensity.torch_internals import fused_layer, weight_and_bias
 
 FUSED_BATCH = 512
-_fused_layer = getattr(torch.ops.mkldnn, "_linear_pointwise", None) if torch.backends.mkldnn.is_available() else None
 
 
 class MLP(nn.Module):
@@ -41,14 +41,14 @@ class MLP(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         if is_tracing():
             return traced_network(self._layers, features)
-        *hidden, last = [layer._parameters for layer in self._layers]  # attribute lookups would double a single call
-        if _fused_layer is not None and _suits_fusion(features):
-            for layer in hidden:
-                features = _fused_layer(features, layer["weight"], layer["bias"], "swish", [], "")
+        *hidden, last = map(weight_and_bias, self._layers)
+        if fused_layer is not None and _suits_fusion(features):
+            for weight, bias in hidden:
+                features = fused_layer(features, weight, bias, "swish", [], "")
         else:
-            for layer in hidden:
-                features = silu(linear(features, layer["weight"], layer["bias"]))  # type: ignore[arg-type]
-        return linear(features, last["weight"], last["bias"])  # type: ignore[arg-type]
+            for weight, bias in hidden:
+                features = silu(linear(features, weight, bias))
+        return linear(features, *last)
 
 
 def _suits_fusion(features: Tensor) -> bool:

@@ -14,13 +14,15 @@ from neuraldensity.control.controller import Controller
 from neuraldensity.control.identity import describe_problem, open_problem
 from neuraldensity.control.model import Model
 from neuraldensity.control.networks import NeuralModel
+from neuraldensity.control.provenance import mismatch
+from neuraldensity.control.standing import safeguard_warning, warnings_about
 from neuraldensity.control.tables import GridModel
 from neuraldensity.errors import InputError
 from neuraldensity.files import read_json, write_atomically
 from neuraldensity.precision import in_float32
 from neuraldensity.problem import Problem
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 CONTROLLER, CHECKPOINT, REPORT = "controller.pt", "checkpoint.pt", "report.json"
 MODELS: dict[str, type[Model]] = {"neural": NeuralModel, "grid": GridModel}
 
@@ -98,19 +100,26 @@ def open_model(contents: dict[str, Any], problem: Problem | None = None) -> Mode
         ) from error
 
 
+def heed(report: dict[str, Any], model: Model) -> None:
+    """What an audit has seen to be compiled wrongly is not compiled again."""
+    if reason := report.get("kept_in_torch"):
+        model.system.keep_in_torch(reason)
+
+
 @in_float32()
 def load_controller(
     path: str | os.PathLike[str], shield: bool = False, *, problem: Problem | None = None
 ) -> Controller:
     """Open a run folder or one of its .pt files. A run on your own problem needs that `problem` passed in.
 
-    Warns if the folder's run is unfinished, or was not found safe. With `shield`, the shield's own verdict counts
-    where there is one.
+    Warns if the run is unfinished or was not found safe, or if a safeguard that was asked for has failed a check.
     """
-    model, folder = open_model(read(path), problem), Path(path).expanduser()
-    report = read_json(folder / REPORT) if (folder / REPORT).is_file() else {}
-    shielded = report.get("shielded", {}).get("status") if shield else None
-    if folder.is_dir() and (status := shielded or report.get("status", "not audited")) != "safe":
-        what = "with the shield. Do not deploy it" if shielded else "without the shield. Do not deploy its bare policy"
-        warnings.warn(f"The run in {folder} is {status} {what}.", stacklevel=2)
-    return Controller(model, shield, filter_is_unsafe=report.get("filter", {}).get("status") == "unsafe")
+    model, file = open_model(read(path), problem), find(path)
+    folder, is_whole_run = file.parent, file.name == CONTROLLER or Path(path).expanduser().is_dir()
+    report = read_json(folder / REPORT) if is_whole_run and (folder / REPORT).is_file() else {}
+    is_judged = report or Path(path).expanduser().is_dir()
+    doubts = [*warnings_about(report, shield, name=f"The run in {folder}"), mismatch(report, file)] if is_judged else []
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt, stacklevel=3)
+    heed(report, model)
+    return Controller(model, shield, filter_warning=safeguard_warning(report))

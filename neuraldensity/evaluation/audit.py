@@ -10,11 +10,15 @@ from scipy.special import betaincinv
 from neuraldensity import flow, signals
 from neuraldensity.control.model import Model
 from neuraldensity.evaluation.counterexample import Counterexample
+from neuraldensity.evaluation.own_code import confirmed, in_torch_if_miscompiled
+from neuraldensity.monitor import SILENT, Monitor
 from neuraldensity.seeding import seeded
 from neuraldensity.settings import AuditSettings
 from neuraldensity.signals import Feedback
+from neuraldensity.system import System
 
 CHUNK = 4096
+HOUR = 3600
 
 
 def violation_bound(unsafe: int, runs: int, confidence: float) -> float:
@@ -22,13 +26,25 @@ def violation_bound(unsafe: int, runs: int, confidence: float) -> float:
     return 1.0 if unsafe == runs else float(betaincinv(unsafe + 1, runs - unsafe, confidence))
 
 
-def audit(model: Model, policy: Feedback, settings: AuditSettings, seed: int) -> dict[str, Any]:
-    return audit_with_example(model, policy, settings, seed)[0]
+def bounds(figures: dict[str, Any], duration: float, confidence: float) -> dict[str, Any]:
+    """For one run of that planned length, and for an hour of such runs one after another. Runs that had not settled
+    say nothing about the time after their end."""
+    bound = violation_bound(figures["unsafe_runs"], figures["runs"], confidence)
+    is_known = not figures["unsettled_runs"] or figures["longest_run"] >= HOUR
+    hourly = 1 - (1 - bound) ** math.ceil(HOUR / duration) if is_known else None
+    return {"violation_bound": bound, "violation_bound_per_hour": hourly, "confidence": confidence}
 
 
+def audit(
+    model: Model, policy: Feedback, settings: AuditSettings, seed: int, monitor: Monitor = SILENT
+) -> dict[str, Any]:
+    return audit_with_example(model, policy, settings, seed, monitor)[0]
+
+
+@in_torch_if_miscompiled
 @torch.no_grad()
 def audit_with_example(
-    model: Model, policy: Feedback, settings: AuditSettings, seed: int
+    model: Model, policy: Feedback, settings: AuditSettings, seed: int, monitor: Monitor = SILENT
 ) -> tuple[dict[str, Any], Counterexample | None]:
     """Each run draws its start and its kind of disturbance independently, which is what the bound assumes."""
     system = model.system
@@ -42,13 +58,15 @@ def audit_with_example(
     with seeded(seed, "audit"):
         names = list(kinds_for(torch.empty(0)))
         counts = torch.randint(len(names), (settings.runs,)).bincount(minlength=len(names)).tolist()
+        monitor.stage("audit", sum(math.ceil(count / CHUNK) for count in counts))
         for name, count in zip(names, counts, strict=True):
             for starts in system.supply.sample(count).split(CHUNK) if count else ():
                 signal = kinds_for(starts)[name]
-                runs = flow.simulate(system, policy, signal, starts, duration, until_settled=True, exact=True)
+                runs = confirmed(system, policy, signal, starts, duration, exact=True)
                 batches.setdefault(name, []).append(runs)
                 example = example or Counterexample.among(system, policy, signal, runs)
-    kinds = {name: summary_of(runs) for name, runs in batches.items()}
+                monitor.advance()
+    kinds = {name: summary_of(system, runs) for name, runs in batches.items()}
     unsafe = sum(kind["unsafe_runs"] for kind in kinds.values())
     worst = list(kinds.values())[int(torch.tensor([kind["smallest_clearance"] for kind in kinds.values()]).argmin())]
     figures = {
@@ -56,26 +74,27 @@ def audit_with_example(
         "unsafe_runs": unsafe,
         "smallest_clearance": worst["smallest_clearance"],
         "closest_start": worst["closest_start"],
+        "closest_start_by_name": worst["closest_start_by_name"],
         "cost": next(iter(kinds.values()))["cost"],
         "duration": duration,
         "longest_run": max(kind["longest_run"] for kind in kinds.values()),
         "unsettled_runs": sum(kind["unsettled_runs"] for kind in kinds.values()),
         "danger_due": _earliest(runs for kind in batches.values() for runs in kind),
-        "violation_bound": violation_bound(unsafe, settings.runs, settings.confidence),
-        "confidence": settings.confidence,
         "distribution": f"a start from the supply and a disturbance drawn evenly from: {'; '.join(names)}",
         "kinds": kinds,
     }
-    return figures, example
+    return figures | bounds(figures, duration, settings.confidence), example
 
 
-def summary_of(batches: list[flow.Runs]) -> dict[str, Any]:
+def summary_of(system: System, batches: list[flow.Runs]) -> dict[str, Any]:
     clearance = torch.cat([runs.least_clearance for runs in batches])
+    closest = torch.cat([runs.states[0] for runs in batches])[clearance.argmin()].tolist()
     return {
         "runs": len(clearance),
         "unsafe_runs": sum(int(runs.unsafe.sum()) for runs in batches),
         "smallest_clearance": clearance.min().item(),
-        "closest_start": torch.cat([runs.states[0] for runs in batches])[clearance.argmin()].tolist(),
+        "closest_start": closest,
+        "closest_start_by_name": system.by_name(closest),
         "cost": torch.cat([runs.cost for runs in batches]).mean().item(),
         "longest_run": max(runs.duration for runs in batches),
         "unsettled_runs": sum(int(runs.unsettled.sum()) for runs in batches),

@@ -68,6 +68,7 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
         "runs": count,
         "disturbance": "ordinary" if system.ordinary else "worst case",
         "example_start": starts[0, : system.own.size].tolist(),
+        "example_start_by_name": system.by_name(starts[0].tolist()),
         "trained": _entry(system, run(policy), slice(None)),
     }
     if system.has_legacy:

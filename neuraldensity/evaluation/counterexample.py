@@ -9,6 +9,7 @@ from torch import Tensor
 from neuraldensity import flow, signals
 from neuraldensity.errors import InputError
 from neuraldensity.files import read_json, write_json
+from neuraldensity.plant.truth import Plant
 from neuraldensity.signals import Feedback, Scripted
 from neuraldensity.system import System
 
@@ -39,8 +40,10 @@ class Counterexample:
         with torch.no_grad():
             return flow.simulate(system, policy, signal, self.start[None], duration, record_every=1, exact=True)
 
-    def save(self, path: Path) -> None:
-        write_json(path, {"start": self.start.tolist(), "disturbances": self.disturbances.tolist()})
+    def save(self, path: Path, system: System | None = None) -> None:
+        start = self.start.tolist()
+        named = {"start_by_name": system.by_name(start)} if system else {}
+        write_json(path, {**named, "start": start, "has_point": True, "disturbances": self.disturbances.tolist()})
 
     @classmethod
     def load(cls, path: Path, system: System) -> "Counterexample":
@@ -53,6 +56,8 @@ class Counterexample:
             raise InputError(
                 f"{path} is not a counterexample. Give a counterexample.json that evaluate wrote."
             ) from error
+        if isinstance(system, Plant) and start.ndim == 1 and not contents.get("has_point"):
+            start = system.from_numbered(start)
         if start.shape != (system.size,) or disturbances.shape[1:] != (system.disturbances.size,):
             raise InputError(f"{path} belongs to a problem of another size. Replay it on the run that it came from.")
         return cls(start, disturbances)

@@ -3,9 +3,21 @@
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
+from neuraldensity.control.standing import time_limit
+
 Subject = Literal["bare", "shielded", "filter"]
 Source = Literal[
-    "audit", "stress test", "falsifier", "comparison", "validation", "replay", "trace", "export", "earlier check"
+    "audit",
+    "stress test",
+    "falsifier",
+    "comparison",
+    "validation",
+    "replay",
+    "trace",
+    "export",
+    "earlier check",
+    "safe set",
+    "recorded starts",
 ]
 
 REMEDY = "Train longer (solver.effort=) or keep more distance (solver.standoff=); docs/reports.md has more."
@@ -18,6 +30,8 @@ FOUND_BY: dict[Source, str] = {
     "trace": "a recording within the problem's limits gave",
     "export": "the closed-loop check of an export had",
     "earlier check": "an earlier check found",
+    "safe set": "the backup, from within the safe set, had",
+    "recorded starts": "the tightest of the recorded starts had",
 }
 
 
@@ -42,27 +56,29 @@ class Evidence:
         self._report = report
         if "evidence" not in report:
             report["evidence"] = [asdict(finding) for finding in _implied_by(report)]
+        found = report.get("safe_set", {})
+        if found.get("wrong") and not any(finding.source == "safe set" for finding in self.findings("filter")):
+            self.add(Finding("filter", "safe set", found["runs"], found["wrong"]))  # older reports left it out
 
     def findings(self, subject: Subject) -> list[Finding]:
         return [Finding(**entry) for entry in self._report["evidence"] if entry["subject"] == subject]
 
     def section(self, subject: Subject) -> dict[str, Any]:
-        is_main = subject == ("filter" if self._report.get("filter_only") else "bare")
-        return self._report if is_main else self._report.setdefault(subject, {})
+        return self._report if self._is_main(subject) else self._report.setdefault(subject, {})
 
     def add(self, finding: Finding) -> None:
         self._report["evidence"].append(asdict(finding))
-        if verdict := _verdict(self.findings(finding.subject)):
+        shown = (self._report if self._is_main(finding.subject) else self._report.get(finding.subject, {})).get("audit")
+        if verdict := _verdict(self.findings(finding.subject), shown):
             self.section(finding.subject).update(verdict)
 
+    def _is_main(self, subject: Subject) -> bool:
+        return subject == ("filter" if self._report.get("filter_only") else "bare")
+
     def add_audit(self, subject: Subject, audit: dict[str, Any], file: str | None = None) -> None:
-        """The section shows the audit that says most: a failed one, or else the longest."""
         section = self.section(subject)
-        section["audit"] = max(audit, section.get("audit", audit), key=_strength)
-        caveat = f"{audit['unsettled_runs']} of them had not settled at the end." if audit["unsettled_runs"] else ""
-        if due := audit.get("danger_due"):
-            caveat += f" At its last pace, the first would reach danger at t = {due:.4g}."
-        self.add(Finding(subject, "audit", audit["runs"], audit["unsafe_runs"], caveat, file))
+        section["audit"] = _more_telling(audit, section.get("audit", audit))
+        self.add(Finding(subject, "audit", audit["runs"], audit["unsafe_runs"], file=file))
 
 
 def of_last_round(last: Any) -> Finding:
@@ -71,11 +87,17 @@ def of_last_round(last: Any) -> Finding:
     return Finding("bare", "stress test", None, int(bool(last.get("unsafe_runs") or last.get("falsified"))), caveat)
 
 
-def _strength(audit: dict[str, Any]) -> tuple[bool, float]:
-    return audit["unsafe_runs"] > 0, audit["runs"] * audit["duration"]
+def _more_telling(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    """A failed audit; or one whose runs had not settled, unless the other's went on for as long; or the larger."""
+
+    def weight(audit: dict[str, Any], other: dict[str, Any]) -> tuple[bool, bool, float]:
+        is_open = (time_limit(audit) or 0) > other.get("longest_run", other["duration"])
+        return audit["unsafe_runs"] > 0, is_open, audit["runs"] * audit["duration"]
+
+    return first if weight(first, second) >= weight(second, first) else second
 
 
-def _verdict(findings: list[Finding]) -> dict[str, str]:
+def _verdict(findings: list[Finding], shown: dict[str, Any] | None) -> dict[str, str]:
     """One unsafe run anywhere outweighs any number of safe ones. Without an audit, nothing is called safe."""
     audits = sorted((found for found in findings if found.source == "audit"), key=lambda found: found.runs or 0)
     if failed := [found for found in audits if found.unsafe_runs]:
@@ -86,9 +108,16 @@ def _verdict(findings: list[Finding]) -> dict[str, str]:
         return {"status": "unsafe", "message": f"{opening} {FOUND_BY[failed[0].source]} an unsafe run. {REMEDY}"}
     if not audits:
         return {}
-    caveats = [audits[-1].caveat, *(found.caveat for found in findings if found.source != "audit")]
     opening = f"None of {audits[-1].runs} closed-loop runs from fresh starts reached danger."
-    return {"status": "safe", "message": " ".join([opening, *filter(None, caveats)])}
+    if shown and (limit := time_limit(shown)):
+        opening = (
+            f"Safe only up to t = {limit:.4g}: none of {shown['runs']} closed-loop runs from fresh starts reached "
+            f"danger by then, but {shown['unsettled_runs']} of them had not settled."
+        )
+        if due := shown.get("danger_due"):
+            opening += f" At its last pace, the first would reach danger at t = {due:.4g}."
+    caveats = dict.fromkeys(found.caveat for found in findings if found.caveat and found.source != "audit")
+    return {"status": "safe", "message": " ".join([opening, *caveats])}
 
 
 def _implied_by(report: dict[str, Any]) -> list[Finding]:

@@ -15,7 +15,17 @@ from matplotlib.figure import Figure
 
 from neuraldensity.control.model import Model
 from neuraldensity.evaluation import plots
-from neuraldensity.evaluation.text import audit_lines, number, safe_set_sentence, summary, tolerance_rows, tuning_text
+from neuraldensity.evaluation.text import (
+    audit_lines,
+    counted,
+    hourly_text,
+    number,
+    safe_set_sentence,
+    status_text,
+    summary,
+    tolerance_rows,
+    tuning_text,
+)
 from neuraldensity.files import write_atomically
 from neuraldensity.plant.layer import own_of
 from neuraldensity.seeding import seeded
@@ -69,6 +79,9 @@ def write_page(
         describe=system.describe,
         names=plots.NAMES,
         tuning_text=tuning_text,
+        counted=counted,
+        hourly_text=hourly_text,
+        status_text=status_text,
         safe_set=safe_set_sentence,
         tolerance_rows=tolerance_rows,
         figures={name: drawn.get(name) or _embedded(draw) for name, draw in figures.items()},

@@ -4,28 +4,32 @@ from typing import Any
 
 import torch
 
-from neuraldensity import flow, signals
+from neuraldensity import signals
 from neuraldensity.control.filter import Filter
-from neuraldensity.control.hostile import attack, safe_states
+from neuraldensity.control.hostile import hostility, safe_states
 from neuraldensity.control.model import Model
 from neuraldensity.control.stress import screening_period
-from neuraldensity.evaluation.audit import summary_of, violation_bound
+from neuraldensity.evaluation.audit import bounds, summary_of
+from neuraldensity.evaluation.own_code import confirmed, in_torch_if_miscompiled
 from neuraldensity.seeding import seeded
 from neuraldensity.settings import AuditSettings
 from neuraldensity.system import least
 
 SHARE_OF_RUNS = 1 / 20
 """A run of the filter, or of the backup from anywhere, is asked for this often for each of the audit's."""
+SHARE_IN_TRAINING = 1 / 160
+"""The same for the attack that ends the training of a policy, where each run costs as much as a hundred of those."""
 OFFERED = 8
 """States for each run, of which the tightest are taken."""
 HORIZONS = 4
 """The least length of the backup's runs."""
 
 
-def runs_for(settings: AuditSettings) -> int:
-    return max(3, round(SHARE_OF_RUNS * settings.runs))
+def runs_for(settings: AuditSettings, share: float = SHARE_OF_RUNS) -> int:
+    return max(3, round(share * settings.runs))
 
 
+@in_torch_if_miscompiled
 @torch.no_grad()
 def audit_safe_set(model: Model, settings: AuditSettings, seed: int) -> dict[str, Any]:
     """How much the safe set covers, and how often the backup then loses a state of it. Half of the runs start
@@ -43,26 +47,28 @@ def audit_safe_set(model: Model, settings: AuditSettings, seed: int) -> dict[str
             return found | {"runs": 0, "wrong": 0}
         signal = signals.every_stress(system, starts, model.adversary, duration)
         period = min(guard.setup.step, screening_period(system))
-        runs = flow.simulate(system, model.backup, signal, starts, duration, period=period, until_settled=True)
-    figures = summary_of([runs])
-    shown = {key: figures[key] for key in ("runs", "smallest_clearance", "closest_start", "longest_run")}
-    return found | shown | {"wrong": figures["unsafe_runs"]}
+        runs = confirmed(system, model.backup, signal, starts, duration, period)
+    figures = summary_of(system, [runs])
+    shown = "runs", "smallest_clearance", "closest_start", "closest_start_by_name", "longest_run"
+    return found | {key: figures[key] for key in shown} | {"wrong": figures["unsafe_runs"]}
 
 
+@in_torch_if_miscompiled
 @torch.no_grad()
 def attack_filter(model: Model, settings: AuditSettings, seed: int, count: int) -> dict[str, Any]:
     """Independent runs from the supply, at the true period, in the form of an audit."""
     system = model.system
-    duration = settings.lifetimes / 2 / system.discount
+    duration = settings.lifetimes / system.discount
     with seeded(seed, "filter attack"):
         starts = system.supply.sample(count)
-        runs = attack(Filter(model.trained), starts, duration, model, until_settled=True, exact=True)
-    figures, name = summary_of([runs]), "extreme commands through the filter"
+        runs = confirmed(
+            system, *hostility(Filter(model.trained), model, starts, duration), starts, duration, exact=True
+        )
+    figures, name = summary_of(system, [runs]), "extreme commands through the filter"
     return figures | {
         "acted_share": runs.flagged.mean().item(),
         "duration": duration,
-        "violation_bound": violation_bound(figures["unsafe_runs"], count, settings.confidence),
-        "confidence": settings.confidence,
+        **bounds(figures, duration, settings.confidence),
         "distribution": f"a start from the supply, {name}, and every kind of disturbance in turn",
         "kinds": {name: figures},
     }

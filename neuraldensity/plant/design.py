@@ -7,10 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neuraldensity.errors import InputError
-from neuraldensity.imperfections import GAIN
-from neuraldensity.plant.hardware import Hardware
 from neuraldensity.plant.memory import Memory
+from neuraldensity.plant.parameters import Outline
 from neuraldensity.problem import Problem, State
 from neuraldensity.seeding import seeded
 from neuraldensity.sets import Box, Constant, InputSet
@@ -26,14 +24,20 @@ class Design(Problem):
     error, and the dynamics are taken at the one that the adversary picks. So the margin is that of the worst state
     which the measurements allow."""
 
-    def __init__(self, memory: Memory) -> None:
+    def __init__(self, memory: Memory, outline: Outline | None = None) -> None:
         self.memory, self.hardware, self.own = memory, memory.hardware, memory.own
         own, hardware, problem, inputs = self.own, self.hardware, self.own.problem, self.own.controls
-        error = torch.tensor(memory.bounds.error)
+        parameters, error = hardware.parameters, torch.tensor(memory.bounds.error)
+        self.outline = outline or parameters.outline()
+        self._middle, self._least_clearance = parameters.middle, parameters.least_clearance(self.outline.tightest)
+        self._ends = [
+            [parameters.at([share if at == axis else 0.5 for at in range(parameters.size)]) for share in ends]
+            for axis, ends in enumerate(self.outline.extremes)
+        ]
         moving, threatening = self._axes_that_matter(error)
         self._errors, self._threats = (Constant(error.diag()[axes]) for axes in (moving, threatening))
         gains = hardware.gain.radius.exact.nonzero()[:, 0].tolist()
-        self._gains, self._ends = Constant(hardware.gain.radius.exact.diag()[gains]), _ends(hardware)
+        self._gains = Constant(hardware.gain.radius.exact.diag()[gains])
         self._widths = [own.disturbances.size, len(moving), len(gains), len(self._ends)]
 
         names, sweep = input_names(inputs, "control"), (2 * inputs.radius.exact / hardware.rate.exact)
@@ -49,7 +53,7 @@ class Design(Problem):
             for at in hardware.sluggish
         ]
         unknowns = [f"error of {own.states[at].name}" for at in moving] + [f"gain of {names[at]}" for at in gains]
-        self.disturbances: Any = Unknowns(own.disturbances, [*unknowns, *hardware.ranges])
+        self.disturbances: Any = Unknowns(own.disturbances, [*unknowns, *parameters.ranges])
         self.ordinary: Any = own.ordinary and _Padded(own.ordinary, self.disturbances.size)
         self.controls, self.supply = inputs, _Inferred(memory)  # type: ignore[assignment]
         self.discount, self.period = own.discount, own.period
@@ -69,7 +73,7 @@ class Design(Problem):
             motions.append(((applied[at] - actuator[:, None]) / float(self._lag.exact[at])).clamp(-limit, limit))
             applied[at] = actuator[:, None]
         arguments = true, torch.cat(applied, -1) * _shifted(hardware.gain.center.like(state), gain, self._gains), push
-        rate = middle = hardware.variants[0].dynamics(*arguments)
+        rate = middle = self._middle.dynamics(*arguments)
         for share, ends in zip(shares.T[..., None], self._ends, strict=True):  # a parabola through ends and middle
             low, high = (end.dynamics(*arguments) for end in ends)
             rate = rate + share * ((high - low) / 2 + share * ((high + low) / 2 - middle))
@@ -80,7 +84,7 @@ class Design(Problem):
 
     def _clearance(self, state: Tensor) -> Tensor:
         """Each error takes what it would take alone."""
-        state, clearance = state[:, : self.own.size], self.hardware.clearance
+        state, clearance = state[:, : self.own.size], self._least_clearance
         left = plain = clearance(self.own.confine(state))
         for error in self._threats.like(state):
             worse = torch.minimum(*(clearance(self.own.confine(state + side)) for side in (error, -error)))
@@ -97,7 +101,7 @@ class Design(Problem):
     def _axes_that_matter(self, error: Tensor) -> tuple[list[int], list[int]]:
         """Those whose error changes the dynamics, and those whose error changes the clearance."""
         state, *inputs = _probes(self.own)
-        functions = (lambda at: self.hardware.variants[0].dynamics(at, *inputs)), self.hardware.clearance
+        functions = (lambda at: self._middle.dynamics(at, *inputs)), self._least_clearance
         moving, threatening = (
             [
                 at
@@ -116,24 +120,6 @@ def _shifted(base: Tensor, amounts: Tensor, directions: Constant) -> Tensor:
 def _probes(own: System) -> list[Tensor]:
     with seeded("design"):
         return [region.sample(512) for region in (own.domain, own.controls, own.disturbances)]
-
-
-@torch.no_grad()
-def _ends(hardware: Hardware) -> list[list[System]]:
-    """For each uncertain parameter, the problem at its two ends with the others in their middles."""
-    probes, found = _probes(hardware.own), []
-    for name, (lowest, highest) in hardware.ranges.items():
-        low, high = ends = [
-            hardware.variant([share if other == name else 0.5 for other in hardware.ranges]) for share in (0, 1)
-        ]
-        moves_alike = low.dynamics(*probes).equal(high.dynamics(*probes))
-        if lowest < highest and moves_alike and low.clearance(probes[0]).equal(high.clearance(probes[0])):
-            raise InputError(
-                f"imperfections.uncertain names {name!r}, which changes neither the dynamics nor the clearance. "
-                f"Leave it out; for an input that is weaker than commanded, use {GAIN}."
-            )
-        found.append(ends)
-    return found
 
 
 class Unknowns(InputSet):

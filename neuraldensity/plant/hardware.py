@@ -1,8 +1,5 @@
 """Imperfections with one number for each axis, and the motion that they give."""
 
-import copy
-import inspect
-import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -14,15 +11,13 @@ from torch import Tensor
 from neuraldensity.errors import InputError
 from neuraldensity.imperfections import GAIN, Imperfections, PerAxis
 from neuraldensity.integrator import step
+from neuraldensity.plant.parameters import Parameters
 from neuraldensity.problem import Problem, State, defines
-from neuraldensity.seeding import seeded
 from neuraldensity.sets import Box, Constant
 from neuraldensity.system import System
 
 LONGEST_DELAY = 100
 """In periods. Each costs the controller one step of the model at every decision."""
-MOST_CORNERS, INNER_POINTS = 16, 2
-"""Of the box of uncertain parameters."""
 UNBOUNDED = 1e15
 """The range of an axis whose changes are to count for nothing."""
 
@@ -32,11 +27,13 @@ class Traits(NamedTuple):
 
     lag: Tensor
     gain: Tensor
-    variant: Tensor
+    point: Tensor
+    """In the box of the uncertain parameters. It has one unused column if there are none."""
 
 
 class Hardware:
-    def __init__(self, own: System, given: Imperfections) -> None:
+    def __init__(self, own: System, given: Imperfections, known: Parameters | None = None) -> None:
+        """`known` saves a scan, if its ranges are those `given`."""
         self.own, self.given, inputs = own, given, own.controls
         self.periods = round(given.delay / own.period, 6)
         """The delay."""
@@ -53,52 +50,25 @@ class Hardware:
         if len(gains) not in (1, inputs.size):
             raise InputError(f"uncertain.{GAIN} has {len(gains)} ranges. Give one, or one for each of {inputs.size}.")
         self.gain = Box(*gains.expand(inputs.size, 2).T.tolist())
-        self.ranges = {name: limits for name, limits in given.uncertain.items() if name != GAIN}
+        ranges = {name: limits for name, limits in given.uncertain.items() if name != GAIN}
+        self.parameters = known if known is not None and known.ranges == ranges else Parameters(own, ranges)
+        self.trait_codes, self.point_size = inputs.size + 1 + len(ranges), max(1, len(ranges))
         self.sluggish = ((self.lag.exact > 0) | self.rate.exact.isfinite()).nonzero()[:, 0].tolist()
         """The inputs whose actuator is a state."""
         zero = torch.zeros_like(inputs.center.exact)
         self.idle = Constant(zero if inputs.project(zero).equal(zero) else inputs.center.exact)
         """What is pending, and what the actuators hold, at the start."""
 
-    def variant(self, shares: Sequence[float]) -> System:
-        """The problem with each uncertain parameter at that share of its range."""
-        if not self.ranges:
-            return self.own
-        pairs = zip(self.ranges.items(), shares, strict=True)
-        return System(
-            _with(self.own.problem, {name: low + share * (high - low) for (name, (low, high)), share in pairs})
-        )
-
-    @cached_property
-    def variants(self) -> list[System]:
-        """The middle of the uncertain parameters, their corners, and a few points between."""
-        count = len(self.ranges)
-        with seeded("variants"):
-            inner, drawn = torch.rand(INNER_POINTS, count).tolist(), torch.rand(MOST_CORNERS, count).round().tolist()
-        corners = list(itertools.product([0, 1], repeat=count)) if 2**count <= MOST_CORNERS else drawn
-        return [self.variant(shares) for shares in [[0.5] * count, *corners, *inner]] if count else [self.own]
-
-    @cached_property
-    def clearance(self) -> Callable[[Tensor], Tensor]:
-        """The least that any of the variants has."""
-        with seeded("variants"):
-            probes = self.own.domain.sample(256)
-        kept: list[System] = []
-        for variant in self.variants:
-            if not any(variant.clearance(probes).equal(other.clearance(probes)) for other in kept):
-                kept.append(variant)
-        if len(kept) == 1:
-            return kept[0].clearance
-        return lambda state: torch.stack([variant.clearance(state) for variant in kept]).amin(0)
-
     def usual_traits(self, like: Tensor) -> Traits:
         rows = (values.like(like).expand(len(like), -1) for values in (self.lag, self.gain.center))
-        return Traits(next(rows), next(rows), torch.zeros_like(like[:, :1]))
+        return Traits(next(rows), next(rows), like.new_full((len(like), self.point_size), 0.5))
 
     def traits(self, codes: Tensor) -> Traits:
-        """From (batch, inputs + 1) points of the unit cube. Most gains lie at an end of their range."""
-        variant = (codes[:, -1:].detach() * len(self.variants)).floor().clamp(max=len(self.variants) - 1)
-        return self.usual_traits(codes)._replace(gain=self.gain.from_unit(6 * codes[:, :-1] - 3), variant=variant)
+        """From (batch, `trait_codes`) points of the unit cube. Most gains lie at an end of their range. Half of the
+        parameters' points are corners of their box, and the others lie anywhere in it."""
+        gain, place, point = codes.split([self.own.controls.size, 1, self.parameters.size], -1)
+        traits = self.usual_traits(codes)._replace(gain=self.gain.from_unit(6 * gain - 3))
+        return traits._replace(point=torch.where(place > 0.5, point.round(), point)) if point.shape[1] else traits
 
     def actuator_after(self, start: Tensor, command: Tensor, lag: Tensor, elapsed: Tensor | float) -> Tensor:
         """It moves at its rate limit until the lag alone asks for less. In closed form, so no lag is too short."""
@@ -127,24 +97,6 @@ def _per_axis(what: str, given: PerAxis, names: Sequence[str], otherwise: float)
     return list(given)
 
 
-def _with(problem: Problem, values: dict[str, float]) -> Problem:
-    """Through the constructor where it takes them, so that what it derives from them follows."""
-    accepted = [name for name in inspect.signature(type(problem)).parameters if hasattr(problem, name)]
-    for name in values:
-        if not isinstance(getattr(problem, name, None), int | float):
-            known = [known for known in accepted if isinstance(getattr(problem, known), int | float)]
-            raise InputError(
-                f"imperfections.uncertain names {name!r}, and {type(problem).__name__} has no such number. "
-                f"Choose from: {', '.join([*known, GAIN])}."
-            )
-    if values.keys() & accepted:
-        made = type(problem)(**{name: values.get(name, getattr(problem, name)) for name in accepted})
-    else:
-        made = copy.copy(problem)
-    vars(made).update({name: value for name, value in values.items() if name not in accepted})
-    return made
-
-
 class Derived(System):
     """A system around the user's, which has been checked and measured already."""
 
@@ -163,6 +115,10 @@ class Derived(System):
     def compile_obstacle(self) -> str | None:
         return self.inner.compile_obstacle
 
+    def keep_in_torch(self, reason: str) -> None:
+        super().keep_in_torch(reason)
+        self.inner.keep_in_torch(reason)
+
 
 def outline(own: System, hidden: int, **parts: object) -> Problem:
     """A problem with the user's states and then `hidden` more, of which nothing is asked."""
@@ -179,18 +135,24 @@ class Motion(Derived):
     """The plant while one command is in force. A clock follows its state. Its input is that command, where the
     actuator stood when the clock started, and the traits."""
 
-    def __init__(self, hardware: Hardware, variants: Sequence[System]) -> None:
-        self.hardware, self.variants, own = hardware, variants, hardware.own
-        clearance = (lambda state: hardware.clearance(state[:, :-1])) if own.has_constraints else None
+    def __init__(self, hardware: Hardware, is_usual: bool = False) -> None:
+        """If it `is_usual`, the uncertain parameters are in their middles whatever the traits say."""
+        self.hardware, self._is_usual, own, parameters = hardware, is_usual, hardware.own, hardware.parameters
+        self._middle = parameters.middle
+        if not is_usual:
+            parameters.prepare()
+        clearance = (lambda state: parameters.clearance(state[:, :-1])) if own.has_constraints else None
         super().__init__(outline(own, 1, dynamics=self._rate, clearance=clearance, legacy=own.legacy), own)
 
     def _rate(self, state: Tensor, inputs: Tensor, disturbance: Tensor) -> Tensor:
-        command, start, lag, gain, variant = inputs.split(self.controls.size, -1)
-        applied = gain * self.hardware.actuator_after(start, command, lag, state[:, -1:])
-        rate = self.variants[0].dynamics(state[:, :-1], applied, disturbance)
-        for index, other in enumerate(self.variants[1:], 1):
-            rate = torch.where(variant == index, other.dynamics(state[:, :-1], applied, disturbance), rate)
-        return torch.cat([rate, torch.ones_like(variant)], -1)
+        command, start, lag, gain, point = inputs.split([*[self.controls.size] * 4, self.hardware.point_size], -1)
+        arguments = state[:, :-1], gain * self.hardware.actuator_after(start, command, lag, state[:, -1:]), disturbance
+        rate = (
+            self._middle.dynamics(*arguments)
+            if self._is_usual
+            else self.hardware.parameters.dynamics(*arguments, point)
+        )
+        return torch.cat([rate, torch.ones_like(state[:, :1])], -1)
 
     def through(
         self, state: Tensor, actuator: Tensor, holds: Sequence[tuple[float, Tensor]], push: Tensor, traits: Traits

@@ -6,6 +6,7 @@ from neuraldensity.imperfections import Imperfections
 from neuraldensity.plant.design import Design
 from neuraldensity.plant.hardware import Hardware
 from neuraldensity.plant.memory import Bounds, Memory
+from neuraldensity.plant.parameters import Outline
 from neuraldensity.precision import in_float32
 from neuraldensity.problem import Problem
 from neuraldensity.system import System
@@ -22,10 +23,10 @@ def declaring(problem: Problem, imperfections: Imperfections) -> Problem:
     return problem
 
 
-def designed(own: System, bounds: Bounds | None = None) -> System:
+def designed(own: System, bounds: Bounds | None = None, outline: Outline | None = None) -> System:
     """The system that solvers get for the user's `own`. It is the same one unless that has imperfections."""
     given = declared(own.problem)
-    return System(Design(Memory(Hardware(own, given), bounds))) if given.stated() else own
+    return System(Design(Memory(Hardware(own, given), bounds), outline)) if given.stated() else own
 
 
 def is_imperfect(system: System) -> bool:

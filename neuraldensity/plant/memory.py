@@ -50,7 +50,7 @@ class Memory:
 
     def __init__(self, hardware: Hardware, bounds: Bounds | None = None) -> None:
         self.hardware, self.own = hardware, hardware.own
-        self._motion, self._count = Motion(hardware, hardware.variants[:1]), math.ceil(hardware.periods)
+        self._motion, self._count = Motion(hardware, is_usual=True), math.ceil(hardware.periods)
         self._is_noisy, inputs, states = bool(hardware.error.exact.any()), self.own.controls.size, self.own.size
         self.is_needed = self._is_noisy or bool(self._count or hardware.sluggish)
         self._widths = [self._count * inputs, inputs, states, *[states * self._is_noisy] * 2]
@@ -125,12 +125,13 @@ class Memory:
             states = states[least(own.clearance(states)) >= 0]
             count, inputs = len(states), own.controls
             actuator, held = inputs.sample_extremes(count), inputs.sample_extremes(count).repeat(1, self._count + 1)
-            push, traits = own.disturbances.sample_extremes(count), hardware.traits(torch.rand(count, inputs.size + 1))
+            push = own.disturbances.sample_extremes(count)
+            traits = hardware.traits(torch.rand(count, hardware.trait_codes))
         period, delay = self._next_period(held), self._until_effect(held)
 
         def effects(holds: list[tuple[float, Tensor]]) -> tuple[Tensor, Tensor]:
             """Of what the controller does not know, and of each sensor's error."""
-            true = _mover(Motion(hardware, hardware.variants), actuator, holds, push, traits)
+            true = _mover(Motion(hardware), actuator, holds, push, traits)
             reached = true(states)
 
             def gap(other: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ class Row(NamedTuple):
     delay: Tensor
     lag: Tensor
     gain: Tensor
-    variant: Tensor
+    point: Tensor
     bound: Tensor
     bias: Tensor
     sensor: Tensor
@@ -58,16 +58,16 @@ class Plant(Derived, Sampled):
         and parameters. Hostile sensors overstate `margin`, a function of the design's states."""
         own = memory.own
         self.memory, self.smooth, self.cases, self._margin = memory, design, cases, margin
-        self._motion = Motion(cases[0], cases[0].variants)
+        self._motion = Motion(cases[0])
         self._erring = torch.stack([case.error.exact for case in cases]).any(0).nonzero()[:, 0].tolist()
         self._cuts = sorted({0.0, 1.0, *(round(case.periods % 1, 6) for case in cases)})
         states, inputs, queued = own.size, own.controls.size, math.ceil(max(case.periods for case in cases))
-        self._widths = [states, states, design.size, memory.size, inputs, queued * inputs, 1, inputs, inputs, 1]
-        self._widths += [states, states, 1, 1, 1, 1]
-        self.own_codes = inputs + 1 + states + 4
+        self._widths = [states, states, design.size, memory.size, inputs, queued * inputs, 1, inputs, inputs]
+        self._widths += [cases[0].point_size, states, states, 1, 1, 1, 1]
+        self.own_codes = cases[0].trait_codes + states + 4
         parts = {
             "dynamics": self._no_rate,
-            "clearance": (lambda row: cases[0].clearance(row[:, :states])) if own.has_constraints else None,
+            "clearance": (lambda row: cases[0].parameters.clearance(row[:, :states])) if own.has_constraints else None,
             "legacy": lambda row: own.legacy(self.parts(row).measured),
             "cost": lambda row, control: own.cost(row[:, :states], control),
             "supply": _Starts(self),
@@ -90,7 +90,7 @@ class Plant(Derived, Sampled):
     def starts(self, states: Tensor, codes: Tensor, case: int = 0) -> Tensor:
         """`codes` are `own_codes` numbers in [0, 1] for each."""
         hardware, count = self.cases[case], len(states)
-        traits, bias, sensor, pace, phase, dice = codes.split([self.controls.size + 1, self.own.size, 1, 1, 1, 1], -1)
+        traits, bias, sensor, pace, phase, dice = codes.split([hardware.trait_codes, self.own.size, 1, 1, 1, 1], -1)
         idle, blank = (values.like(states).expand(count, -1) for values in (hardware.idle, self.memory.blank))
         slowest = self.discount * self.period / 4
         row = Row(
@@ -116,8 +116,15 @@ class Plant(Derived, Sampled):
             return self.starts(states, torch.rand(len(states), self.own_codes, device=states.device))
         with seeded("typical"):
             codes = torch.rand(len(states), self.own_codes)
-        codes[:, : self.controls.size], codes[:, self.controls.size], codes[:, -4] = 0.5, 0, NOISE
+        codes[:, : self.cases[0].trait_codes], codes[:, -4] = 0.5, NOISE
         return self.starts(states, codes)
+
+    def from_numbered(self, start: Tensor) -> Tensor:
+        """A start that was stored with a landmark's number in the place of a point."""
+        at, parameters = sum(self._widths[: Row._fields.index("point")]), self.cases[0].parameters
+        if not parameters.size or len(start) != self.size - parameters.size + 1:
+            return start
+        return torch.cat([start[:at], start.new_tensor(parameters.landmarks[int(start[at])]), start[at + 1 :]])
 
     def without_stops(self, axis: int) -> System:
         freed = super().without_stops(axis)
@@ -130,7 +137,7 @@ class Plant(Derived, Sampled):
         moved = start._replace(state=row.state, remainder=start.remainder[:, :size])
         for begin, end in itertools.pairwise(self._cuts):
             command, duration = self._in_force(queue, row.delay, (begin + end) / 2), (end - begin) * self.period
-            inputs = torch.cat([command, actuator, *Traits(row.lag, row.gain, row.variant)], -1)
+            inputs = torch.cat([command, actuator, *Traits(row.lag, row.gain, row.point)], -1)
             timed = Moved(clocked(moved.state), clocked(moved.remainder), moved.lowest)
             timed = advance(self._motion, timed, inputs, disturbance, duration, exact)
             moved = Moved(timed.state[:, :size], timed.remainder[:, :size], timed.lowest)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
-from neuraldensity.checks import check_problem
+from neuraldensity.checks import check_problem, require_clear
 from neuraldensity.control.export.checked import obstacle_to_export
 from neuraldensity.control.stress import run_length, screening_period
 from neuraldensity.doubts import doubts_about
@@ -18,6 +18,7 @@ from neuraldensity.scales import Scales, measure_scales
 from neuraldensity.seeding import seeded
 from neuraldensity.signals import recorded, side_by_side, switching
 from neuraldensity.spelling import check_spelling
+from neuraldensity.supply import RecordedStates
 from neuraldensity.system import System
 
 RUNS = 300
@@ -58,7 +59,10 @@ def checked_system(problem: Problem) -> System:
     check_problem(system := System(problem))
     for doubt in doubts_about(system):
         warnings.warn(doubt, stacklevel=3)
-    return designed(system)
+    design = designed(system)
+    if is_imperfect(design) and isinstance(system.supply, RecordedStates):
+        require_clear(system, system.supply.states, memory_of(design).hardware.parameters.clearance)
+    return design
 
 
 @in_float32()

@@ -11,8 +11,11 @@ from neuraldensity.evaluation.comparison import best_tuning, compare
 from neuraldensity.evaluation.counterexample import Counterexample
 from neuraldensity.evaluation.evidence import Evidence, Finding, Subject
 from neuraldensity.evaluation.falsifier import Falsifier
+from neuraldensity.evaluation.own_code import MISCOMPILED
+from neuraldensity.evaluation.recorded_starts import tightest_runs
 from neuraldensity.evaluation.safe_set import attack_filter, audit_safe_set
 from neuraldensity.evaluation.tolerance import measure_tolerance
+from neuraldensity.monitor import SILENT, Monitor
 from neuraldensity.seeding import seeded
 from neuraldensity.settings import AuditSettings
 from neuraldensity.signals import Feedback
@@ -26,6 +29,7 @@ class Checkup:
     report: dict[str, Any]
     keep: Callable[[], None] = lambda: None
     """Stores the report."""
+    monitor: Monitor = SILENT
     evidence: Evidence = field(init=False)
 
     def __post_init__(self) -> None:
@@ -33,15 +37,17 @@ class Checkup:
 
     def add(self, finding: Finding) -> None:
         self.evidence.add(finding)
-        self.keep()
+        self._keep()
 
     def audit(self, subject: Subject, policy: Feedback, settings: AuditSettings, seed: int) -> None:
-        figures, example = audit_with_example(self.model, self.model.on_beliefs(policy), settings, seed)
+        figures, example = audit_with_example(self.model, self.model.on_beliefs(policy), settings, seed, self.monitor)
         self.evidence.add_audit(subject, figures, self._saved(subject, example))
-        self.keep()
+        self._keep()
+        self._try_recorded_starts(subject, self.model.on_beliefs(policy), settings, seed)
 
     def falsify(self, subject: Subject, policy: Feedback, settings: AuditSettings, seed: int, *effort: int) -> None:
         """`effort` is the numbers of generations and of gradient steps."""
+        self.monitor.stage("falsifier")
         with seeded(seed, "falsifier"):
             search = Falsifier(self.model, self.model.on_beliefs(policy), lifetimes=settings.lifetimes).search(*effort)
         section, file = self.evidence.section(subject), self._saved(subject, search.counterexample)
@@ -51,30 +57,47 @@ class Checkup:
         self.add(Finding(subject, "falsifier", search.runs, int(bool(search.found_by)), file=file))
 
     def compare(self, settings: AuditSettings, seed: int) -> None:
+        self.monitor.stage("comparison")
         self.report["comparison"] = comparison = compare(self.model, self.model.policy, settings, seed)
         self.add(Finding("bare", "comparison", comparison["runs"], comparison["trained"]["unsafe_runs"]))
 
     def audit_safe_set(self, settings: AuditSettings, seed: int) -> None:
         """The report shows the audit that found it wrong most often, or else the largest."""
-        audits = audit_safe_set(self.model, settings, seed), *filter(None, [self.report.get("safe_set")])
-        self.report["safe_set"] = max(audits, key=lambda found: (found["wrong"], found["runs"]))
-        self.keep()
+        self.monitor.stage("safe set")
+        found = audit_safe_set(self.model, settings, seed)
+        audits = found, self.report.get("safe_set", found)
+        self.report["safe_set"] = max(audits, key=lambda audit: (audit["wrong"], audit["runs"]))
+        self.add(Finding("filter", "safe set", found["runs"], found["wrong"]))
 
     def attack_filter(self, settings: AuditSettings, seed: int, runs: int) -> None:
+        self.monitor.stage("filter")
         self.evidence.add_audit("filter", attack_filter(self.model, settings, seed, runs))
-        self.keep()
+        self._keep()
+        self._try_recorded_starts("filter", None, settings, seed)
 
     def measure_tolerance(self, subject: Subject, policy: Feedback, runs: int, lifetimes: float, seed: int) -> None:
         """The section shows the longest measurement. Its plants are not the declared one, so it is no evidence."""
+        self.monitor.stage("tolerance")
         section, (alpha, look_ahead) = self.evidence.section(subject), best_tuning(self.report)
         found = measure_tolerance(self.model.trained, policy, alpha, max(2, runs), lifetimes, seed, look_ahead)
         kept = found, section.get("tolerance", found)
         section["tolerance"] = max(kept, key=lambda tolerance: tolerance["runs"] * tolerance["duration"])
+        self._keep()
+
+    def _try_recorded_starts(
+        self, subject: Subject, policy: Feedback | None, settings: AuditSettings, seed: int
+    ) -> None:
+        if (runs := tightest_runs(self.model, policy, settings, seed)) is not None:
+            self.add(Finding(subject, "recorded starts", len(runs.unsafe), int(runs.unsafe.sum())))
+
+    def _keep(self) -> None:
+        if self.model.system.compile_obstacle == MISCOMPILED:
+            self.report["kept_in_torch"] = MISCOMPILED
         self.keep()
 
     def _saved(self, subject: Subject, example: Counterexample | None) -> str | None:
         if example is None:
             return None
         name = "counterexample_shielded.json" if subject == "shielded" else "counterexample.json"
-        example.save(self.folder / name)
+        example.save(self.folder / name, self.model.system)
         return name

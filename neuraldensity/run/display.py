@@ -1,7 +1,7 @@
 """One progress display and one TensorBoard run across all stages."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,11 @@ from torch.utils.tensorboard import SummaryWriter
 
 from neuraldensity.control.model import Model
 from neuraldensity.evaluation.thumbnails import slices_image
-from neuraldensity.monitor import Monitor
+from neuraldensity.monitor import SILENT, Monitor
+from neuraldensity.run.heartbeat import Heartbeat
 from neuraldensity.run.timetable import Timetable
 
-CONCLUSION = ("audit", "safe set", "comparison", "report")
+CONCLUSION = ("audit", "filter", "safe set", "comparison", "report")
 SHOWN = {
     "cost": "cost",
     "violating_mass": "violating mass",
@@ -28,8 +29,8 @@ SHOWN = {
 class Display(Monitor):
     """Where there is no terminal to redraw, it prints a line as each stage ends."""
 
-    def __init__(self, progress: Progress, board: SummaryWriter, timetable: Timetable) -> None:
-        self._progress, self._board, self._timetable = progress, board, timetable
+    def __init__(self, progress: Progress, board: SummaryWriter, timetable: Timetable, pulse: Monitor) -> None:
+        self._progress, self._board, self._timetable, self._pulse = progress, board, timetable, pulse
         self._task = progress.add_task("starting", total=None)
 
     def stage(self, title: str, steps: int = 0) -> None:
@@ -37,6 +38,7 @@ class Display(Monitor):
             self._progress.update(self._task, description=title, completed=0)
         self._progress.update(self._task, total=steps or 1)
         self._turn_to(title)
+        self._pulse.stage(title, steps)
         if title in CONCLUSION:
             self._timetable.ahead = list(CONCLUSION[CONCLUSION.index(title) + 1 :])
 
@@ -55,6 +57,7 @@ class Display(Monitor):
 
     def advance(self) -> None:
         self._progress.advance(self._task)
+        self._pulse.advance()
 
     def scalars(self, values: Mapping[str, float], step: int) -> None:
         for name, value in values.items():
@@ -100,6 +103,7 @@ def display(folder: Path, quiet: bool, first_step: int, timetable: Timetable) ->
     with (
         SummaryWriter(str(folder / "tensorboard"), purge_step=first_step) as board,
         progress,
+        Heartbeat(console.print, announces=False) if progress.disable and not quiet else nullcontext(SILENT) as pulse,
     ):
-        yield (shown := Display(progress, board, timetable))
+        yield (shown := Display(progress, board, timetable, pulse))
         shown.close()

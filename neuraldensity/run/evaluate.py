@@ -1,5 +1,6 @@
 """More evidence about a finished run, added to its report."""
 
+import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -14,7 +15,9 @@ from neuraldensity.control import store
 from neuraldensity.control.controller import Controller
 from neuraldensity.control.deployed import deployed
 from neuraldensity.control.model import Model
+from neuraldensity.control.provenance import mismatch, of_controller, provenance
 from neuraldensity.errors import InputError
+from neuraldensity.evaluation.assumptions import assumptions
 from neuraldensity.evaluation.audit import audit
 from neuraldensity.evaluation.comparison import best_tuning
 from neuraldensity.evaluation.counterexample import Counterexample
@@ -25,6 +28,7 @@ from neuraldensity.evaluation.traces.replay import TraceRequest, load_trace, rep
 from neuraldensity.files import read_json, write_json
 from neuraldensity.flow import Runs
 from neuraldensity.imperfections import Imperfections
+from neuraldensity.monitor import SILENT, Monitor
 from neuraldensity.plant.layer import declared, memory_of, own_of
 from neuraldensity.problem import Problem
 from neuraldensity.run.checkup import Checkup
@@ -53,10 +57,13 @@ class FinishedRun:
             raise InputError(
                 f"{folder} has no {store.REPORT}, so its run has not finished. Continue it with resume={folder}."
             )
+        report = read_json(folder / store.REPORT)
         if not (folder / store.CONTROLLER).is_file():
-            report = read_json(folder / store.REPORT)
             raise InputError(f"The run in {folder} is {report['status']} and has no controller. {report['message']}")
-        return cls(folder, store.open_model(store.read(folder), problem))
+        store.heed(report, model := store.open_model(store.read(folder), problem))
+        if doubt := mismatch(report, file):
+            warnings.warn(doubt, stacklevel=2)
+        return cls(folder, model)
 
     def supposing(self, changes: Mapping[str, Any]) -> "FinishedRun":
         trained_for = declared(own_of(self.model.system).problem)
@@ -85,12 +92,15 @@ class FinishedRun:
             checkup.add(Finding(subject, source, runs, unsafe_runs))
 
     @contextmanager
-    def checkup(self, changed_figures: Collection[str] = ()) -> Iterator[Checkup]:
+    def checkup(self, changed_figures: Collection[str] = (), monitor: Monitor = SILENT) -> Iterator[Checkup]:
         """Each finding is stored at once, and the page follows even if the next check is interrupted."""
         with locked(self.folder):
             report = read_json(path := self.folder / store.REPORT)
+            if "provenance" not in report:  # an older release wrote it
+                origin = provenance(own_of(self.model.system).problem) | of_controller(self.folder / store.CONTROLLER)
+                report |= {"provenance": origin, "assumptions": assumptions(self.model.system)}
             try:
-                yield Checkup(self.folder, self.deployed, report, lambda: write_json(path, report))
+                yield Checkup(self.folder, self.deployed, report, lambda: write_json(path, report), monitor)
                 write_json(path, report)
             finally:
                 write_page(self.folder / PAGE, report, self.model.system, self.model, changed_figures)
@@ -105,11 +115,12 @@ def evaluate(
     generations: int,
     gradient_steps: int,
     attack_runs: int | None = None,
+    monitor: Monitor = SILENT,
 ) -> dict[str, Any]:
     """A new audit, a falsifier's search and an attack on the live filter. The bare policy, the shielded one and the
     filter are reported apart."""
     system, policy, subject = run.model.system, run.policy(shield), run.subject(shield)
-    with run.checkup(["example", "comparison", "tolerance"]) as checkup:
+    with run.checkup(["example", "comparison", "tolerance"], monitor) as checkup:
         if subject != "filter":
             checkup.audit(subject, policy, settings, seed)
             if system.has_constraints and generations:
@@ -126,13 +137,16 @@ def evaluate(
 
 
 @lending_threads()
-def evaluate_what_if(run: FinishedRun, settings: AuditSettings, seed: int, shield: bool) -> dict[str, Any]:
+def evaluate_what_if(
+    run: FinishedRun, settings: AuditSettings, seed: int, shield: bool, monitor: Monitor = SILENT
+) -> dict[str, Any]:
     """An audit on the plant that `run` supposes."""
     model = run.deployed
     if model.system.is_filter_only:
+        monitor.stage("filter")
         figures = attack_filter(model, settings, seed, runs_for(settings))
     else:
-        figures = audit(model, model.on_beliefs(run.policy(shield)), settings, seed)
+        figures = audit(model, model.on_beliefs(run.policy(shield)), settings, seed, monitor)
     found = {"plant": str(run.actual), "shield": shield, "audit": figures}
     with run.checkup() as checkup:
         checkup.report.setdefault("what_if", {})[str(run.actual) + ", shielded" * shield] = found

@@ -15,11 +15,14 @@ from neuraldensity.control.controller import Controller
 from neuraldensity.control.deployed import deployed
 from neuraldensity.control.identity import plain_parameters
 from neuraldensity.control.model import Model
+from neuraldensity.control.provenance import of_controller, provenance
+from neuraldensity.control.standing import safeguard_warning
 from neuraldensity.errors import Diverged, Infeasible, InputError
+from neuraldensity.evaluation.assumptions import assumptions
 from neuraldensity.evaluation.evidence import Subject, of_last_round
 from neuraldensity.evaluation.falsifier import quick_search
 from neuraldensity.evaluation.report import summary, write_page
-from neuraldensity.evaluation.safe_set import runs_for
+from neuraldensity.evaluation.safe_set import SHARE_IN_TRAINING, runs_for
 from neuraldensity.files import read_json, write_json
 from neuraldensity.monitor import Monitor
 from neuraldensity.neural.solver import NeuralSolver
@@ -138,6 +141,7 @@ def _run(
 ) -> Solution:
     started, system = time.monotonic(), solver.model.system
     team, monitor, timetable = Team(job.trainer), Monitor(), Timetable(earlier)
+    origin = provenance(own_of(system).problem)  # now, since the source may be edited while it trains
     if isinstance(solver, NeuralSolver):
         solver.team = team
 
@@ -161,10 +165,12 @@ def _run(
     @lending_threads()
     def conclude() -> dict[str, Any]:
         model = on_cpu(solver.model)
-        report = {"status": None, "message": None} | _heading(model, job) | {"history": solver.history}
+        report = {"status": None, "message": None} | _heading(model, job)
+        report |= {"provenance": origin, "assumptions": assumptions(system), "history": solver.history}
         if failure is None:
             store.save(folder / store.CONTROLLER, model, job=asdict(job))
-            _examine(Checkup(folder, deployed(model), report), job, monitor)
+            origin.update(of_controller(folder / store.CONTROLLER))
+            _examine(Checkup(folder, deployed(model), report, monitor=monitor), job)
         else:
             report |= verdict.of_failure(system, failure)
         monitor.stage("report")
@@ -183,22 +189,18 @@ def _run(
         return _solution(folder, team.decide(conclude), on_cpu(solver.model))
 
 
-def _examine(checkup: Checkup, job: Job, monitor: Monitor) -> None:
+def _examine(checkup: Checkup, job: Job) -> None:
     model, system = checkup.model.trained, checkup.model.system
-    monitor.stage("audit")
-    if system.is_filter_only:
-        checkup.attack_filter(job.audit, job.seed, 2 * runs_for(job.audit))
-    else:
+    if not system.is_filter_only:
         checkup.add(of_last_round(checkup.report["history"][-1]))
         checkup.audit("bare", model.policy, job.audit, job.seed)
     if system.has_constraints:
-        monitor.stage("safe set")
+        runs = 2 * runs_for(job.audit) if system.is_filter_only else runs_for(job.audit, SHARE_IN_TRAINING)
+        checkup.attack_filter(job.audit, job.seed, runs)
         checkup.audit_safe_set(job.audit, job.seed)
     if not system.is_filter_only:
-        monitor.stage("comparison")
         checkup.compare(job.audit, job.seed)
     if system.has_constraints:
-        monitor.stage("tolerance")
         subject: Subject = "filter" if system.is_filter_only else "bare"
         checkup.measure_tolerance(subject, model.policy, job.audit.runs // 800, job.audit.lifetimes / 4, job.seed)
 
@@ -219,5 +221,7 @@ def _heading(model: Model, job: Job) -> dict[str, Any]:
 
 
 def _solution(folder: Path, report: dict[str, Any], model: Model) -> Solution:
-    controller = Controller(model) if report["status"] in ("safe", "unsafe") else None
-    return Solution(report["status"], report["message"], folder, controller, report)
+    store.heed(report, model)
+    has_controller = report["status"] in ("safe", "unsafe")
+    controller = Controller(model, filter_warning=safeguard_warning(report))
+    return Solution(report["status"], report["message"], folder, controller if has_controller else None, report)

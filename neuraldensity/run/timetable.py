@@ -15,6 +15,7 @@ USUAL_SECONDS = {
     "multiplier": 0.3,
     "stopping test": 12.0,
     "audit": 7.0,
+    "filter": 2.0,
     "safe set": 1.5,
     "comparison": 1.0,
     "tolerance": 1.0,

@@ -13,7 +13,8 @@ def of_failure(system: System, failure: Infeasible | Diverged) -> dict[str, Any]
             "at best its clearance falls to "
             f"{failure.margin:.3g}. Shrink the supply or the disturbance, or widen the controls."
         )
-        return {"status": "infeasible", "message": message, "example_state": failure.state}
+        example = {"example_state": failure.state, "example_state_by_name": system.by_name(failure.state)}
+        return {"status": "infeasible", "message": message, **example}
     message = (
         f"The {failure.stage} stage produced NaN or infinity; the last good checkpoint is kept. "
         "Check that the problem stays finite beyond its domain, or shorten the solver's step or learning rate."

@@ -1,9 +1,6 @@
 """Compile exported C for this machine, and call it on batches."""
 
 import ctypes
-import os
-import shlex
-import shutil
 import subprocess
 import tempfile
 from collections.abc import Sequence
@@ -12,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from neuraldensity.compiled.toolchain import installed_compilers, named_compiler
 from neuraldensity.errors import InputError
 
 BATCHES = """\
@@ -31,8 +29,7 @@ void run_rows(long rows, {name}_loop *loops, const float *states, const float *d
 
 
 def _compilers() -> list[list[str]]:
-    usual = ([found] for name in ("cc", "gcc", "clang") if (found := shutil.which(name)))
-    return [command for command in (shlex.split(os.environ.get("CC", "")), next(usual, [])) if command]
+    return [command for command in (named_compiler(), *installed_compilers()[:1]) if command]
 
 
 def compiler() -> list[str] | None:

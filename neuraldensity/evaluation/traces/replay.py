@@ -172,6 +172,7 @@ def _entry(system: System, runs: flow.Runs) -> dict[str, Any]:
         "unsafe": bool(runs.unsafe),
         "smallest_clearance": runs.least_clearance.item(),
         "closest_state": states[clearance.argmin(), : system.own.size].tolist(),
+        "closest_state_by_name": system.by_name(states[clearance.argmin()].tolist()),
         "intervention": effort[0].mean().item(),
         "jerk": jerk.square().mean().sqrt().item(),
         "path": {
