@@ -13,7 +13,7 @@ from neuraldensity.compiled import fidelity
 from neuraldensity.compiled.loop import Loop, Step, unavailable
 from neuraldensity.compiled.special import shared
 from neuraldensity.errors import InputError
-from neuraldensity.precision import accepting_constants, in_form_of
+from neuraldensity.precision import accepting_constants, in_float32, in_form_of
 from neuraldensity.problem import Problem, State, defines
 from neuraldensity.runge_kutta import runge_kutta
 from neuraldensity.seeding import seeded
@@ -108,6 +108,7 @@ class System:
         return self.loop(function).once
 
     @cached_property
+    @in_float32()
     def compile_obstacle(self) -> str | None:
         """Why the problem's runs stay in torch, if they do. Its functions are tried on the domain and the supply."""
         if reason := unavailable():

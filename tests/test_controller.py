@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from problems import Wall
+from problems import Wall, WornWall
 
 import neuraldensity as nd
 from neuraldensity import flow
@@ -163,6 +164,39 @@ def test_runs_stored_by_every_release_open_and_resume(name, tmp_path):
     assert 0 < len(rounds) < len(report["history"]) and report["history"][: len(rounds)] == rounds
     # A run that started again would fit its margin again, and the grid would come to the very same figures.
     assert "margin" not in [stage["name"] for stage in report["stages"][len(before.get("stages", [])) :]]
+
+
+def test_a_masked_entry_is_refused(wall):
+    state = np.ma.array([0.0, 0.1], mask=[False, True])
+    for arguments in ((state, 1), ([state], 1), ([0.0, 0.1], np.ma.masked)):
+        with pytest.raises(nd.InputError, match="masked"):
+            wall.controller.filter(*arguments)
+    assert wall.controller(np.ma.array([0.0, 0.1])) == wall.controller([0.0, 0.1])
+
+
+def test_start_leaves_nothing_to_compile_in_the_loop(worn, monkeypatch):
+    loop, traces = nd.load_controller(worn.directory, True, problem=WornWall()).start(), []
+    monkeypatch.setattr("neuraldensity.compiled.loop._Compiled", lambda *arguments: traces.append(arguments))
+    assert np.isfinite([loop([0.5, 0.5]), loop([0.52, 0.5], 1)]).all() and not traces
+
+
+class Movable(Wall):
+    def __post_init__(self):
+        super().__post_init__()
+        self.site, self.calls = {"wall": np.ones(1, np.float32)}, 0
+
+    def clearance(self, state):
+        self.calls += 1
+        return torch.from_numpy(self.site["wall"]) - state[:, 0]
+
+
+def test_a_parameter_that_changes_after_the_first_call_is_named_and_followed(wall):
+    controller, state = nd.load_controller(wall.directory, problem=(problem := Movable())), [0.5, 0.3]
+    with warnings.catch_warnings(action="error"):
+        assert controller.filter(state, 0.5) == controller.filter(state, 0.5) == 0.5
+    problem.site["wall"][0] = 0.55
+    with pytest.warns(UserWarning, match=r"problem's site\['wall'\] changed"):
+        assert controller.filter(state, 0.5) < 0
 
 
 def test_the_shield_makes_an_untrained_policy_safe(wall):

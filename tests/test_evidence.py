@@ -221,13 +221,8 @@ def test_a_failed_audit_is_never_forgotten_and_can_be_replayed(trained, broken):
     evaluate(trained, QUICK_AUDIT, 2, False, 0, 0, attack_runs=0)
     report = stored(trained)
     assert (report["status"], report["audit"]["runs"]) == ("unsafe", 20) and "falsifier" not in report
-    assert [
-        (entry["runs"], entry["unsafe_runs"] > 0) for entry in report["evidence"] if entry["source"] == "audit"
-    ] == [
-        (300, False),
-        (20, True),
-        (300, False),
-    ]
+    audits = [found for found in Evidence(report).findings("bare") if found.source == "audit"]
+    assert [(found.runs, found.unsafe_runs > 0) for found in audits] == [(300, False), (20, True), (300, False)]
     example = Counterexample.load(trained.folder / "counterexample.json", trained.model.system)
     assert example.replay(broken.model.system, broken.model.policy).unsafe.all()
 

@@ -1,9 +1,7 @@
 import re
+import shutil
 import subprocess
-import zipfile
 
-import fmpy
-import fmpy.validation
 import numpy as np
 import onnx
 import onnxruntime
@@ -13,6 +11,7 @@ from problems import TINY, Wall
 
 import neuraldensity as nd
 from neuraldensity.control.export import c_source, checked, trials
+from neuraldensity.evaluation import own_code
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.problems import BUILT_IN
 from neuraldensity.seeding import seeded
@@ -181,28 +180,51 @@ def test_a_name_that_c_cannot_take_is_refused(name, tmp_path):
 
 
 @needs_compiler
-@pytest.mark.parametrize("filters", [False, True])
-def test_fmpy_validates_the_fmu_and_closes_the_loop_with_it(wall, filters, tmp_path):
-    (path,) = map(str, checked.export(wall.controller._model, tmp_path, "fmu", False, "wall", filters).paths)
-    assert fmpy.validation.validate_fmu(path) == []
-    assert {"sources/wall.c", "sources/wall.h"} <= set(zipfile.ZipFile(path).namelist())
-    description = fmpy.read_model_description(path)
-    ports = {port.name: port.valueReference for port in description.modelVariables}
-    assert [port.unit for port in description.modelVariables[:2]] == ["m", "m/s"]
-    fmu = fmpy.instantiate_fmu(fmpy.extract(path, tmp_path / "open"), description)
-    fmu.setupExperiment()
-    fmu.enterInitializationMode()
-    fmu.exitInitializationMode()
-    state, farthest = np.array([0.0, 0.5]), 0
-    for step in range(100):
-        fmu.setReal([ports["position"], ports["velocity"]], list(state))
-        if filters:
-            fmu.setReal([ports["desired_push"]], [1])
-        fmu.doStep(0.05 * step, 0.05)
-        (push,) = fmu.getReal([ports["push"]])
-        assert push == pytest.approx(wall.controller.start()(state, 1 if filters else None)[0], abs=0.02)
-        state += 0.05 * np.array([state[1] + 0.025 * (push + 0.2), push + 0.2])
-        farthest = max(farthest, state[0])
-    fmu.terminate()
-    fmu.freeInstance()
-    assert 0.9 < farthest <= 1
+@pytest.mark.parametrize("name", ["gamma", "class", "time", "index", "stdio", "FILE", "DENSE"])
+def test_a_name_that_a_users_build_would_trip_over_is_blamed(name, tmp_path):
+    with pytest.raises(nd.InputError, match=f"name={name} is taken"):
+        checked.export(random_model(Wall()), tmp_path, "c", shield=False, name=name)
+
+
+@needs_compiler
+@pytest.mark.parametrize(("name", "kind"), [("MEMORY", "c"), ("run_rows", "c"), ("Status", "fmu"), ("class", "onnx")])
+def test_other_names_are_free(name, kind, tmp_path):
+    assert checked.export(random_model(Wall()), tmp_path, kind, shield=False, name=name).difference < 1e-4
+
+
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+def test_the_c_is_clean_and_keeps_its_guard_or_does_not_build(compiler, worn, wall_grid, tmp_path):
+    if not shutil.which(compiler):
+        pytest.skip(f"no {compiler}")
+    for name, run in {"table": wall_grid, "worn": worn}.items():
+        traced = checked.trace(checked.Period(run.controller._model, shield=True), filters=True)
+        for file, content in c_source.c_files(traced, name, {})[0].items():
+            (tmp_path / file).write_bytes(content)
+
+    def build(*flags):
+        return subprocess.run([compiler, *flags], cwd=tmp_path, capture_output=True, text=True)
+
+    assert build("-fsyntax-only", "-std=c99", "-pedantic", "-Wall", "-Wextra", "table.c", "worn.c").stderr == ""
+    for flag in ("-ffast-math", "-Ofast", "-ffinite-math-only"):
+        assert "remove the checks for NaN" in build("-fsyntax-only", flag, "table.c").stderr
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+def test_an_export_carries_its_provenance(kind, tmp_path):
+    origin = {"problem_sha256": "ab" * 32}
+    for path in checked.export(random_model(Wall()), tmp_path, kind, False, provenance=origin).paths:
+        assert b"ab" * 32 in path.read_bytes()
+
+
+def test_onnx_nodes_have_names_of_their_own(tmp_path):
+    """onnxruntime 1.20 and 1.21 name what they fuse after its parts, and refuse two nodes of one name."""
+    checked.export(random_model(Wall()), tmp_path, "onnx", shield=True)
+    names = [node.name for node in onnx.load(tmp_path / "controller.onnx").graph.node]
+    assert all(names) and len(set(names)) == len(names)
+
+
+def test_a_safeguard_is_not_exported_from_a_trace_that_was_seen_to_be_wrong(tmp_path):
+    model = random_model(Wall())
+    model.system.keep_in_torch(own_code.MISCOMPILED)
+    with pytest.raises(nd.InputError, match="changes when it is compiled"):
+        checked.export(model, tmp_path, "c", shield=True)

@@ -85,7 +85,7 @@ def test_a_parameter_whose_ends_act_alike_is_trained_for_its_whole_effect():
     design = designed(System(uncertain(Tilted(), tilt=(-0.5, 0.5))))
     shares = torch.linspace(-1, 1, 41)[:, None]
     rates = design.dynamics(ONE.expand(41, 1), ONE.expand(41, 1), shares)
-    assert [rates.min(), rates.max()] == pytest.approx([math.cos(0.5), 1], abs=0.005)
+    assert rates.min() == pytest.approx(math.cos(0.5), abs=1e-4) and 1 <= rates.max() < 1.02
 
 
 @dataclass

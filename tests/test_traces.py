@@ -51,6 +51,14 @@ SAVED_AS = {
     "units and sources": PLAIN.replace("time [s],speed [km/h]", "Driver,Test\ntime,speed\ns,km/h\nclock,100: gps"),
     "names in runs of spaces": "run time   grade pct   car speed km/h\n0 1 0\n1 2 4.5\n2 3 9\n3 4 7.2\n",
     "spaced units": "t [s] grade [%] v [km/h]\n0 1 0\n1 2 4.5\n2 3 9\n3 4 7.2\n",
+    "a newline in a quoted cell": 't,note,kmh\n0,,0\n1,"wet,\n\n""slippery"" road",4.5\n2,,9\n3,"a\nb",7.2\n',
+    "a newline in a quoted name": PLAIN.replace("speed [km/h]", '"speed\n[km/h]"'),
+    "ditto marks": 't,kmh,note\n0,0,dry\n1,4.5,"\n2,9,"\n3,7.2,"\n',
+    "a unit in a section above": "[header]\ntime\nvelocity kmh\n\n[columns]\ntime velocity\n0 0\n1 4.5\n2 9\n3 7.2\n",
+    "a unit in a comment": "# Top speed 80 mph\n# Units: km/h\n" + PLAIN.replace(" [km/h]", ""),
+    "components": "t,vx [km/h],vy [km/h]\n0,0,0\n1,-2.7,3.6\n2,0,-9\n3,7.2,0\n",
+    "named components": "t,xVelocity_kph,yVelocity_kph\n0,0,0\n1,-2.7,3.6\n2,0,-9\n3,7.2,0\n",
+    "timers": "Time,0-60mph Time(s),kmh\n0,1,0\n1,5,4.5\n2,5,9\n3,9,7.2\n",
     "a repeated stamp": PLAIN.replace("2,9", "2,8\n2,10"),
     "units in the cells": "t;v\n0 s;0 km/h\n1 s;4,5 km/h\n2 s;2,5 m/s\n3 s;7,2 km/h\n",
     "a unit spelled out": PLAIN.replace("[km/h]", "(Kilometers per hour)"),
@@ -66,6 +74,7 @@ SAVED_AS = {
             ["235958.5", "235959.5", "000000.5", "000001.5"],
             ["20240229235958", "20240229235959", "20240301000000", "20240301000001"],
             ["23:59:58", "23:59:59", "00:00:00", "00:00:01"],
+            ["23:59:58", "23:59:59", "1 day, 0:00:00", "1 day, 0:00:01"],
             ["0:58", "0:59", "1:00", "1:01"],
             ["11:59:58 AM", "11:59:59 AM", "12:00:00 PM", "12:00:01 PM"],
             ["5/3/21 11:59:58 pm", "5/3/21 11:59:59 pm", "5/4/21 12:00:00 am", "5/4/21 12:00:01 am"],
@@ -138,6 +147,14 @@ def test_written_speeds_read_back(tmp_path_factory, speeds, marks, unit, has_hea
         ("time,what,value\n0,v,1 km/h\n1,n,900 rpm\n2,v,1 km/h\n", "line 3.* is in rpm"),
         ("time,mph\n45352.41667,1\n45352.41668,2\n", "spreadsheet's days"),
         ("time,mph\n", "no rows"),
+        ("t,car/3/_id,mph\n0,a,1\n1,a,2\n2,b,9\n3,b,9\n", "several series.*trace_rows='car/3/_id:a'"),
+        ("t,mph,heat\n0,1,4\n1,2,4\n0,3,5\n1,4,5\n", "line 4: time runs backward.*trace_rows='heat:4'"),
+        ('t,note,mph\n0,"a\nb",1\n1,,2\n2,,x\n', "line 5: cannot read 'x'"),
+        (
+            "time,date,road\n0,2024-01-01,A1\n1,2024-01-01,A1\n",
+            "which column is the speed.*than: time, date, road. Add",
+        ),
+        ("Speed limit km/h\ntime,speed\n0,1\n1,2\n", "trace_unit="),
         (b"PK\x03\x04\x00\x01\x02\x03\x04\x05\x06", "not a text file"),
     ],
 )
@@ -176,16 +193,21 @@ def test_every_skipped_row_is_counted(tmp_path):
     assert "5 row(s) were skipped" in notes and "1 row(s) repeat" in notes and "Line 10 and" in notes
 
 
-def write_workbook(path, times):
+def write_workbook(path, times, form=None):
     book = openpyxl.Workbook()
     book.create_sheet("empty")
     for row in [["A drive", 2021], [], ["time", "speed [km/h]"], *zip(times, SPEEDS, strict=True)]:
         book.active.append(row)
+    for cell in book.active["A"][3:] if form else ():
+        cell.number_format = form
     book.save(path)
 
 
 MOMENTS = [datetime(2021, 5, 3, 23, 59, 58) + timedelta(seconds=row) for row in range(4)]
+AROUND_A_DAY = [(86_398 + row) / 86_400 for row in range(4)]
 WRITERS = {
+    "durations.xlsx": lambda path: write_workbook(path, AROUND_A_DAY, "[h]:mm:ss"),
+    "clock.xlsx": lambda path: write_workbook(path, AROUND_A_DAY, "h:mm:ss"),
     "seconds.xlsx": lambda path: write_workbook(path, range(4)),
     "dates.xlsx": lambda path: write_workbook(path, MOMENTS),
     "vectors.mat": lambda path: savemat(path, {"t": np.arange(4), "speed_kmh": SPEEDS, "mass": 1500, "gears": [1, 2]}),
@@ -220,7 +242,12 @@ def test_a_long_file_is_read_whole_and_its_lines_are_counted(tmp_path, monkeypat
 
 
 @pytest.mark.parametrize(
-    ("rows", "message"), [("0,20\n1,611\n2,20\n", "reaches 611 m/s"), ("0,5\n.1,25\n.2,5\n.3,25\n", "leaps 3 times")]
+    ("rows", "message"),
+    [
+        ("0,20\n1,611\n2,20\n", "reaches 611 m/s"),
+        ("0,5\n.1,25\n.2,5\n.3,25\n", "leaps 3 times"),
+        ("0,-5\n1,-6\n", "mostly negative"),
+    ],
 )
 def test_an_absurd_reading_is_questioned(rows, message, tmp_path):
     (path := tmp_path / "odd.csv").write_text("t,mps\n" + rows)
@@ -253,6 +280,37 @@ def test_a_file_over_the_size_limit_is_refused(tmp_path, monkeypatch):
 def test_a_gap_is_reported_and_no_deceleration_is_taken_across_it(tmp_path):
     trace = read(tmp_path, "t,mps\n0,20\n1,19\n2,19\n6,1\n7,1\n")
     assert trace.largest_drop() == 1 and "2 to 6 s" in trace.notes[-1]
+
+
+def test_jitter_is_no_gap(tmp_path):
+    times = np.cumsum([0.03, 0.03, 0.03, 0.03, 0.2] * 10)
+    trace = read(tmp_path, "t,mps\n" + "".join(f"{time:.2f},{20 - 4 * time:.2f}\n" for time in times))
+    assert trace.largest_drop() == pytest.approx(4)
+
+
+def test_a_title_may_end_with_the_delimiter(tmp_path):
+    assert read(tmp_path, "City cycle;\n0;1\n1;2\n", unit="m/s").values.tolist() == [[1], [2]]
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("name", "question", "options", "figures"),
+    [
+        ("slots_of_vehicles.csv", "vehicle/0/_id:car.0", {"rows": "vehicle/0/_id:car.0", "unit": "m/s"}, (7, 6, 12)),
+        ("velocity_components.csv", "track_id:1", {"rows": "track_id:1", "unit": "m/s"}, (21, 2, 7)),
+        ("unit_in_header_section.vbo", None, {}, (11, 5, 10)),
+        ("timers_before_speed.csv", r"of: 2 \(GPS[^,]*, 15 \(Speed[^,]*$", {"column": "15"}, (11, 10, 10)),
+        ("stacked_pairs.csv", "speed", {"column": "2", "rows": "trajectory_number:1"}, (11, 1, 10)),
+        ("title_with_tab.txt", "trace_unit=", {"unit": "mph"}, (4, 3, 17.88)),
+    ],
+)
+def test_logs_in_the_layouts_of_real_files(name, question, options, figures):
+    path, rows = SHARED / "faults" / "logs" / name, options.pop("rows", None)
+    if question:
+        with pytest.raises(InputError, match=question):
+            read_speed(path)
+    trace = read_speed(path, layout=Layout(rows=[rows] if rows else []), **options)
+    assert (len(trace.times), trace.times[-1], trace.values.max()) == pytest.approx(figures, abs=0.006)
 
 
 def published_figures():

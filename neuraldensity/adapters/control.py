@@ -1,6 +1,8 @@
 """Problems from python-control's linear systems, and controllers as its input/output systems."""
 
+import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,6 @@ from torch import Tensor
 
 from neuraldensity.control.controller import Controller
 from neuraldensity.errors import InputError, missing_extra
-from neuraldensity.plant.layer import memory_of
 from neuraldensity.problem import Problem, State
 from neuraldensity.sets import Box, Constant
 from neuraldensity.system import input_names
@@ -21,6 +22,10 @@ except ImportError as error:
     raise ImportError(str(missing_extra("neuraldensity.adapters.control", "control"))) from error
 
 __all__ = ["LinearProblem", "as_iosystem"]
+
+NEARBY, NEARBY_SHARE, REACH = 2e-5, 1e-4, 1e-3
+"""A point is nearby if no number differs by more than the first, or than that share of its range. Slopes are taken over
+the last share."""
 
 
 class LinearProblem(Problem):
@@ -55,10 +60,24 @@ class LinearProblem(Problem):
             vars(self)[key] = part.named([next(labels) for _ in range(part.size)])
         self._motion, self._limits = Constant(np.hstack([plant.A, plant.B]).T), Constant(self._half_spaces().T)
         if self.gain is not None:
-            if np.size(self.gain) != self.controls.size * plant.nstates:
-                raise InputError(f"{name}.gain must be {self.controls.size} × {plant.nstates}: a row for each control.")
-            gain = Constant(np.reshape(self.gain, (self.controls.size, -1)).T)
-            vars(self)["legacy"] = lambda state: -state @ gain.like(state)
+            vars(self)["legacy"] = partial(_feedback, Constant(self._checked_gain().T))
+
+    def _checked_gain(self) -> np.ndarray:
+        gain, name = np.asarray(self.gain, float), type(self).__name__
+        shape = controls, states = self.controls.size, self.plant.nstates
+        is_flat = gain.ndim < 2 or 1 in shape  # which can be read in one way only
+        if gain.shape != shape and not (is_flat and gain.size == controls * states):
+            cure = " Transpose it." * (gain.T.shape == shape)
+            raise InputError(f"{name}.gain must be {controls} × {states}: a row for each control.{cure}")
+        gain = gain.reshape(shape)
+        if controls == states:
+            given, turned = (np.linalg.eigvals(self.plant.A - self.plant.B[:, :controls] @ k) for k in (gain, gain.T))
+            if given.real.max() > 0 > turned.real.max():
+                warnings.warn(
+                    f"{name}.gain makes the plant unstable, and its transpose would not. Give a row for each control.",
+                    stacklevel=3,
+                )
+        return gain
 
     def _half_spaces(self) -> np.ndarray:
         """Each row times (x, 1) is a clearance."""
@@ -91,24 +110,68 @@ class LinearProblem(Problem):
         return state @ limits[:-1] + limits[-1]
 
 
+def _feedback(gain: Constant, state: Tensor) -> Tensor:
+    return -state @ gain.like(state)
+
+
+class _Period:
+    """One period as a function of python-control's states and inputs, which gives the next states and the controls.
+
+    python-control differentiates by steps of 1e-6, which float32 rounds away. So a point that is nearby the last one
+    gets that one's answer, moved along a slope that is measured over a longer step."""
+
+    def __init__(self, controller: Controller, filters: bool) -> None:
+        self._loop, self._own, memory = controller.start(), controller._own, controller._remembering.memory
+        self.size = (1 + memory.size) * memory.is_needed
+        commands = [2 * self._own.controls.radius.exact.numpy()] * filters
+        self._ranges = np.concatenate([self._own.width.exact.numpy(), *commands])
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._excused_at: float | None = None
+
+    def update(self, time: float, kept: np.ndarray, inputs: np.ndarray, parameters: Any) -> np.ndarray:
+        return self._smoothed(np.append(kept, inputs).astype(float))[: self.size]
+
+    def output(self, time: float, kept: np.ndarray, inputs: np.ndarray, parameters: Any) -> np.ndarray:
+        try:
+            control = self._smoothed(np.append(kept, inputs).astype(float))[self.size :]
+            self._excused_at = None
+        except InputError:
+            # At each time, `interconnect` begins its search for the signals at zero. They must not stay there.
+            if np.any(inputs[: self._own.size]) or self._excused_at not in (None, time):
+                raise
+            control, self._excused_at = self._own.controls.center.exact.numpy(), time
+        return self._own.controls.project(torch.tensor(control[None]))[0].numpy()
+
+    def _smoothed(self, point: np.ndarray) -> np.ndarray:
+        if self._last is not None and self._last[0].shape == point.shape:
+            (anchor, answer), step = self._last, point - self._last[0]
+            ranges = np.append(np.maximum(np.abs(anchor[: self.size]), self._ranges.min()), self._ranges)
+            if not step.any():
+                return answer.copy()
+            if np.abs(step).max() <= NEARBY and (share := (np.abs(step) / (ranges + 1e-300)).max()) <= NEARBY_SHARE:
+                ahead, behind = (self._exact(anchor + side * REACH / share * step) for side in (1, -1))
+                return answer + (ahead - behind) * share / (2 * REACH)
+        self._last = point, self._exact(point)
+        return self._last[1].copy()
+
+    def _exact(self, point: np.ndarray) -> np.ndarray:
+        loop, (kept, measured, desired) = self._loop, np.split(point, [self.size, self.size + self._own.size])
+        loop._memory = torch.tensor(kept[None, 1:], dtype=torch.float32) if self.size and kept[0] > 0.5 else None
+        control = loop(measured, desired if desired.size else None)
+        return control if loop._memory is None else np.concatenate([[1], loop._memory[0].numpy(), control])
+
+
 def as_iosystem(controller: Controller, *, filter: bool = False, name: str = "controller") -> ct.NonlinearIOSystem:
     """A discrete system from the problem's states to its controls, under their names. With `filter` it also takes
     `desired_<control>`, and gives that filtered. Its own states are the controller's memory, and start at zero."""
-    problem, memory = controller.problem, memory_of(controller._system)
+    problem, period = controller.problem, _Period(controller, filter)
     measured, controls = [axis.name for axis in problem.states], input_names(problem.controls, "control")
-
-    def period(kept: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        loop = controller.start()
-        loop._memory = torch.tensor(kept[None, 1:], dtype=torch.float32) if kept[:1].any() else None
-        control = loop(inputs[: len(measured)], inputs[len(measured) :] if filter else None)
-        return kept if loop._memory is None else np.append(1, loop._memory.numpy()), control
-
     return ct.NonlinearIOSystem(
-        (lambda time, kept, inputs, parameters: period(kept, inputs)[0]) if memory.is_needed else None,
-        lambda time, kept, inputs, parameters: period(kept, inputs)[1],
+        period.update,
+        period.output,
         inputs=measured + [f"desired_{control}" for control in controls] * filter,
         outputs=controls,
-        states=1 + memory.size if memory.is_needed else None,
+        states=period.size,
         dt=problem.period,
         name=name,
     )

@@ -136,24 +136,26 @@ def validate(given: DictConfig) -> None:
 def export(given: DictConfig) -> None:
     config = typed(given, ExportConfig)
     run = _open(config)
+    from neuraldensity.control import provenance, standing, store
     from neuraldensity.control.export.checked import export
 
     folder = (
         Path(config.output).expanduser() if config.output else run.folder / "shielded" if config.shield else run.folder
     )
-    print(done := export(run.model, folder, config.format, config.shield, config.name, config.filter, config.opset))
+    report, problem = run.folder / store.REPORT, run.deployed.system.own.problem
+    origin = provenance.of_export(read_json(report), problem, run.folder / store.CONTROLLER)
+    options = config.format, config.shield, config.name, config.filter, config.opset
+    with _progress() as monitor:
+        print(done := export(run.model, folder, *options, origin, monitor))
     for what, found in done.audits.items():
         if found.unsafe_runs:
             run.record(
                 "filter" if what == "filter" else run.subject(config.shield), "export", found.runs, found.unsafe_runs
             )
-    report = read_json(run.folder / "report.json")
-    if config.filter and report.get("filter", {}).get("status") == "unsafe":
-        print("warning: hostile commands have broken this run's live filter.", file=sys.stderr)
-    status = (
-        report.get("shielded", {}).get("status", "not audited (evaluate with shield=true)")
-        if config.shield
-        else report["status"]
-    )
-    if status != "safe":
-        print(f"warning: this controller is {status}.", file=sys.stderr)
+    doubts = standing.warnings_about(now := read_json(report), config.shield, config.filter, "This controller")
+    if config.shield and "status" not in now.get("shielded", {}):
+        doubts.append("The shielded controller is not audited (evaluate with shield=true).")
+    if limit := standing.time_limit(now.get("audit")):
+        doubts.append(f"Its audit holds only up to t = {limit:.4g}, when some runs had not settled.")
+    for doubt in (*doubts, *done.notices):
+        print(f"warning: {doubt}", file=sys.stderr)

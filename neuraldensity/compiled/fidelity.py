@@ -11,6 +11,7 @@ from neuraldensity.compiled.tracer import tracing
 from neuraldensity.seeding import seeded
 
 CHANGED = "a result that changes when it is compiled"
+UNSTEADY = "a constant that changes from call to call"
 TOLERANCE = 1e-3
 """Of the value, and of its column's usual size."""
 ROUNDING, NUDGES = 2e-6, 32
@@ -41,7 +42,7 @@ def unsteadiness(function: Callable[..., Tensor], *batches: Tensor) -> str | Non
             )
     except Untraceable as found:
         return str(found)
-    return None if all(other == first for other in others) else "a constant that changes from call to call"
+    return None if all(other == first for other in others) else UNSTEADY
 
 
 def strays(

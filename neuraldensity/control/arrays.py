@@ -23,6 +23,7 @@ class States:
 
     def __init__(self, system: System, given: Any) -> None:
         self._like = given if isinstance(given, Tensor) else None
+        _require_unmasked(given, "state")
         try:
             array = np.asarray(given if self._like is None else given.detach().cpu().double())
             self._dtype = np.float32 if array.dtype == np.float32 else np.float64
@@ -53,6 +54,7 @@ class States:
     def commands(self, system: System, given: Any) -> np.ndarray:
         """A command for each state, clipped to the control set, in double precision. One serves a whole batch."""
         size, count = system.controls.size, len(self.batch)
+        _require_unmasked(given, "command")
         try:
             array = np.asarray(given.detach().cpu().double() if isinstance(given, Tensor) else given)
             array = array.astype(float, casting="same_kind")
@@ -94,6 +96,16 @@ class States:
                 f"The control is NaN at {system.describe(state)}. Check that the problem is defined there."
             )
         return self.answer(exact)
+
+
+def _is_masked(given: Any) -> bool:
+    return any(map(_is_masked, given)) if isinstance(given, list | tuple) else np.ma.is_masked(given)
+
+
+def _require_unmasked(given: Any, what: str) -> None:
+    """`np.asarray` would drop the mask, and use whatever lies under it."""
+    if _is_masked(given):
+        raise InputError(f"The {what} has masked entries. Give a value for each; check what sends them.")
 
 
 def _names(system: System) -> str:

@@ -3,6 +3,7 @@
 import pickle
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,12 +17,16 @@ from neuraldensity.control.identity import describe_problem, open_problem, rebui
 from neuraldensity.control.loop import Loop, Remembering
 from neuraldensity.control.model import Model
 from neuraldensity.control.shield import shielded, shielded_policy
+from neuraldensity.control.watch import Watch
+from neuraldensity.errors import InputError
 from neuraldensity.plant.layer import own_of
 from neuraldensity.precision import in_float32
 from neuraldensity.problem import Problem
+from neuraldensity.seeding import seeded
 from neuraldensity.system import least
 
 BROKEN = "Hostile commands have broken this run's live filter. Do not deploy it."
+UNTRAINED = "This run's margin was not trained for a live filter. Train it again."
 
 
 class Decision(NamedTuple):
@@ -47,6 +52,12 @@ class Controller:
         self._model, self._system = model, model.system
         self._filter_warning = filter_warning or (BROKEN if filter_is_unsafe else None)
         self._own, self._shield = own_of(model.system), shield and model.system.has_constraints
+        self._watch, self._is_warm = Watch(self.problem, self._use_problem), False
+        if not self._filter_warning and model.filtering is None and model.system.has_constraints:
+            self._filter_doubt: str | None = UNTRAINED
+        else:
+            self._filter_doubt = self._filter_warning
+        """Told at the filter's first use."""
 
     @property
     def problem(self) -> Problem:
@@ -72,7 +83,11 @@ class Controller:
         return Decision(states.answer_control(self._own, control), states.answer(acted), states.answer(outside))
 
     def start(self) -> Loop:
-        """The controller with memory: call `loop(measurement)` or `loop(measurement, desired)` once a period."""
+        """The controller with memory: call `loop(measurement)` or `loop(measurement, desired)` once a period.
+        Whatever must be compiled is compiled here, and not in the first period."""
+        self._heed_changes()
+        if not self._is_warm:
+            self._warm()
         return Loop(self)
 
     def value(self, state: Any) -> Any:
@@ -107,10 +122,6 @@ class Controller:
 
     @cached_property
     def _filter(self) -> Callable[..., Sequence[Tensor]]:
-        if self._filter_warning:
-            warnings.warn(self._filter_warning, stacklevel=2)
-        elif self._model.filtering is None and self._system.has_constraints:
-            warnings.warn("This run's margin was not trained for a live filter. Train it again.", stacklevel=2)
         return self._system.fused(Filter(self._model))
 
     @cached_property
@@ -126,11 +137,46 @@ class Controller:
     def _remembering(self) -> Remembering:
         return Remembering(self._system)
 
+    @in_float32()
+    def _warm(self) -> None:
+        with seeded("warm"):
+            state = self._own.supply.sample(1)[0]
+        doubt, self._filter_doubt, self._is_warm = self._filter_doubt, None, True
+        try:
+            for desired in (None, self._own.controls.center.exact):
+                with suppress(InputError):  # it is for the caller's own states to be refused
+                    Loop(self)(state, desired)
+        finally:
+            self._filter_doubt = doubt
+
+    @in_float32()
+    @torch.no_grad()
+    def _use_problem(self) -> None:
+        own = self._own
+        state, control, push = (
+            part.center.exact.float()[None] for part in (own.domain, own.controls, own.disturbances)
+        )
+        own.dynamics(state, control, push), own.clearance(state), own.legacy(state), own.cost(state, control)
+
+    def _heed_changes(self) -> None:
+        if changed := self._watch.changed():
+            for compiled in ("_filter", "_shielded", "_remembering"):
+                vars(self).pop(compiled, None)
+            self._is_warm = False
+            warnings.warn(
+                f"The problem's {', '.join(changed)} changed after this controller was made. Its networks and its "
+                "evidence are for the problem as it was trained, so it may not be safe. Undo the change or train "
+                "again; for a parameter that varies, declare imperfections.uncertain.",
+                stacklevel=4,
+            )
+
     def _states(self, state: Any, otherwise: str) -> States:
+        self._heed_changes()
         self._remembering.require_none(otherwise)
         return States(self._own, state)
 
     def _decided(self, states: States, desired: Any) -> tuple[Tensor, Tensor]:
+        self._heed_changes()
         if desired is not None:
             return self._filtered(states, desired)
         if self._shield:
@@ -141,6 +187,9 @@ class Controller:
     def _filtered(self, states: States, desired: Any) -> tuple[Tensor, Tensor]:
         """A command that passes is returned as it came, not rounded to float32."""
         commands, size = states.commands(self._system, desired), self._system.size
+        if doubt := self._filter_doubt:
+            warnings.warn(doubt, stacklevel=2)
+            self._filter_doubt = None
 
         def joined(rows: Tensor) -> Tensor:
             control, acted = self._filter(rows[:, :size], rows[:, size:])
@@ -158,6 +207,7 @@ class Controller:
 
     def _evaluate(self, function: Callable[[Tensor], Tensor], state: Any) -> Any:
         """Where there is memory, each state is taken as the first measurement of a run."""
+        self._heed_changes()
         states, memory = States(self._own, state), self._remembering.memory
         return states.answer(states.map(lambda batch: function(memory.first_belief(batch))))
 

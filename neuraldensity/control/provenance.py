@@ -35,6 +35,7 @@ def mismatch(report: Mapping[str, Any], file: Path) -> str | None:
 def of_export(report: Mapping[str, Any], problem: Problem, file: Path) -> dict[str, str]:
     """The report's hashes. A source that has changed since, without changing its behaviour, is named as well."""
     found = provenance(problem) | of_controller(file)
+    del found["date"]  # so that the same run always gives the same files
     audited = report.get("provenance", found)["problem_sha256"]
     since = {"exported_problem_sha256": found["problem_sha256"]} if audited != found["problem_sha256"] else {}
     return found | {"problem_sha256": audited} | since

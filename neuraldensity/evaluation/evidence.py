@@ -57,7 +57,9 @@ class Evidence:
         if "evidence" not in report:
             report["evidence"] = [asdict(finding) for finding in _implied_by(report)]
         found = report.get("safe_set", {})
-        if found.get("wrong") and not any(finding.source == "safe set" for finding in self.findings("filter")):
+        if found.get("wrong") and not any(
+            one.source == "safe set" and one.unsafe_runs for one in self.findings("filter")
+        ):
             self.add(Finding("filter", "safe set", found["runs"], found["wrong"]))  # older reports left it out
 
     def findings(self, subject: Subject) -> list[Finding]:

@@ -15,7 +15,8 @@ from neuraldensity.errors import InputError
 BATCHES = """\
 #include <math.h>
 #include "{name}.h"
-void run_rows(long rows, {name}_loop *loops, const float *states, const float *desired, float *controls, int *acted) {{
+void {name}_rows(long rows, {name}_loop *loops, const float *states, const float *desired, float *controls,
+    int *acted) {{
     for (long row = 0; row < rows; row++) {{
         const float *state = states + row * {NAME}_STATES;
         float *control = controls + row * {NAME}_CONTROLS;
@@ -34,6 +35,19 @@ def _compilers() -> list[list[str]]:
 
 def compiler() -> list[str] | None:
     return next(iter(_compilers()), None)
+
+
+def accepts(source: bytes) -> bool:
+    """Whether there is a compiler, and it takes `source` in its own default dialect."""
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+        suppress(OSError, subprocess.SubprocessError),
+    ):
+        (Path(folder) / "probe.c").write_bytes(source)
+        if command := compiler():
+            _run([*command, "-fsyntax-only", "probe.c"], folder)
+            return True
+    return False
 
 
 def shared_library(files: dict[str, bytes], flags: Sequence[str] = ()) -> tuple[ctypes.CDLL, bytes] | None:
@@ -67,14 +81,14 @@ def _run(command: list[str], folder: str) -> None:
 class Compiled:
     """Called as a `Period` is, on NumPy batches. A refused row's control is NaN."""
 
-    def __init__(self, library: ctypes.CDLL, controls: int) -> None:
-        self._run, self._controls = library.run_rows, controls
+    def __init__(self, library: ctypes.CDLL, name: str, controls: int) -> None:
+        self._run, self._controls = library[f"{name}_rows"], controls
         self._run.argtypes, self._run.restype = [ctypes.c_long, *[ctypes.c_void_p] * 5], None
 
     @classmethod
     def build(cls, files: dict[str, bytes], name: str, controls: int) -> "Compiled | None":
         built = shared_library(files | {"run-rows.c": BATCHES.format(name=name, NAME=name.upper()).encode()})
-        return built and cls(built[0], controls)
+        return built and cls(built[0], name, controls)
 
     def __call__(self, memory: np.ndarray, states: np.ndarray, desired: np.ndarray | None = None) -> list[np.ndarray]:
         count, width = memory.shape

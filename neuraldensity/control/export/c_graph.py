@@ -148,7 +148,8 @@ class _Body:
         if not self._free:
             self._free, self.variables = [f"v{self.variables}"], self.variables + 1
         self._names[node] = self._free.pop()
-        self.lines.append(f"{self._names[node]} = {expression};")
+        if self._names[node] != expression:
+            self.lines.append(f"{self._names[node]} = {expression};")
 
     def _compute(self, node: Node, operands: list[str]) -> None:
         template = PRIMITIVES[node.operation]

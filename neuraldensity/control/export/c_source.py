@@ -1,6 +1,7 @@
 """The controller as one C99 file and its header."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,29 +9,36 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from neuraldensity.control.export.c_build import compiler
 from neuraldensity.control.export.c_graph import SAVED_REGISTERS, Translator
+from neuraldensity.control.export.naming import require_free
 from neuraldensity.control.export.traced import Traced
-from neuraldensity.errors import InputError
 from neuraldensity.system import axis_labels
 
-__all__ = ["Footprint", "c_files", "compiler", "rendered", "require_identifier"]
+__all__ = ["Footprint", "c_files", "compiler", "rendered"]
 
 PREAMBLE = """\
 #include <math.h>
+#include <stdint.h>
+
+#if defined(__FAST_MATH__) || defined(_M_FP_FAST) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "-ffast-math, -Ofast and -ffinite-math-only remove the checks for NaN. Compile this file with -fno-fast-math."
+#endif
 
 /* Inlined, the parts' variables would all be on the stack at once. */
 #ifdef __GNUC__
 #define PART static __attribute__((noinline))
+#define HELPER static inline __attribute__((unused))
 #else
 #define PART static
+#define HELPER static inline
 #endif
 
 /* Both pass NaN on, as torch does. */
 #define lesser(a, b) ((a) < (b) || isnan(a) ? (a) : (b))
 #define greater(a, b) ((a) > (b) || isnan(a) ? (a) : (b))
-static inline float silu(float x) { return x / (1.0f + expf(-x)); }
+HELPER float silu(float x) { return x / (1.0f + expf(-x)); }
 
 /* The interval of `knots` that holds x, and how far along it x lies. */
-static inline int cell(const float *knots, int count, float x, float *share) {
+HELPER int cell(const float *knots, int count, float x, float *share) {
     int low = 0, high = count - 1;
     while (high - low > 1) {
         const int middle = (low + high) / 2;
@@ -52,13 +60,6 @@ static inline int cell(const float *knots, int count, float x, float *share) {
     for (int i = inner / 4 * 4; i < inner; i++) \\
         for (int j = 0; j < width; j++) y[j] += TERM(x, w, i, width);
 """
-TAKEN = (
-    "auto break case char const continue default do double else enum extern float for goto if inline int long main "
-    "register restrict return short signed sizeof static struct switch typedef union unsigned void volatile while "
-    "cell give greater lesser silu take loop state control desired acted io math "
-    "abs ceil cos exp floor log pow round sin sqrt tan"
-)
-"""By C, its library and the generated code."""
 
 
 @dataclass(frozen=True)
@@ -70,22 +71,13 @@ class Footprint:
     stack: int
 
 
-def require_identifier(name: str) -> None:
-    if (
-        not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name)
-        or name in TAKEN.split()
-        or re.fullmatch(r"(part|table)\d+", name)
-    ):
-        raise InputError(f"name={name} cannot name a C function. Give letters, digits and _, as in name=cruise.")
-
-
 def rendered(template: str, name: str, **values: Any) -> bytes:
     options: dict[str, Any] = {"trim_blocks": True, "keep_trailing_newline": True, "autoescape": ".xml" in template}
     environment = Environment(loader=PackageLoader(__package__, "."), undefined=StrictUndefined, **options)
     return environment.get_template(template).render(name=name, NAME=name.upper(), **values).encode()
 
 
-def c_files(traced: Traced, name: str) -> tuple[dict[str, bytes], Footprint]:
+def c_files(traced: Traced, name: str, provenance: Mapping[str, str]) -> tuple[dict[str, bytes], Footprint]:
     period, own, translator = traced.period, traced.period.own, Translator()
     policy, guard = translator.function(traced.policy), traced.filter and translator.function(traced.filter)
     passed = 4 * (period.memory_size + own.size + own.controls.size + 1)
@@ -96,6 +88,7 @@ def c_files(traced: Traced, name: str) -> tuple[dict[str, bytes], Footprint]:
     values = {
         "layout": [f"{kind}[{at}]: {_commented(label)}" for kind in labels for at, label in enumerate(labels[kind])],
         "imperfections": given.stated() and _commented(str(given)),
+        "provenance": {key: _commented(value) for key, value in provenance.items()},
         "period": own.period,
         "states": own.size,
         "controls": own.controls.size,
@@ -107,9 +100,11 @@ def c_files(traced: Traced, name: str) -> tuple[dict[str, bytes], Footprint]:
         "preamble": PREAMBLE,
         "definitions": translator.definitions,
     }
-    return {f"{name}.{kind}": rendered(f"controller.{kind}.jinja", name, **values) for kind in "ch"}, footprint
+    files = {f"{name}.{kind}": rendered(f"controller.{kind}.jinja", name, **values) for kind in "ch"}
+    require_free(name, files[f"{name}.h"], is_function=not period.memory_size)
+    return files, footprint
 
 
 def _commented(label: str) -> str:
     """A user's name, unable to end the comment that it stands in."""
-    return re.sub(r"[*?\\\x00-\x1f]", " ", label)
+    return re.sub(r"[*?\\\x00-\x1f\x7f]", " ", label)

@@ -1,20 +1,25 @@
 """Export, compare with the Python controller, and only then write."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
 
+from neuraldensity.compiled import fidelity
 from neuraldensity.compiled.graph import Untraceable
 from neuraldensity.compiled.machine import lending_threads
 from neuraldensity.control.export.c_build import Compiled
-from neuraldensity.control.export.c_source import Footprint, c_files, require_identifier
+from neuraldensity.control.export.c_source import Footprint, c_files
+from neuraldensity.control.export.fmu import fmu_bytes, lateness_notice
+from neuraldensity.control.export.naming import require_identifier
 from neuraldensity.control.export.traced import Period, refusal, trace
 from neuraldensity.control.export.trials import STATES, LoopAudit, audit_in_closed_loop, largest_difference
 from neuraldensity.control.model import Model
 from neuraldensity.control.networks import NeuralModel, Shape
 from neuraldensity.errors import InputError
 from neuraldensity.files import write_atomically
+from neuraldensity.monitor import SILENT, Monitor
 from neuraldensity.precision import in_float32
 from neuraldensity.seeding import seeded
 from neuraldensity.system import System
@@ -28,6 +33,8 @@ class Export:
     footprint: Footprint | None = None
     audits: dict[str, LoopAudit] = field(default_factory=dict)
     opset: int | None = None
+    notices: list[str] = field(default_factory=list)
+    """What its user must be told."""
 
     def __str__(self) -> str:
         lines = [" ".join(["wrote", *map(str, self.paths)]) + (f", in opset {self.opset}" if self.opset else "")]
@@ -69,11 +76,15 @@ def export(
     name: str = "controller",
     filters: bool = False,
     opset: int | None = None,
+    provenance: Mapping[str, str] | None = None,
+    monitor: Monitor = SILENT,
 ) -> Export:
     require_identifier(name)
-    period, filters = Period(model, shield), filters or model.system.is_filter_only
+    job = _Job(Period(model, shield), name, filters or model.system.is_filter_only, provenance or {}, monitor)
+    monitor.stage("translating")
     try:
-        files, result = _as_onnx(period, name, filters, opset) if kind == "onnx" else _as_c(period, name, filters, kind)
+        job.require_faithful()
+        files, result = job.as_onnx(opset) if kind == "onnx" else job.as_c(is_fmu=kind == "fmu")
     except Untraceable as obstacle:
         raise refusal(obstacle) from obstacle
     folder.mkdir(parents=True, exist_ok=True)
@@ -82,40 +93,63 @@ def export(
     return replace(result, paths=[folder / file for file in files])
 
 
-def _as_c(period: Period, name: str, filters: bool, kind: str) -> tuple[dict[str, bytes], Export]:
-    sources, footprint = files, _ = c_files(trace(period, filters), name)
-    if kind == "fmu":
-        from neuraldensity.control.export.fmu import fmu_bytes
+@dataclass(frozen=True)
+class _Job:
+    period: Period
+    name: str
+    filters: bool
+    provenance: Mapping[str, str]
+    monitor: Monitor
 
-        files = {f"{name}.fmu": fmu_bytes(period, sources, name, filters)}
-    if (compiled := Compiled.build(sources, name, period.own.controls.size)) is None:
-        return files, Export([], None, footprint)
-    difference, audits = largest_difference(period, compiled), {}
-    if filters:
-        largest_difference(period, compiled, filters=True)
-    if period.own.has_constraints:
-        tried = {"controller": False} if not period.own.is_filter_only else {}
-        tried |= {"filter": True} if filters else {}
-        audits = {what: audit_in_closed_loop(period, compiled, flag) for what, flag in tried.items()}
-    return files, Export([], difference, footprint, audits)
+    def require_faithful(self) -> None:
+        """Safeguards and memory step the traced problem, which the comparison with Python covers only thinly."""
+        period, obstacle = self.period, self.period.model.system.compile_obstacle or ""
+        is_stepped = period.shield or period.memory_size or self.filters or period.model.filters_legacy
+        is_wrong = obstacle.startswith((fidelity.CHANGED, fidelity.UNSTEADY))
+        if is_stepped and is_wrong and not obstacle.endswith(("`cost`", "`barrier`")):
+            raise Untraceable(obstacle)
 
+    def as_c(self, is_fmu: bool) -> tuple[dict[str, bytes], Export]:
+        period, own, name = self.period, self.period.own, self.name
+        sources, footprint = files, _ = c_files(trace(period, self.filters), name, self.provenance)
+        self.monitor.stage("compiling")
+        if is_fmu:
+            files = {f"{name}.fmu": fmu_bytes(period, sources, name, self.filters, self.provenance)}
+        difference, audits, late = None, {}, None
+        if compiled := Compiled.build(sources, name, own.controls.size):
+            self.monitor.stage("comparing with Python")
+            difference = largest_difference(period, compiled)
+            if self.filters:
+                largest_difference(period, compiled, filters=True)
+        if compiled and own.has_constraints:
+            for what in ["controller"] * (not own.is_filter_only) + ["filter"] * self.filters:
+                self.monitor.stage(f"closed-loop runs of the {what}")
+                audits[what] = audit_in_closed_loop(period, compiled, what == "filter")
+            if is_fmu and not period.allows_a_late_period:
+                self.monitor.stage("closed-loop runs under a standard master")
+                late = audit_in_closed_loop(period, compiled, self.filters, is_late=True)
+        return files, Export([], difference, footprint, audits, notices=[lateness_notice(period, late)] * is_fmu)
 
-def _as_onnx(period: Period, name: str, filters: bool, opset: int | None) -> tuple[dict[str, bytes], Export]:
-    from neuraldensity.control.export.onnx_model import OPSETS, TORCH_OPSET, onnx_bytes, runner, through_torch
+    def as_onnx(self, opset: int | None) -> tuple[dict[str, bytes], Export]:
+        from neuraldensity.control.export import onnx_model
 
-    model = period.model
-    if opset not in (None, *OPSETS):
-        raise InputError(f"opset={opset} is not offered. Choose one from {OPSETS[0]} to {OPSETS[-1]}.")
-    if filters or model.filters_legacy:
-        raise InputError("The live filter has loops, which embedded ONNX runtimes do not take. Use format=c.")
-    try:
-        content, opset = onnx_bytes(trace(period, filters=False), name, opset or OPSETS[0]), opset or OPSETS[0]
-    except Untraceable as obstacle:
-        if period.memory_size or not isinstance(model, NeuralModel):
-            raise
-        if (opset := opset or TORCH_OPSET) < TORCH_OPSET:
-            raise InputError(f"{refusal(obstacle)} Or give opset={TORCH_OPSET}, for torch's exporter.") from obstacle
-        whole, states = Period(model, period.shield, skip_passed=False), period.own.domain.sample(7)
-        whole(states[:, :0], states)  # fills the caches of constants, which must not be filled while torch traces
-        content = through_torch(lambda state: whole(state[:, :0], state)[1], model.module, states, opset)
-    return {f"{name}.onnx": content}, Export([], largest_difference(period, runner(content)), opset=opset)
+        period, model, opsets, torchs = self.period, self.period.model, onnx_model.OPSETS, onnx_model.TORCH_OPSET
+        if opset not in (None, *opsets):
+            raise InputError(f"opset={opset} is not offered. Choose one from {opsets[0]} to {opsets[-1]}.")
+        if self.filters or model.filters_legacy:
+            raise InputError("The live filter has loops, which embedded ONNX runtimes do not take. Use format=c.")
+        try:
+            graph = onnx_model.translated(trace(period, filters=False), self.name, opset or opsets[0])
+            opset = opset or opsets[0]
+        except Untraceable as obstacle:
+            if period.memory_size or not isinstance(model, NeuralModel):
+                raise
+            if (opset := opset or torchs) < torchs:
+                raise InputError(f"{refusal(obstacle)} Or give opset={torchs}, for torch's exporter.") from obstacle
+            whole, states = Period(model, period.shield, skip_passed=False), period.own.domain.sample(7)
+            whole(states[:, :0], states)  # fills the caches of constants, which must not be filled while torch traces
+            graph = onnx_model.through_torch(lambda state: whole(state[:, :0], state)[1], model.module, states, opset)
+        content = onnx_model.onnx_bytes(graph, self.provenance)
+        self.monitor.stage("comparing with Python")
+        difference = largest_difference(period, onnx_model.runner(content))
+        return {f"{self.name}.onnx": content}, Export([], difference, opset=opset)

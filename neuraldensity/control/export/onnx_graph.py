@@ -37,7 +37,9 @@ class Builder:
         inputs = [operand if isinstance(operand, str) else self.constant(operand) for operand in operands]
         if (key := (operator, *inputs, name, *attributes.items())) not in self._made:
             self._made[key] = output = name or f"n{len(self.nodes)}"
-            self.nodes.append(helper.make_node(operator, inputs, [output], **attributes))
+            self.nodes.append(
+                helper.make_node(operator, inputs, [output], f"{operator}_{len(self.nodes)}", **attributes)
+            )
             if self._fixed.issuperset(inputs):
                 self._fixed.add(output)
         return self._made[key]

@@ -6,12 +6,12 @@ import io
 import logging
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import onnxruntime
 import torch
-from onnx import TensorProto, helper
+from onnx import ModelProto, TensorProto, helper
 from torch import Tensor, nn
 
 from neuraldensity.control.export.onnx_graph import Builder
@@ -24,7 +24,7 @@ TORCH_OPSET = 18
 """The oldest that torch's own exporter writes."""
 
 
-def onnx_bytes(traced: Traced, name: str, opset: int) -> bytes:
+def translated(traced: Traced, name: str, opset: int) -> ModelProto:
     period, own, builder = traced.period, traced.period.own, Builder("first_state")
     kept, ends = period.memory_size, [builder.constant([end], np.int64) for end in (0, 1, 1)]
     builder.emit("Slice", "state", *ends, name="first_state")
@@ -48,6 +48,11 @@ def onnx_bytes(traced: Traced, name: str, opset: int) -> bytes:
     graph = helper.make_graph(nodes[::-1], name, next(ports), next(ports), constants)
     model = helper.make_model_gen_version(graph, opset_imports=[helper.make_opsetid("", opset)])
     model.producer_name = "neuraldensity"
+    return model
+
+
+def onnx_bytes(model: ModelProto, provenance: Mapping[str, str]) -> bytes:
+    helper.set_model_props(model, dict(provenance))
     return model.SerializeToString()
 
 
@@ -60,7 +65,7 @@ class _Whole(nn.Module):
         return self.function(state)
 
 
-def through_torch(function: Callable[[Tensor], Tensor], networks: nn.Module, example: Tensor, opset: int) -> bytes:
+def through_torch(function: Callable[[Tensor], Tensor], networks: nn.Module, example: Tensor, opset: int) -> ModelProto:
     """For a problem with operations that only torch's exporter knows."""
     logging.disable(logging.ERROR)
     try:
@@ -91,14 +96,13 @@ def through_torch(function: Callable[[Tensor], Tensor], networks: nn.Module, exa
     model = program.model_proto
     for node in model.graph.node:
         del node.metadata_props[:]  # stack traces, with the paths of the machine that exported
-    return model.SerializeToString()
+    return model
 
 
 def runner(content: bytes) -> Callable[..., list[np.ndarray]]:
-    """Called as a `Period` is, on NumPy batches."""
+    """Called as a `Period` is, on NumPy batches. The graph is optimised, as it is by default for whoever loads it."""
     options = onnxruntime.SessionOptions()
     options.log_severity_level, options.intra_op_num_threads = 3, 1
-    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     try:
         session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
     except Exception as error:  # onnxruntime's errors share no base class

@@ -25,6 +25,7 @@ class Period:
         self.model, self.memory, self._skip_passed = model, memory_of(model.system), skip_passed
         self.own, self.shield = self.memory.own, shield and model.system.has_constraints
         self.memory_size = (1 + self.memory.size) * self.memory.is_needed
+        self.allows_a_late_period = self.memory.hardware.periods > 1 - 1e-6
 
     def __call__(self, memory: Tensor, measured: Tensor, desired: Tensor | None = None) -> list[Tensor]:
         return self.function(desired is not None)(memory, measured, *([] if desired is None else [desired]))

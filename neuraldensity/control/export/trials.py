@@ -77,8 +77,9 @@ def largest_difference(period: Period, exported: Exported, filters: bool = False
 
 
 @torch.no_grad()
-def audit_in_closed_loop(period: Period, exported: Exported, filters: bool = False) -> LoopAudit:
-    """Stress runs on the true plant, with extreme commands for the filter. Raises if only the export fails them."""
+def audit_in_closed_loop(period: Period, exported: Exported, filters: bool = False, is_late: bool = False) -> LoopAudit:
+    """Stress runs on the true plant, with extreme commands for the filter. Raises if only the export fails them. If
+    it `is_late`, each decision is handed on a period after it was made."""
     model, duration = deployed(period.model), run_length(period.own) / 2
     budget = DECISIONS[filters or period.model.filters_legacy] * period.own.period / duration
     with seeded("export audit"):
@@ -91,10 +92,13 @@ def audit_in_closed_loop(period: Period, exported: Exported, filters: bool = Fal
 
     def run(controller: Exported) -> flow.Runs:
         memories = np.zeros((count, period.memory_size), np.float32)
+        held = np.tile(period.memory.hardware.idle.exact.float().numpy(), (count, 1))
 
         def decide(desired: np.ndarray, measured: np.ndarray, numbers: np.ndarray) -> np.ndarray:
             rows = numbers[:, 0].astype(int)
             memories[rows], control = controller(memories[rows], measured, *[desired] * filters)[:2]
+            if is_late:
+                held[rows], control = control, held[rows]
             return control
 
         def law(state: Tensor, cues: Tensor) -> tuple[Tensor, float]:
@@ -109,7 +113,7 @@ def audit_in_closed_loop(period: Period, exported: Exported, filters: bool = Fal
             return [part.numpy() for part in reference(*(torch.tensor(array) for array in arrays))]
 
     runs, reference = run(exported), period.model.system.fused(period.function(filters))
-    if runs.unsafe.any() and not run(in_python).unsafe.any():
+    if runs.unsafe.any() and not is_late and not run(in_python).unsafe.any():
         raise InputError(
             f"The compiled {'filter' if filters else 'controller'} was unsafe in {int(runs.unsafe.sum())} of {count} "
             "closed-loop runs, and Python's in none, so nothing was written. Train with a larger solver.standoff."

@@ -10,6 +10,7 @@ from dateutil import parser
 from neuraldensity.evaluation.traces import cells
 
 CLOCK = r"(\d+):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?((?i:[ap])\.?(?i:m)\.?)?"
+DAYS = r"^(\d+) ?d(?:ays?)?,? "
 EPOCHS = {1e17: 1e-9, 1e14: 1e-6, 1e11: 1e-3}
 """A count since 1970 that is at least this large has that unit."""
 DAY = 86_400
@@ -57,6 +58,8 @@ def _over_midnight(times: np.ndarray) -> np.ndarray:
 
 def _stamps(texts: pl.Series, said: str) -> tuple[np.ndarray, str]:
     """The clock is cut out of each. Few dates and zones remain, so a general parser can afford to read them."""
+    days = texts.str.extract(DAYS).cast(pl.Float64).fill_null(0).to_numpy()
+    texts = texts.str.replace(DAYS, "")
     *fields, digits, half = texts.str.extract_groups(CLOCK).struct.unnest()
     first, second, third, fraction = (part.cast(pl.Float64).to_numpy() for part in (*fields, "0." + digits))
     rest, has_date = (
@@ -65,7 +68,7 @@ def _stamps(texts: pl.Series, said: str) -> tuple[np.ndarray, str]:
     )
     is_afternoon = half.str.contains("(?i)p").fill_null(False).to_numpy()
     first = np.where(half.is_null().to_numpy(), first, first % 12 + 12 * is_afternoon)
-    clock, fraction = 3600 * first + 60 * second + np.nan_to_num(third), np.nan_to_num(fraction)
+    clock, fraction = DAY * days + 3600 * first + 60 * second + np.nan_to_num(third), np.nan_to_num(fraction)
     if has_date:
         clock = np.where(texts.str.contains(f"^(?:{cells.DATE})$").to_numpy(), 0, clock)
     elif np.isnan(third).any() and half.is_null().all() and not _is_in_hours(first, third, fraction, said):

@@ -11,16 +11,20 @@ from neuraldensity.evaluation.traces import cells, clock
 from neuraldensity.evaluation.traces.table import SPEED_NAME, TIME_NAME, Table
 
 NOT_TIME = (
-    r"step(?!.*time)|delta|\bdt\b|\bper\b|/(?! ?[mnu]?s$|time)|headw|hdwy|gap|zone|collision|[\[(](k?m|ft|mi)[\])]"
+    r"step(?!.*time)|delta|\bdt\b|\bper\b|/(?! ?[mnu]?s$|time)|headw|hdwy|gap|zone|collision|[\[(](k?m|ft|mi)[\])]|"
+    r"\d ?(kph|km/h|mph)"
 )
 NOT_SPEED = (
     r"acc(el|uracy)|\bacc\b.*s[2²^]|decel|jerk|limit|engine|motor|rpm|\b(wind|fan|shaft|turbine|set|max|min|avg|mean)\b|"
-    r"average|maximum|vertical|lateral|angular|yaw|relative|\brel\b|error|length|width|class|%|rad ?/|deg|\bv acc\b"
+    r"average|maximum|vertical|lateral|angular|yaw|relative|\brel\b|error|length|width|class|%|rad ?/|deg|\bv acc\b|"
+    r"\b(time|timer|duration|distance)\W*(\b(m?s|secs?|k?m|ft)\W*)?$"
 )
 SERIES = (
-    r"^(\w+ )?(veh|vehicle|car|track|object|agent|device|driver|run|trip|trial|session|sensor)s? ?"
-    r"(id|no|nr|number|name)?$|^(p?id|signal|channel|parameter|variable|topic|name|metric|tag|key)( name| id)?$"
+    r"^(\w+\W+)?(veh|vehicle|car|track|trajectory|traj|pair|object|agent|device|driver|run|trip|trial|episode|session|"
+    r"sensor)s?([\W\d]*(id|no|nr|number|name))?$|^(p?id|signal|channel|parameter|variable|topic|name|metric|tag|key)"
+    r"( name| id)?$"
 )
+AXIS = r"\b(v|vel|velocity)?(?:[xyz]|north|east)(?:\b|(?=vel|speed))"
 NOT_SERIES = "frame|lane|lead|preced|follow|left|right"
 MOST_LISTED = 12
 
@@ -30,6 +34,9 @@ def shortened(items: Sequence[str], most: int = 6) -> str:
 
 
 def question(table: Table, what: str, key: str, indices: Sequence[int]) -> InputError:
+    if not indices:
+        held = shortened([*map(table.label, range(len(table.names)))], MOST_LISTED)
+        return InputError(f"{table.path}: {what} It has no more numbers than: {held}. Add the column to the file.")
     listed = [f"{at + 1} ({table.names[at]})" if table.names[at] else str(at + 1) for at in indices]
     return InputError(f"{table.path}: {what} Set {key}= to one of: {shortened(listed, MOST_LISTED)}.")
 
@@ -99,23 +106,41 @@ def others(table: Table, time: int | None) -> list[int]:
     return [at for at in table.numeric if at not in taken and (table.names[at] or len(sampled(table, at)))]
 
 
-def speed_column(table: Table, time: int | None) -> int:
+def speed_columns(table: Table, time: int | None) -> list[int]:
+    """One, or the components of one velocity."""
     offered = others(table, time)
     possible = [at for at in matching(table, "", NOT_SPEED) if at in offered]
     has_unit = [at for at in possible if cells.speed_unit(" ".join([table.names[at], *sampled(table, at).head(1)]))]
     named = sorted({*has_unit, *matching(table, SPEED_NAME)} & set(possible))
     found = named or [at for at in matching(table, "^values?$") if at in offered] or possible * (len(offered) == 1)
-    if len(found) != 1:
-        raise question(table, "which column is the speed?", "trace_column", named or offered)
-    return found[0]
+    names = {cells.words(table.names[at]) for at in found}
+    is_velocity = len(names) == len(found) <= 3 and len({re.sub(AXIS, r"\1", name) for name in names}) == 1
+    if not is_velocity:
+        plainest = sorted(named, key=lambda at: at not in matching(table, SPEED_NAME))
+        raise question(table, "which column is the speed?", "trace_column", plainest or offered)
+    return found
 
 
 def require_one_series(table: Table, frame: pl.DataFrame, keys: Sequence[int]) -> None:
     for at in keys:
         values = frame[str(at)].filter(frame[str(at)] != "").unique(maintain_order=True)
         if 1 < len(values) < len(frame):
-            raise InputError(
-                f"{table.path} holds several series, told apart by {table.label(at)}: "
-                f"{shortened(values.to_list(), MOST_LISTED)}. Choose one, as in "
-                f"trace_rows='{table.titles[at]}:{values[0]}', or give trace_rows=all."
-            )
+            raise InputError(f"{table.path} holds {_series(table, at, values)}, or give trace_rows=all.")
+
+
+def series_by_time(table: Table, lines: pl.Series, times: np.ndarray) -> str | None:
+    """Advice, if some column splits those lines into a few parts in each of which the time rises."""
+    frame = pl.DataFrame({"line": lines, "time": times})
+    frame = frame.join(table.read(range(len(table.names))), "line", maintain_order="left")
+    for at in sorted(range(len(table.names)), key=lambda at: frame[str(at)].n_unique()):
+        values = frame[str(at)].unique(maintain_order=True)
+        if 2 * len(values) <= len(frame) and frame.select((pl.col("time").diff().over(str(at)) > 0).all()).item():
+            return f"It holds {_series(table, at, values)}"
+    return None
+
+
+def _series(table: Table, index: int, values: pl.Series) -> str:
+    return (
+        f"several series, told apart by {table.label(index)}: {shortened(values.to_list(), MOST_LISTED)}. Choose one, "
+        f"as in trace_rows='{table.titles[index] or index + 1}:{values[0]}'"
+    )

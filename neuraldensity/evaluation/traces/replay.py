@@ -44,9 +44,8 @@ def load_trace(system: System, request: TraceRequest) -> Trace:
     if not system.is_game:
         raise InputError("This problem has no free disturbance for a trace to drive. Leave out trace=.")
     traced = next((axis for axis in system.states if axis.name == system.problem.traced_state), None)
-    if traced is not None and (unit := cells.speed_unit(traced.unit)) and len(request.columns or []) <= 1:
-        column = request.columns[0] if request.columns else None
-        trace = read_speed(request.path, request.unit, column, request.time, request.layout)
+    if traced is not None and (unit := cells.speed_unit(traced.unit)):
+        trace = read_speed(request.path, request.unit, request.columns, request.time, request.layout)
         trace = replace(trace, values=trace.values / cells.SPEED_UNITS[unit])
     elif request.unit is not None:
         raise InputError("trace_unit= converts one column of speeds. Give this problem's recording in its own units.")
@@ -80,6 +79,8 @@ def _absurdity(system: System, traced: State | None, trace: Trace) -> str | None
     if beyond.max() > 0:
         value = f"{trace.values[row, column]:.4g} {unit}".strip()
         return f"{trace.columns[column]} reaches {value} at {trace.times[row]:g} s, far beyond the problem's limits"
+    if traced and np.median(trace.values) < traced.low - 0.01 * width and traced.low >= 0 >= np.median(trace.values):
+        return f"{trace.columns[0]} is mostly negative, as one component of a velocity can be"
     changes, fastest = np.abs(np.diff(trace.values[:, 0])), ABRUPT * (np.abs(center) + radius)[0]
     if traced and len(leaps := np.flatnonzero(changes > np.maximum(fastest * np.diff(trace.times), LEAP * width))) > 1:
         first = f"first by {changes[leaps[0]]:.3g} {unit} at {trace.times[leaps[0]]:g} s"

@@ -6,6 +6,7 @@ import json
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from datetime import date, datetime
 from pathlib import Path
 from typing import IO, Any
 
@@ -73,8 +74,15 @@ def _workbook(path: Path, out: IO[bytes], sheet: str | None) -> None:
         raise InputError(f"{path}: which sheet holds the recording? Set trace_sheet= to one of: {', '.join(filled)}.")
     text = io.TextIOWrapper(out, "utf-8", newline="")
     rows = book.get_sheet_by_name(sheet or filled[0]).to_python(skip_empty_area=False)
-    csv.writer(text, delimiter="\t").writerows([" ".join(str(cell).split()) for cell in row] for row in rows)
+    csv.writer(text, delimiter="\t").writerows([_spelled(cell) for cell in row] for row in rows)
     text.detach()
+
+
+def _spelled(cell: Any) -> str:
+    """A time of 24 hours or more can come as a date just after the workbook's day 0."""
+    if isinstance(cell, date) and cell.year <= 1900:
+        cell = datetime.fromisoformat(cell.isoformat()) - datetime(1899, 12, 31)
+    return " ".join(str(cell).split())
 
 
 def _matlab(path: Path, out: IO[bytes], sheet: str | None) -> None:

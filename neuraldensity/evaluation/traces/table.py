@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 from typing import IO
 
@@ -17,7 +18,21 @@ TIME_NAME = r"\b(time|timestamp|datetime|date|stamp|elapsed|epoch|utc|zeit|temps
 SPEED_NAME = r"speed|velocity|\b(vel|spd|vss|sog)\b|^v[xy]?\b|geschwindigkeit|vitesse|velocidad|twist.linear.x"
 TIME_THEN_REST = re.compile(r"(.*?\b(?:s|secs?|seconds)\b[\])]?)[\s,]+(\S.*)", re.I)
 NAME_WITH_UNITS = r"[^\s\[(]+(?:\s*[\[(][^\])]*[\])])*"
-SNIFFED_LINES, HEADER_ROWS, BLOCK = 1000, 4, 2**20
+QUOTED = re.compile(r'(?<![^,;\t|\n])"(?!\n)(?:[^"]|"")*+"(?![^,;\t|\n])')
+SNIFFED_LINES, HEADER_ROWS, CELL_LINES, BLOCK = 1000, 4, 20, 2**20
+
+
+def _lines(text: IO[str], size: int) -> pl.Series:
+    """The next ones. A row with a newline in a quoted cell becomes one line, and blank ones keep the count."""
+    if not (block := text.read(size) + text.readline()):
+        return pl.Series([], dtype=pl.String)
+    for _ in range(CELL_LINES):  # to the end of a quoted cell
+        block += text.readline() if block.count('"') % 2 else ""
+    lines = pl.Series([block.removesuffix("\n")]).str.split("\n").explode()
+    if not (lines.str.count_matches('"') % 2).sum():
+        return lines
+    marked = QUOTED.sub(lambda cell: cell[0].replace("\n", "\r"), block.removesuffix("\n"))
+    return pl.Series([part for row in marked.split("\n") for part in (row.replace("\r", " "), *[""] * row.count("\r"))])
 
 
 def _split(lines: Sequence[str] | pl.Series, delimiter: str) -> pl.Series:
@@ -70,7 +85,7 @@ class Table:
 
     def __init__(self, path: Path, text: IO[str]) -> None:
         self.path, self._text = path, text
-        lines = text.read(BLOCK // 4).split("\n")[:SNIFFED_LINES]
+        lines = _lines(text, BLOCK // 4)[:SNIFFED_LINES].to_list()
         bodies = {delimiter: _body(lines, delimiter, 2) for delimiter in DELIMITERS}
         if not (most := max(weight for weight, _ in bodies.values())):
             most, _ = bodies["\t"] = _body(lines, "\t", 1)
@@ -116,7 +131,7 @@ class Table:
         lines = dict.fromkeys([*plain[-HEADER_ROWS:], *self._above[-2:]])
         found = [row for line in lines if (row := self._lined_up(re.sub(COMMENT, "", line), used))]
         last = _rows(plain[-1:], self.delimiter)
-        if not found and last and len(last[0]) > 1 and " " not in self.delimiter:
+        if not found and last and any(last[0][1:]) and " " not in self.delimiter:
             raise InputError(
                 f"{self.path}: {plain[-1]!r} names {len(last[0])} columns and the rows have {used}. If numbers have "
                 "decimal commas, separate the columns with semicolons."
@@ -131,6 +146,8 @@ class Table:
     def _lined_up(self, line: str, used: int) -> list[str] | None:
         """Its cells, if the body's delimiter or any other splits it to fit the body."""
         own, *others = (_rows([line], mark)[0] for mark in (self.delimiter, *DELIMITERS))
+        if used > 1 and own[1:] and not any(own[1:]) and not re.search(TIME_NAME, cells.words(line)):
+            return None  # a title, padded to the table's width
         others.append(re.findall(NAME_WITH_UNITS, line))
         if not any(own[1:]) and (joined := TIME_THEN_REST.fullmatch(own[0] if own else "")):
             others.insert(0, list(joined.groups()))  # the EPA's files put both names in one cell
@@ -141,13 +158,24 @@ class Table:
     def label(self, index: int) -> str:
         return self.names[index] or f"column {index + 1}"
 
+    def unit_above(self, index: int) -> str | None:
+        """Of speed, from a line above the table that holds nothing but the column's name, or "unit", and the unit."""
+        subject = (
+            rf"\W*(?:{re.escape(cells.words(self.titles[index]) or 'speed')}|(?:speed )?units?)\b(?:\W|units?|in\b)*"
+        )
+        found = {
+            unit
+            for line, (unit, form) in product(self._above, cells.SPELLINGS.items())
+            if re.fullmatch(rf"{subject}(?:{form})\W*", cells.words(line))
+        }
+        return found.pop() if len(found) == 1 else None
+
     def read(self, indices: Sequence[int]) -> pl.DataFrame:
         """Those columns, named by their index, of every line from the body's first on, but for comments and repeated
         headers. `short` and `long` mark lines of another width, and `lead` those with a word for their first value."""
         parts, blank, number = [], rf"^[\s\x00\x1a\x22{self.delimiter}]*$", 1
         self._text.seek(0)
-        while block := self._text.read(BLOCK):
-            lines = pl.Series([(block + self._text.readline()).removesuffix("\n")]).str.split("\n").explode()
+        while len(lines := _lines(self._text, BLOCK)):
             frame = pl.DataFrame({"text": lines}).with_row_index("line", number).filter(pl.col("line") > self._start)
             text, row, number = pl.col("text").str.strip_chars("\ufeff"), pl.col("row"), number + len(lines)
             frame = frame.filter(~text.str.contains(f"{COMMENT}|{blank}") & ~text.is_in(self._above[-HEADER_ROWS:]))

@@ -1,0 +1,67 @@
+"""Compiled code keeps the numbers that it was traced with, so a controller has to notice when its problem's change."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from numbers import Number
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from neuraldensity.problem import Problem
+
+DEPTH, MOST_ITEMS, MOST_NUMBERS = 3, 64, 1024
+"""It is asked at every call, so it looks only so far into objects, containers and arrays."""
+
+
+class Watch:
+    """Of the numbers and arrays that a problem or its classes hold. `use` calls the problem's functions: what that
+    changes is a counter or a cache, and is watched no longer."""
+
+    def __init__(self, problem: Problem, use: Callable[[], object]) -> None:
+        classes = [kind for kind in type(problem).__mro__ if kind is not Problem and issubclass(kind, Problem)]
+        names = dict.fromkeys(name for holder in (problem, *classes) for name in vars(holder) if name[:2] != "__")
+        self._use, self._readers = use, dict[str, Callable[[], Any]]()
+        for name in names:
+            if not hasattr(getattr(type(problem), name, None), "__get__") or name in vars(problem):
+                self._readers.update(_leaves(name, partial(getattr, problem, name), DEPTH))
+        self._seen = self._marks()
+
+    def changed(self) -> list[str]:
+        """Since the last call."""
+        if (now := self._marks()) == self._seen:
+            return []
+        with suppress(Exception):
+            self._use()
+        restless = {name for name, mark in self._marks().items() if mark != now[name]}
+        self._readers = {name: read for name, read in self._readers.items() if name not in restless}
+        before, self._seen = self._seen, self._marks()
+        return [name for name, mark in self._seen.items() if mark != before[name]]
+
+    def _marks(self) -> dict[str, Any]:
+        return {name: _mark(read) for name, read in self._readers.items()}
+
+
+def _leaves(name: str, read: Callable[[], Any], depth: int) -> Iterator[tuple[str, Callable[[], Any]]]:
+    value = read()
+    if isinstance(value, Number | str | np.ndarray | Tensor):
+        yield name, read
+    elif depth and isinstance(value, Mapping | list | tuple):
+        for key in list(value if isinstance(value, Mapping) else range(len(value)))[:MOST_ITEMS]:
+            yield from _leaves(f"{name}[{key!r}]", partial(lambda key: read()[key], key), depth - 1)
+    elif depth and not isinstance(value, ModuleType | type) and not type(value).__module__.startswith("neuraldensity."):
+        for key in list(getattr(value, "__dict__", ()))[:MOST_ITEMS]:
+            yield from _leaves(f"{name}.{key}", partial(lambda key: getattr(read(), key), key), depth - 1)
+
+
+def _mark(read: Callable[[], Any]) -> Any:
+    try:
+        value = read()
+        if isinstance(value, np.ndarray | Tensor):
+            array = value.numpy(force=True) if isinstance(value, Tensor) else value
+            return array.flat[:: 1 + array.size // MOST_NUMBERS].tobytes()
+        return value if value == value else "NaN"
+    except Exception:  # it has been removed, or replaced by another kind of thing
+        return None
