@@ -74,6 +74,8 @@ class Tuned(NamedTuple):
     """states, settings -> controls, flags"""
     settings: Tensor | Scripted
     """One row for each run, or a script of them."""
+    roams: bool = False
+    """Whether those drive the system anywhere, so that reaching new ground is no sign of anything."""
 
 
 def simulate(
@@ -182,7 +184,9 @@ class _Batch:
         """Drop the runs that have failed or settled, given their samples. Those from `late` on are the second half."""
         live = self._live.to(states.device)
         windows_ahead = 2 * settling.WINDOWS * lengths_ahead
-        moving = settling.unsettled(self._system, states[:late, live], states[late:, live], windows_ahead)
+        moving = settling.unsettled(
+            self._system, states[:late, live], states[late:, live], windows_ahead, self._policy.roams
+        )
         is_safe = self.tally.finite[live] & (least(self.tally.lowest[live]) >= 0)
         live = live[moving & is_safe & self._system.has_constraints]
         self._live = live[settling.distinct(self._system, states[late:, live], self.tally.lowest[live])].cpu()

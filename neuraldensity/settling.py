@@ -37,9 +37,10 @@ def distinct(system: System, late: Tensor, lowest: Tensor) -> Tensor:
     return order.sort().values
 
 
-def unsettled(system: System, earlier: Tensor, late: Tensor, windows_ahead: float) -> Tensor:
+def unsettled(system: System, earlier: Tensor, late: Tensor, windows_ahead: float, roams: bool = False) -> Tensor:
     """From the (samples, runs, states) of the first and second half of some runs: those that are still reaching new
-    ground, or losing clearance fast enough to have none left after `windows_ahead` more quarters of `late`."""
+    ground, or losing clearance fast enough to have none left after `windows_ahead` more quarters of `late`. A run
+    that `roams` is sent to new ground on purpose, so only its clearance counts."""
     if len(late) < WINDOWS:
         return torch.zeros_like(late[0, :, 0], dtype=torch.bool)
     windows = late.tensor_split(WINDOWS)
@@ -49,6 +50,8 @@ def unsettled(system: System, earlier: Tensor, late: Tensor, windows_ahead: floa
     lasting = torch.where(third < first / 2, (first * third - second**2) / (first - 2 * second + third), third)
     ahead = lasting.nan_to_num(0).clamp(min=0).minimum(third) * windows_ahead + 2 * WINDOWS * third
     closing = ((falls > 0).all(0) & (ahead > lowest[-1])).any(-1)
+    if roams:
+        return closing
 
     cubes = [system.to_cube(part).clamp(0, 1) for part in (earlier, *windows)]
     reach = torch.stack([torch.cat([part.amax(0), -part.amin(0)], -1) for part in cubes])

@@ -55,7 +55,8 @@ def hostility(guard: Filter, model: Model, starts: Tensor, duration: float) -> t
     def law(state: Tensor, cues: Tensor) -> tuple[Tensor, Tensor]:
         return guard(model.belief(state), only_where(cues[:, 0] > 0, opposite, [state], [cues[:, 1:]])[0])
 
-    return flow.Tuned(law, signals.Scripted(script)), signals.every_stress(system, starts, model.adversary, duration)
+    policy = flow.Tuned(law, signals.Scripted(script), roams=True)
+    return policy, signals.every_stress(system, starts, model.adversary, duration)
 
 
 def attack(guard: Filter, starts: Tensor, duration: float, on: Model | None = None, **options: Any) -> flow.Runs:

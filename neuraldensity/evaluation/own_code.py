@@ -20,6 +20,8 @@ Rest = ParamSpec("Rest")
 Found = TypeVar("Found")
 CLOSEST, OTHERS = 4, 4
 """Of each batch of runs."""
+MOST_RECORDED = 4e6
+"""Numbers. Of a batch whose paths would hold more, the chosen runs are repeated."""
 SHARE_OF_CHANGE, SHARE_OF_SIZE = 0.02, 1e-5
 """By which a step may differ. Rounding gives far less, and a difference that matters is rarely so small."""
 MISCOMPILED = f"{fidelity.CHANGED} in a run"
@@ -62,18 +64,21 @@ def confirmed(
 ) -> flow.Runs:
     """Runs until they have settled. The closest ones, and a few others, then take each step again in torch."""
     simulate = functools.partial(flow.simulate, duration=duration, period=period, until_settled=True, exact=exact)
-    runs = simulate(system, policy, signal, starts)
+    is_small = starts.numel() * duration / (period or system.period) <= MOST_RECORDED
+    again = runs = simulate(system, policy, signal, starts, record_every=1 if is_small else None)
     (finite,) = torch.where(runs.finite)
     if system.compile_obstacle or not len(finite):
         return runs
     chosen = torch.cat([finite[runs.least_clearance[finite].argsort()[:CLOSEST]], finite[:OTHERS]]).unique()
-    if isinstance(policy, flow.Tuned):
-        given = policy.settings
-        policy = policy._replace(
-            settings=given[chosen] if isinstance(given, Tensor) else signals.of_runs(given, chosen)
-        )
-    again = simulate(system, policy, signals.of_runs(signal, chosen), starts[chosen], record_every=1)
-    steps = [path[:, again.finite].flatten(0, 1) for path in (again.states, again.controls, again.disturbances)]
+    if not is_small:
+        if isinstance(policy, flow.Tuned):
+            given = policy.settings
+            policy = policy._replace(
+                settings=given[chosen] if isinstance(given, Tensor) else signals.of_runs(given, chosen)
+            )
+        again = simulate(system, policy, signals.of_runs(signal, chosen), starts[chosen], record_every=1)
+        (chosen,) = torch.where(again.finite)
+    steps = [path[:, chosen].flatten(0, 1) for path in (again.states, again.controls, again.disturbances)]
     if len(steps[0]):
         _compare(system, period or system.period, steps)
     return runs

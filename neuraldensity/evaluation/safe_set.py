@@ -17,7 +17,7 @@ from neuraldensity.system import least
 
 SHARE_OF_RUNS = 1 / 20
 """A run of the filter, or of the backup from anywhere, is asked for this often for each of the audit's."""
-SHARE_IN_TRAINING = 1 / 160
+SHARE_IN_TRAINING = 0.0032
 """The same for the attack that ends the training of a policy, where each run costs as much as a hundred of those."""
 OFFERED = 8
 """States for each run, of which the tightest are taken."""
