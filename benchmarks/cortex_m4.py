@@ -17,10 +17,10 @@ import torch
 from stages import model_of
 
 import neuraldensity as nd
-from neuraldensity.control.export.c_graph import literal
-from neuraldensity.control.export.c_source import c_files
-from neuraldensity.control.export.traced import Period, trace
-from neuraldensity.seeding import seeded
+from neuraldensity.base.seeding import seeded
+from neuraldensity.export.c_graph import literal
+from neuraldensity.export.c_source import c_files
+from neuraldensity.export.traced import Period, trace
 
 STATES, INSTRUCTIONS_IN_A_TICK = 200, 40
 GCC = "arm-none-eabi-gcc -O2 -std=c99 -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -I."

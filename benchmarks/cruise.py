@@ -6,9 +6,9 @@ from pathlib import Path
 import torch
 
 import neuraldensity as nd
-from neuraldensity.files import read_json
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
+from neuraldensity.base.files import read_json
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
 
 
 def describe(run: Path) -> str:

@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 import neuraldensity as nd
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
 
 RUNS, STEPS, PERIOD, LIMIT, TOP, DISCOUNT = 200, 800, 0.05, 3.0, 30.0, 0.2
 ALPHAS = (0.25, 0.5, 1, 1.5, 2, 3, 5, 10)

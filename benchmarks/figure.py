@@ -4,9 +4,9 @@ import sys
 from pathlib import Path
 
 from neuraldensity import load_controller
-from neuraldensity.evaluation import plots
-from neuraldensity.files import read_json
-from neuraldensity.system import System
+from neuraldensity.base.files import read_json
+from neuraldensity.definition.system import System
+from neuraldensity.report import plots
 
 if __name__ == "__main__":
     run = Path(sys.argv[1])

@@ -9,12 +9,12 @@ from pathlib import Path
 from stages import model_of
 
 import neuraldensity as nd
+from neuraldensity.base.seeding import seeded
 from neuraldensity.control.filter import Filter
-from neuraldensity.control.hostile import safe_states
-from neuraldensity.evaluation.safe_set import attack_filter
+from neuraldensity.definition.system import least
+from neuraldensity.evidence.hostile import safe_states
+from neuraldensity.evidence.safe_set import attack_filter
 from neuraldensity.grid.solver import GridSolver
-from neuraldensity.seeding import seeded
-from neuraldensity.system import least
 
 STATES = 20_000
 

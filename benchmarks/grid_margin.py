@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from jax import vmap
 
+from neuraldensity.definition.system import System
 from neuraldensity.grid.layout import uniform_axes
 from neuraldensity.grid.margin import solve_margin
 from neuraldensity.grid.mesh import Mesh
 from neuraldensity.problems import Air3d
-from neuraldensity.system import System
 
 HORIZON = 1.1
 NODES, STEPS = [71, 71, 61], 10

@@ -10,11 +10,11 @@ import numpy as np
 import trajectory_optimum
 
 import neuraldensity as nd
-from neuraldensity.control.export.c_source import compiler
-from neuraldensity.control.export.checked import export
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
+from neuraldensity.export.c_source import compiler
+from neuraldensity.export.checked import export
 from neuraldensity.problems import Platoon
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
 
 HARNESS = """
 #include <stdio.h>

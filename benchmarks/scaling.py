@@ -11,13 +11,13 @@ import numpy as np
 import torch
 
 import neuraldensity as nd
+from neuraldensity.base.monitor import Monitor
 from neuraldensity.compiled.machine import lending_threads
-from neuraldensity.control import store
-from neuraldensity.evaluation.audit import audit
+from neuraldensity.evidence.audit import audit
 from neuraldensity.grid.solver import GridSolver
-from neuraldensity.monitor import Monitor
-from neuraldensity.neural.control import ControlStage
+from neuraldensity.neural.rounds.control import ControlStage
 from neuraldensity.neural.solver import NeuralSolver
+from neuraldensity.store import runs as store
 
 SIZES = {"collocation points": 512, "grid nodes": 100_000, "audit runs": 3000, "states in one call": 200_000}
 

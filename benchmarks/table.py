@@ -15,10 +15,10 @@ import trajectory_optimum
 from stages import train
 
 import neuraldensity as nd
-from neuraldensity import flow, signals
-from neuraldensity.evaluation.text import tuning_text
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
+from neuraldensity.report.text import tuning_text
+from neuraldensity.simulation import flow, signals
 
 CASES = {
     name: [f"problem={name}"]

@@ -7,42 +7,42 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from neuraldensity.control.cbf import CbfFilter as CbfFilter
+    from neuraldensity.base.errors import InputError as InputError
+    from neuraldensity.base.settings import AuditSettings as AuditSettings
+    from neuraldensity.base.settings import GridSettings as GridSettings
+    from neuraldensity.base.settings import NeuralSettings as NeuralSettings
+    from neuraldensity.base.settings import TrainerSettings as TrainerSettings
     from neuraldensity.control.controller import Controller as Controller
-    from neuraldensity.control.store import load_controller as load_controller
-    from neuraldensity.errors import InputError as InputError
-    from neuraldensity.evaluation.characteristics import density_at as density_at
-    from neuraldensity.imperfections import Imperfections as Imperfections
-    from neuraldensity.ordinary import RandomProcess as RandomProcess
-    from neuraldensity.ordinary import Recordings as Recordings
-    from neuraldensity.problem import Problem as Problem
-    from neuraldensity.problem import State as State
+    from neuraldensity.definition.imperfections import Imperfections as Imperfections
+    from neuraldensity.definition.ordinary import RandomProcess as RandomProcess
+    from neuraldensity.definition.ordinary import Recordings as Recordings
+    from neuraldensity.definition.problem import Problem as Problem
+    from neuraldensity.definition.problem import State as State
+    from neuraldensity.definition.sets import Ball as Ball
+    from neuraldensity.definition.sets import Box as Box
+    from neuraldensity.definition.supply import Region as Region
+    from neuraldensity.evidence.cbf import CbfFilter as CbfFilter
+    from neuraldensity.evidence.characteristics import density_at as density_at
     from neuraldensity.run.check import check as check
     from neuraldensity.run.solve import Solution as Solution
     from neuraldensity.run.solve import resume as resume
     from neuraldensity.run.solve import solve as solve
-    from neuraldensity.sets import Ball as Ball
-    from neuraldensity.sets import Box as Box
-    from neuraldensity.settings import AuditSettings as AuditSettings
-    from neuraldensity.settings import GridSettings as GridSettings
-    from neuraldensity.settings import NeuralSettings as NeuralSettings
-    from neuraldensity.settings import TrainerSettings as TrainerSettings
-    from neuraldensity.supply import Region as Region
+    from neuraldensity.store.runs import load_controller as load_controller
 
 _MODULES = {
-    "control.cbf": ["CbfFilter"],
+    "evidence.cbf": ["CbfFilter"],
     "control.controller": ["Controller"],
-    "control.store": ["load_controller"],
-    "errors": ["InputError"],
-    "evaluation.characteristics": ["density_at"],
-    "imperfections": ["Imperfections"],
-    "ordinary": ["RandomProcess", "Recordings"],
-    "problem": ["Problem", "State"],
+    "store.runs": ["load_controller"],
+    "base.errors": ["InputError"],
+    "evidence.characteristics": ["density_at"],
+    "definition.imperfections": ["Imperfections"],
+    "definition.ordinary": ["RandomProcess", "Recordings"],
+    "definition.problem": ["Problem", "State"],
     "run.check": ["check"],
     "run.solve": ["Solution", "resume", "solve"],
-    "sets": ["Ball", "Box"],
-    "settings": ["AuditSettings", "GridSettings", "NeuralSettings", "TrainerSettings"],
-    "supply": ["Region"],
+    "definition.sets": ["Ball", "Box"],
+    "base.settings": ["AuditSettings", "GridSettings", "NeuralSettings", "TrainerSettings"],
+    "definition.supply": ["Region"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)

@@ -22,7 +22,7 @@ def ends(box):
 
 
 def questions(controller):
-    """Three quarters of the states lie just either side of the edge. The others are anywhere, also beyond the domain."""
+    """Three quarters of the states lie near the edge. The others are anywhere, also beyond the domain."""
     random, problem = np.random.default_rng(0), controller.problem
     low, high = np.array([[axis.low, axis.high] for axis in problem.states]).T
     anywhere = random.uniform(low - 0.1 * (high - low), high + 0.1 * (high - low), (STATES // 4, len(low)))

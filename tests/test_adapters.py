@@ -18,10 +18,10 @@ from test_export import random_model
 import neuraldensity as nd
 from neuraldensity.adapters.control import as_iosystem
 from neuraldensity.adapters.gymnasium import ProblemEnv, SafetyFilter
-from neuraldensity.flow import step
+from neuraldensity.base.monitor import Monitor
+from neuraldensity.definition.system import System
 from neuraldensity.grid.solver import GridSolver
-from neuraldensity.monitor import Monitor
-from neuraldensity.system import System
+from neuraldensity.simulation.flow import step
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*WARN")
 

@@ -9,14 +9,14 @@ from problems import Wall
 from scipy.optimize import linprog, minimize
 
 import neuraldensity as nd
-from neuraldensity import flow, signals
-from neuraldensity.control import qp
-from neuraldensity.control.cbf import Barrier
-from neuraldensity.evaluation.comparison import best_look_ahead, compare
-from neuraldensity.evaluation.text import summary
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
+from neuraldensity.evidence import qp
+from neuraldensity.evidence.cbf import Barrier
+from neuraldensity.evidence.comparison import best_look_ahead, compare
 from neuraldensity.problems import CruiseControl, Platoon
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
+from neuraldensity.report.text import summary
+from neuraldensity.simulation import flow, signals
 
 PROGRAMS = st.tuples(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 5))
 

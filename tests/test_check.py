@@ -12,12 +12,12 @@ from problems import TINY, Wall
 from scipy.linalg import expm
 
 import neuraldensity as nd
-from neuraldensity import flow
-from neuraldensity.control.export.checked import export
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System, axis_labels
+from neuraldensity.export.checked import export
 from neuraldensity.problems import BUILT_IN
 from neuraldensity.run.check import checked_system
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System, axis_labels
+from neuraldensity.simulation import flow
 
 FEW = nd.AuditSettings(runs=20, lifetimes=2, comparison_runs=2)
 PARTS = {

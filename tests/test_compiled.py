@@ -14,14 +14,14 @@ from hypothesis import strategies as st
 from problems import Wall
 from torch.nn import functional
 
+from neuraldensity.base.seeding import seeded
 from neuraldensity.compiled import fidelity, machine
-from neuraldensity.compiled.loop import SWITCH, Loop
 from neuraldensity.compiled.special import batch_mean, in_numpy, only_where
+from neuraldensity.compiled.stepper import SWITCH, Stepper
 from neuraldensity.compiled.toolchain import installed_compilers
-from neuraldensity.control.layers import MLP
+from neuraldensity.definition.system import System
+from neuraldensity.models.layers import MLP
 from neuraldensity.problems import BUILT_IN
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
 
 pytestmark = pytest.mark.skipif(
     not installed_compilers() or os.environ.get(SWITCH) == "0", reason="no C compiler, or it is switched off"
@@ -81,7 +81,7 @@ def with_gradient(function, x):
 
 
 def assert_compiles_to_the_same(function, x):
-    loop = Loop(lambda batch: [function(batch)])
+    loop = Stepper(lambda batch: [function(batch)])
     found = with_gradient(lambda batch: loop.once(batch)[0], x)
     assert loop.obstacle is None
     torch.testing.assert_close(found, with_gradient(function, x), rtol=2e-4, atol=2e-4)
@@ -124,7 +124,7 @@ def test_nan_and_infinity_pass_as_in_torch():
         return [*parts, torch.minimum(x, x.flip(-1)), network(x).isnan()]
 
     with torch.no_grad():
-        found = (loop := Loop(function)).once(x)
+        found = (loop := Stepper(function)).once(x)
     assert loop.obstacle is None
     torch.testing.assert_close(found, function(x), equal_nan=True)
 
@@ -144,7 +144,7 @@ def test_a_rollout_through_networks_has_torchs_gradients(size, width, depth, bat
         return state + push * control.tanh(), frozen(state)[:, 0]
 
     outcomes = []
-    for loop in (Loop(step), Loop(step, compile=False)):
+    for loop in (Stepper(step), Stepper(step, compile=False)):
         (last,), (emitted,) = loop([start], [pushes], steps)
         gradients = torch.autograd.grad(last.sin().sum() + emitted.sum(), [start, pushes, *learning.parameters()])
         outcomes.append([last, emitted, *gradients])
@@ -165,14 +165,14 @@ def test_a_step_may_take_the_slope_of_a_network(learns, with_gradients):
             return [x.detach() - torch.autograd.grad(network(x).sum(), x)[0]]
 
     with torch.set_grad_enabled(with_gradients):
-        wanted, found = ((loop := Loop(descend, compile))([rows()], [], 3)[0][0] for compile in (False, True))
+        wanted, found = ((loop := Stepper(descend, compile))([rows()], [], 3)[0][0] for compile in (False, True))
     assert learns or loop.obstacle is None
     torch.testing.assert_close(found, wanted, rtol=1e-4, atol=1e-4)
 
 
 def test_a_compiled_step_sees_new_weights():
     network = MLP(3, 1, 8, 2).requires_grad_(False)
-    loop = Loop(lambda x: [network(x)])
+    loop = Stepper(lambda x: [network(x)])
     assert not loop.once(rows())[0].any()
     network.layers[-1].weight.fill_(1)
     torch.testing.assert_close(loop.once(rows())[0], network(rows()))
@@ -191,14 +191,14 @@ def test_sections_and_numpy_calls_get_their_own_rows_on_any_number_of_threads(th
 
     monkeypatch.setattr(machine, "available_threads", lambda: threads)
     with torch.no_grad():
-        found, wanted = ((loop := Loop(step, compile))([rows(700)], [], 7, every=3) for compile in (False, True))
+        found, wanted = ((loop := Stepper(step, compile))([rows(700)], [], 7, every=3) for compile in (False, True))
     assert loop.obstacle is None
     torch.testing.assert_close(found, wanted, rtol=0, atol=0)
 
 
 def test_an_error_in_a_numpy_call_is_raised():
     with torch.no_grad(), pytest.raises(ZeroDivisionError):
-        Loop(lambda x: [in_numpy(lambda values: 1 // 0, x)]).once(rows())
+        Stepper(lambda x: [in_numpy(lambda values: 1 // 0, x)]).once(rows())
 
 
 COUNTER = torch.zeros(1)
@@ -233,7 +233,7 @@ def swallowing(x):
 )
 def test_what_cannot_be_compiled_runs_in_torch(function, obstacle):
     with torch.no_grad():
-        (found,) = (loop := Loop(lambda x: [function(x)])).once(rows())
+        (found,) = (loop := Stepper(lambda x: [function(x)])).once(rows())
     assert obstacle in loop.obstacle and torch.equal(found, function(rows()))
 
 
@@ -267,7 +267,7 @@ def test_a_jump_that_rounding_decides_is_no_obstacle():
 
 
 def test_an_index_beyond_a_table_gives_nan_and_not_an_element():
-    loop = Loop(lambda x: [MATRIX[:1].expand(len(x), -1).gather(1, x.long()), (0 * x).scatter(1, x.long() - 1, 5.0)])
+    loop = Stepper(lambda x: [MATRIX[:1].expand(len(x), -1).gather(1, x.long()), (0 * x).scatter(1, x.long() - 1, 5.0)])
     with torch.no_grad():
         read, written = loop.once(torch.tensor([[1.0], [-1], [3]]))
     torch.testing.assert_close(read[:, 0], torch.tensor([-1, math.nan, math.nan]), equal_nan=True)
@@ -308,14 +308,14 @@ def test_a_torch_without_a_private_name_runs_the_step_itself(holder, name, monke
     x = rows()
     monkeypatch.delattr(holder, name)
     with torch.no_grad():
-        (found,) = (loop := Loop(lambda x: [x @ MATRIX])).once(x)
+        (found,) = (loop := Stepper(lambda x: [x @ MATRIX])).once(x)
     assert name in loop.obstacle and torch.equal(found, x @ MATRIX)
 
 
 def test_a_torch_without_dispatch_modes_still_imports_and_runs():
     program = (
         "import torch; del torch.utils._python_dispatch.TorchDispatchMode\n"
-        "from neuraldensity.compiled.loop import Loop\n"
-        "print(Loop(lambda x: [2 * x]).once(torch.ones(1, 1))[0].item())"
+        "from neuraldensity.compiled.stepper import Stepper\n"
+        "print(Stepper(lambda x: [2 * x]).once(torch.ones(1, 1))[0].item())"
     )
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "2.0\n"

@@ -17,14 +17,14 @@ from hypothesis.extra.numpy import arrays
 from problems import Wall, WornWall
 
 import neuraldensity as nd
-from neuraldensity import flow
-from neuraldensity.control import store
-from neuraldensity.control.networks import NeuralModel, Shape
-from neuraldensity.evaluation.audit import audit
-from neuraldensity.files import write_atomically
+from neuraldensity.base.files import write_atomically
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
+from neuraldensity.evidence.audit import audit
+from neuraldensity.models.networks import NeuralModel, Shape
 from neuraldensity.problems import CruiseControl
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
+from neuraldensity.simulation import flow
+from neuraldensity.store import runs as store
 
 FIXTURES = Path(__file__).parent / "stored"
 
@@ -176,7 +176,7 @@ def test_a_masked_entry_is_refused(wall):
 
 def test_start_leaves_nothing_to_compile_in_the_loop(worn, monkeypatch):
     loop, traces = nd.load_controller(worn.directory, True, problem=WornWall()).start(), []
-    monkeypatch.setattr("neuraldensity.compiled.loop._Compiled", lambda *arguments: traces.append(arguments))
+    monkeypatch.setattr("neuraldensity.compiled.stepper._Compiled", lambda *arguments: traces.append(arguments))
     assert np.isfinite([loop([0.5, 0.5]), loop([0.52, 0.5], 1)]).all() and not traces
 
 

@@ -12,16 +12,16 @@ from problems import QUICK_AUDIT, TINY, Wall
 from scipy.stats import binom
 
 import neuraldensity as nd
-from neuraldensity.control import store
-from neuraldensity.evaluation.audit import audit, violation_bound
-from neuraldensity.evaluation.falsifier import Counterexample, Falsifier
-from neuraldensity.monitor import Monitor
+from neuraldensity.base.monitor import Monitor
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
+from neuraldensity.evidence.audit import audit, violation_bound
+from neuraldensity.evidence.falsifier import Counterexample, Falsifier
+from neuraldensity.neural.rounds.survey import survey
 from neuraldensity.neural.solver import NeuralSolver
-from neuraldensity.neural.survey import survey
 from neuraldensity.run.evaluate import FinishedRun
 from neuraldensity.run.validate import validate
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
+from neuraldensity.store import runs as store
 
 
 @given(st.integers(0, 50), st.integers(51, 10**5), st.floats(0.5, 0.999))

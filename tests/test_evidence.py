@@ -15,19 +15,19 @@ from problems import QUICK_AUDIT, SMALL, TINY, Decay, Wall
 from scipy.integrate import solve_ivp
 
 import neuraldensity as nd
-from neuraldensity import flow, settling, signals
-from neuraldensity.evaluation.audit import audit
-from neuraldensity.evaluation.counterexample import Counterexample
-from neuraldensity.evaluation.evidence import Evidence, Finding
-from neuraldensity.evaluation.falsifier import Falsifier
-from neuraldensity.evaluation.text import summary
-from neuraldensity.evaluation.traces.replay import TraceRequest
-from neuraldensity.files import read_json
+from neuraldensity.base.files import read_json
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
+from neuraldensity.evidence.audit import audit
+from neuraldensity.evidence.counterexample import Counterexample
+from neuraldensity.evidence.falsifier import Falsifier
+from neuraldensity.evidence.findings import Evidence, Finding
+from neuraldensity.evidence.replay import TraceRequest
 from neuraldensity.neural.solver import NeuralSolver
+from neuraldensity.report.text import summary
 from neuraldensity.run import checkup
 from neuraldensity.run.evaluate import FinishedRun, evaluate, evaluate_replay, evaluate_trace
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
+from neuraldensity.simulation import flow, settling, signals
 
 FEW = nd.AuditSettings(runs=20, comparison_runs=2)
 

@@ -10,12 +10,12 @@ import torch
 from problems import TINY, Wall
 
 import neuraldensity as nd
-from neuraldensity.control.export import c_source, checked, trials
-from neuraldensity.evaluation import own_code
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
+from neuraldensity.evidence import own_code
+from neuraldensity.export import c_source, checked, trials
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.problems import BUILT_IN
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
 
 needs_compiler = pytest.mark.skipif(c_source.compiler() is None, reason="no C compiler")
 FORMATS = ["onnx", pytest.param("c", marks=needs_compiler)]

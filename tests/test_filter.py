@@ -14,16 +14,16 @@ from problems import Wall
 from scipy.optimize import minimize
 
 import neuraldensity as nd
-from neuraldensity import flow, signals
+from neuraldensity.base.seeding import seeded
 from neuraldensity.control.filter import BUFFER, EARLY_SHARE, Filter
-from neuraldensity.control.model import Filtering
-from neuraldensity.control.networks import NeuralModel, Shape
-from neuraldensity.evaluation.text import summary
-from neuraldensity.neural.breaches import largest_slip
+from neuraldensity.definition.system import System
+from neuraldensity.models.model import Filtering
+from neuraldensity.models.networks import NeuralModel, Shape
+from neuraldensity.neural.safety.breaches import largest_slip
 from neuraldensity.problems import CruiseControl
-from neuraldensity.scales import input_units
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
+from neuraldensity.report.text import summary
+from neuraldensity.simulation import flow, signals
+from neuraldensity.simulation.scales import input_units
 
 
 def drive(controller, command, winds, steps=200):

@@ -13,8 +13,8 @@ from problems import Wall
 from test_export import needs_compiler, random_model, short_audits  # noqa: F401
 
 import neuraldensity as nd
-from neuraldensity.control.export import checked
-from neuraldensity.control.export.si_units import base_units
+from neuraldensity.export import checked
+from neuraldensity.export.si_units import base_units
 
 pytestmark = needs_compiler
 PERIOD = Wall.period

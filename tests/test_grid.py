@@ -11,15 +11,15 @@ from hypothesis import strategies as st
 from problems import Decay, LinearQuadratic, Wall, relative_error
 
 import neuraldensity as nd
-from neuraldensity.control.tables import GridModel
+from neuraldensity.base.monitor import Monitor
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System, least
 from neuraldensity.grid.layout import uniform_axes
 from neuraldensity.grid.margin import solve_margin
 from neuraldensity.grid.mesh import Mesh
 from neuraldensity.grid.solver import GridSolver
-from neuraldensity.monitor import Monitor
+from neuraldensity.models.tables import GridModel
 from neuraldensity.problems import Air3d, CruiseControl, DoubleIntegrator, Platoon
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System, least
 
 
 def solved(problem, **settings):

@@ -5,15 +5,15 @@ import torch
 from problems import SMALL, TINY, Wall
 
 import neuraldensity as nd
-from neuraldensity.control import store
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
 from neuraldensity.neural.driver import Driver
-from neuraldensity.neural.escapes import ESCAPES, settling_times
 from neuraldensity.neural.journal import Journal
-from neuraldensity.neural.retreat import shorter_game
-from neuraldensity.neural.safe_set import SafeSet
+from neuraldensity.neural.safety.escapes import ESCAPES, settling_times
+from neuraldensity.neural.safety.retreat import shorter_game
+from neuraldensity.neural.safety.safe_set import SafeSet
 from neuraldensity.neural.solver import NeuralSolver
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
+from neuraldensity.store import runs as store
 
 
 class Sinking(nd.Problem):

@@ -11,13 +11,13 @@ from scipy.integrate import solve_ivp
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import neuraldensity as nd
-from neuraldensity.control import store
-from neuraldensity.monitor import Monitor
+from neuraldensity.base.monitor import Monitor
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
+from neuraldensity.neural.rounds.survey import survey
+from neuraldensity.neural.rounds.value import ValueStage
 from neuraldensity.neural.solver import NeuralSolver
-from neuraldensity.neural.survey import survey
-from neuraldensity.neural.value import ValueStage
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
+from neuraldensity.store import runs as store
 
 
 def train(problem, settings, seed):

@@ -10,14 +10,14 @@ import torch
 from problems import Hoist
 
 import neuraldensity as nd
-from neuraldensity.evaluation.counterexample import Counterexample
-from neuraldensity.files import write_json
+from neuraldensity.base.files import write_json
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
+from neuraldensity.evidence.counterexample import Counterexample
 from neuraldensity.plant.layer import declaring, designed, memory_of
 from neuraldensity.plant.parameters import Parameters
 from neuraldensity.plant.truth import Plant
 from neuraldensity.run.check import checked_system
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
 
 ONE = torch.ones(1, 1)
 

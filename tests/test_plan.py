@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from problems import Wall
 
 import neuraldensity as nd
+from neuraldensity.definition.system import System
 from neuraldensity.neural.plan import make_plan
-from neuraldensity.scales import Scales
-from neuraldensity.system import System
+from neuraldensity.simulation.scales import Scales
 
 
 class PatientWall(Wall):

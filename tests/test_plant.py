@@ -14,11 +14,11 @@ from scipy.integrate import solve_ivp
 
 import neuraldensity as nd
 from neuraldensity.adapters.gymnasium import ProblemEnv
-from neuraldensity.evaluation.traces.replay import TraceRequest
+from neuraldensity.definition.system import System
+from neuraldensity.evidence.replay import TraceRequest
 from neuraldensity.grid.solver import GridSolver
 from neuraldensity.plant.layer import declaring, designed, memory_of
 from neuraldensity.run.evaluate import FinishedRun, evaluate_trace, evaluate_what_if
-from neuraldensity.system import System
 
 PERIOD = Wall.period
 

@@ -7,18 +7,18 @@ import torch
 from problems import TINY, Wall
 
 import neuraldensity as nd
-from neuraldensity.control import store
-from neuraldensity.control.layers import clip
-from neuraldensity.control.networks import LEAST_ERROR, NeuralModel, Shape
-from neuraldensity.neural.control import ControlStage
-from neuraldensity.neural.disturbance import DisturbanceStage
-from neuraldensity.neural.guard import Guard
-from neuraldensity.neural.margin import margin_losses
-from neuraldensity.neural.ridges import failures_on_ridges, states_on_ridges
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
+from neuraldensity.models.layers import clip
+from neuraldensity.models.networks import LEAST_ERROR, NeuralModel, Shape
+from neuraldensity.neural.rounds.control import ControlStage
+from neuraldensity.neural.rounds.disturbance import DisturbanceStage
+from neuraldensity.neural.rounds.guard import Guard
+from neuraldensity.neural.rounds.ridges import failures_on_ridges, states_on_ridges
+from neuraldensity.neural.rounds.survey import survey
+from neuraldensity.neural.safety.margin import margin_losses
 from neuraldensity.neural.solver import NeuralSolver
-from neuraldensity.neural.survey import survey
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
+from neuraldensity.store import runs as store
 
 
 @pytest.mark.parametrize(("overshoot", "passed"), [(0, [1, 0, 0]), (0.5, [1, 1, 0])])

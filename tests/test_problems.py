@@ -8,12 +8,13 @@ from conftest import ROOT
 from omegaconf import OmegaConf
 from problems import Wall
 
-from neuraldensity import Box, InputError, Region, State, flow, signals
-from neuraldensity.checks import check_problem
+from neuraldensity import Box, InputError, Region, State
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
+from neuraldensity.preflight.checks import check_problem
 from neuraldensity.problems import BUILT_IN, CruiseControl, Platoon
-from neuraldensity.scales import measure_scales
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
+from neuraldensity.simulation import flow, signals
+from neuraldensity.simulation.scales import measure_scales
 
 
 @pytest.mark.parametrize("name", BUILT_IN)

@@ -7,12 +7,12 @@ import torch
 from problems import QUICK_AUDIT, SMALL
 
 import neuraldensity as nd
-from neuraldensity import flow
-from neuraldensity.integrator import unless_blown_up
-from neuraldensity.neural import hjb
-from neuraldensity.neural.game import Game
+from neuraldensity.definition.system import System
+from neuraldensity.neural.rounds import hjb
+from neuraldensity.neural.safety.game import Game
 from neuraldensity.neural.solver import NeuralSolver
-from neuraldensity.system import System
+from neuraldensity.simulation import flow
+from neuraldensity.simulation.integrator import unless_blown_up
 
 
 class Igniting(nd.Problem):

@@ -9,15 +9,15 @@ from conftest import shared_run
 from problems import QUICK_AUDIT, SMALL, TINY, Wall
 
 import neuraldensity as nd
-from neuraldensity.control import store
-from neuraldensity.evaluation.safe_set import attack_filter, audit_safe_set
-from neuraldensity.evaluation.text import safe_set_sentence, summary
-from neuraldensity.monitor import Monitor
+from neuraldensity.base.monitor import Monitor
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
+from neuraldensity.evidence.safe_set import attack_filter, audit_safe_set
+from neuraldensity.neural.rounds.survey import Survey, policy_runs
 from neuraldensity.neural.solver import NeuralSolver
-from neuraldensity.neural.survey import Survey, policy_runs
+from neuraldensity.report.text import safe_set_sentence, summary
 from neuraldensity.run.evaluate import FinishedRun, evaluate
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
+from neuraldensity.store import runs as store
 
 
 def opened(run):

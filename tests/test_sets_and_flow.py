@@ -9,12 +9,13 @@ from hypothesis.extra.numpy import arrays
 from problems import Decay, LinearQuadratic, Wall
 from scipy.linalg import expm
 
-from neuraldensity import Ball, Box, InputError, RandomProcess, Recordings, Region, flow, signals
-from neuraldensity.control.layers import clip
+from neuraldensity import Ball, Box, InputError, RandomProcess, Recordings, Region
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.supply import as_supply
+from neuraldensity.definition.system import System
+from neuraldensity.models.layers import clip
 from neuraldensity.problems import Air3d, CruiseControl
-from neuraldensity.seeding import seeded
-from neuraldensity.supply import as_supply
-from neuraldensity.system import System
+from neuraldensity.simulation import flow, signals
 
 SETS = st.sampled_from([Box([-1, 0.5], [2, 0.5]), Box([-3, -3], [3, 1]), Ball([1, -1], 2), Ball([0, 0], 0)])
 POINTS = arrays(float, (5, 2), elements=st.floats(-50, 50)).map(torch.tensor)

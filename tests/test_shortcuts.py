@@ -10,17 +10,18 @@ import torch
 from problems import TINY, Decay, Wall
 from pytorch_optimizer import SOAP
 
-from neuraldensity import NeuralSettings, flow, signals
-from neuraldensity.control.layers import MLP
-from neuraldensity.control.stress import SCREENING_STEPS, Stress, run_length, screening_period
-from neuraldensity.neural import survey as surveys
-from neuraldensity.neural.multiplier import MultiplierStage, step_size
+from neuraldensity import NeuralSettings
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
+from neuraldensity.evidence.stress import SCREENING_STEPS, Stress, run_length, screening_period
+from neuraldensity.models.layers import MLP
 from neuraldensity.neural.optimizer import SmallLayerSOAP
-from neuraldensity.neural.progress import Progress
+from neuraldensity.neural.records import Progress
+from neuraldensity.neural.rounds import survey as surveys
+from neuraldensity.neural.rounds.multiplier import MultiplierStage, step_size
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.problems import CruiseControl
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
+from neuraldensity.simulation import flow, signals
 
 
 def steady(value):

@@ -19,12 +19,12 @@ from problems import TINY, Wall
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import neuraldensity as nd
-from neuraldensity.control import store
-from neuraldensity.evaluation import plots
+from neuraldensity.definition.system import System
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.problems import BUILT_IN
+from neuraldensity.report import plots
 from neuraldensity.run.display import Display
-from neuraldensity.system import System
+from neuraldensity.store import runs as store
 
 FEW = nd.AuditSettings(runs=20, lifetimes=2, comparison_runs=2)
 BRIEF = replace(TINY, multiplier_step=0)

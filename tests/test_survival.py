@@ -16,8 +16,8 @@ from conftest import launch, run_script, script
 from problems import QUICK_AUDIT, TINY, Wall
 
 import neuraldensity as nd
-from neuraldensity.control import store
 from neuraldensity.run.folder import locked
+from neuraldensity.store import runs as store
 
 JOB = ["problem=double_integrator", "problem.period=0.1", "debug=smoke", "solver.effort=0.04", "solver.rounds=3"]
 

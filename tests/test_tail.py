@@ -7,12 +7,12 @@ import torch
 from problems import Decay
 
 import neuraldensity as nd
-from neuraldensity.neural.density import DensityStage
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
+from neuraldensity.neural.rounds.density import DensityStage
+from neuraldensity.neural.rounds.survey import survey
+from neuraldensity.neural.rounds.tail import find_tail, is_heavy
 from neuraldensity.neural.solver import NeuralSolver
-from neuraldensity.neural.survey import survey
-from neuraldensity.neural.tail import find_tail, is_heavy
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
 
 
 @dataclass

@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from neuraldensity import InputError
-from neuraldensity.evaluation.traces import sources, table
-from neuraldensity.evaluation.traces.reader import read_speed
-from neuraldensity.evaluation.traces.replay import TraceRequest, load_trace, replay
-from neuraldensity.evaluation.traces.rows import Layout
+from neuraldensity.definition.system import System
+from neuraldensity.evidence.replay import TraceRequest, load_trace, replay
 from neuraldensity.problems import CruiseControl
-from neuraldensity.system import System
+from neuraldensity.traces import sources, table
+from neuraldensity.traces.reader import read_speed
+from neuraldensity.traces.rows import Layout
 
 PLAIN = "time [s],speed [km/h]\n0,0\n1,4.5\n2,9\n3,7.2\n"
 SPEEDS = 0, 4.5, 9, 7.2

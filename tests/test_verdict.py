@@ -14,15 +14,16 @@ from conftest import run_script
 from problems import TINY, Hoist, Wall
 
 import neuraldensity as nd
-from neuraldensity.control.standing import warnings_about
-from neuraldensity.evaluation import audit, recorded_starts, text
-from neuraldensity.evaluation.evidence import Evidence, Finding
-from neuraldensity.evaluation.own_code import MISCOMPILED
-from neuraldensity.files import read_json, write_json
+from neuraldensity.base.files import read_json, write_json
+from neuraldensity.definition.system import System
+from neuraldensity.evidence import audit, recorded_starts
+from neuraldensity.evidence.findings import Evidence, Finding
+from neuraldensity.evidence.own_code import MISCOMPILED
 from neuraldensity.neural.solver import NeuralSolver
+from neuraldensity.report import text
 from neuraldensity.run import heartbeat
 from neuraldensity.run.evaluate import FinishedRun
-from neuraldensity.system import System
+from neuraldensity.store.standing import warnings_about
 
 FEW = nd.AuditSettings(runs=40, comparison_runs=2)
 

@@ -1,7 +1,7 @@
 """What most tests do without, because it takes longer than their training and they do not look at it."""
 
-from neuraldensity.evaluation import report
 from neuraldensity.neural import solver
+from neuraldensity.report import page as report
 from neuraldensity.run.checkup import Checkup
 
 EXTRAS = {

@@ -10,11 +10,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from neuraldensity.base.errors import InputError, missing_extra
 from neuraldensity.control.controller import Controller
-from neuraldensity.errors import InputError, missing_extra
-from neuraldensity.problem import Problem, State
-from neuraldensity.sets import Box, Constant
-from neuraldensity.system import input_names
+from neuraldensity.definition.problem import Problem, State
+from neuraldensity.definition.sets import Box, Constant
+from neuraldensity.definition.system import input_names
 
 try:
     import control as ct

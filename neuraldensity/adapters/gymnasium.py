@@ -9,19 +9,19 @@ from typing import Any, SupportsFloat
 import numpy as np
 import torch
 
-from neuraldensity.checks import check_problem
+from neuraldensity.base.errors import InputError, missing_extra
+from neuraldensity.base.precision import in_float32
+from neuraldensity.base.seeding import seeded
 from neuraldensity.control.arrays import States
 from neuraldensity.control.controller import Controller
-from neuraldensity.control.stress import run_length
-from neuraldensity.errors import InputError, missing_extra
-from neuraldensity.period import Moved, advance
+from neuraldensity.definition.problem import Problem
+from neuraldensity.definition.sets import InputSet
+from neuraldensity.definition.system import System, least
+from neuraldensity.evidence.stress import run_length
 from neuraldensity.plant.layer import designed, memory_of
 from neuraldensity.plant.truth import Plant
-from neuraldensity.precision import in_float32
-from neuraldensity.problem import Problem
-from neuraldensity.seeding import seeded
-from neuraldensity.sets import InputSet
-from neuraldensity.system import System, least
+from neuraldensity.preflight.checks import check_problem
+from neuraldensity.simulation.period import Moved, advance
 
 try:
     import gymnasium

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, DictConfig, OmegaConf
 
-from neuraldensity.errors import InputError
-from neuraldensity.imperfections import Imperfections
-from neuraldensity.settings import AuditSettings, GridSettings, NeuralSettings, TrainerSettings
+from neuraldensity.base.errors import InputError
+from neuraldensity.base.settings import AuditSettings, GridSettings, NeuralSettings, TrainerSettings
+from neuraldensity.definition.imperfections import Imperfections
 
 Config = TypeVar("Config")
 

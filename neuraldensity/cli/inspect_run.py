@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 from omegaconf import DictConfig
 
+from neuraldensity.base.errors import InputError
+from neuraldensity.base.files import read_json
+from neuraldensity.base.monitor import Monitor
 from neuraldensity.cli.config import EvaluateConfig, ExportConfig, RunConfig, ValidateConfig, typed
 from neuraldensity.cli.imports import heavy_imports
-from neuraldensity.errors import InputError
-from neuraldensity.files import read_json
-from neuraldensity.monitor import Monitor
 from neuraldensity.run.heartbeat import Heartbeat
 
 if TYPE_CHECKING:
@@ -43,8 +43,8 @@ def evaluate(given: DictConfig) -> None:
 
 
 def _evidence(run: "FinishedRun", config: EvaluateConfig) -> bool:
-    from neuraldensity.evaluation.evidence import Evidence
-    from neuraldensity.evaluation.report import summary
+    from neuraldensity.evidence.findings import Evidence
+    from neuraldensity.report.page import summary
     from neuraldensity.run.evaluate import evaluate
 
     effort = config.generations, config.gradient_steps, config.attack_runs
@@ -58,7 +58,7 @@ def _evidence(run: "FinishedRun", config: EvaluateConfig) -> bool:
 
 
 def _what_if(run: "FinishedRun", config: EvaluateConfig) -> bool:
-    from neuraldensity.evaluation.text import what_if_summary
+    from neuraldensity.report.text import what_if_summary
     from neuraldensity.run.evaluate import evaluate_what_if
 
     with _progress() as monitor:
@@ -79,10 +79,10 @@ def _replay(run: "FinishedRun", path: Path, shield: bool) -> bool:
 
 
 def _trace(run: "FinishedRun", path: Path, config: EvaluateConfig) -> bool:
-    from neuraldensity.evaluation.text import number, tuning_text
-    from neuraldensity.evaluation.traces.replay import TraceRequest
-    from neuraldensity.evaluation.traces.rows import Layout
+    from neuraldensity.evidence.replay import TraceRequest
+    from neuraldensity.report.text import number, tuning_text
     from neuraldensity.run.evaluate import evaluate_trace
+    from neuraldensity.traces.rows import Layout
 
     def listed(given: object) -> list[str]:
         return [] if given is None else [str(item) for item in (given if isinstance(given, list) else [given])]
@@ -136,8 +136,9 @@ def validate(given: DictConfig) -> None:
 def export(given: DictConfig) -> None:
     config = typed(given, ExportConfig)
     run = _open(config)
-    from neuraldensity.control import provenance, standing, store
-    from neuraldensity.control.export.checked import export
+    from neuraldensity.export.checked import export
+    from neuraldensity.store import provenance, standing
+    from neuraldensity.store import runs as store
 
     folder = (
         Path(config.output).expanduser() if config.output else run.folder / "shielded" if config.shield else run.folder

@@ -16,8 +16,8 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from neuraldensity.base.errors import InputError
 from neuraldensity.cli import config, inspect_run, train
-from neuraldensity.errors import InputError
 
 COMMANDS: dict[str, Callable[[DictConfig], float | None]] = {
     "check": train.check,

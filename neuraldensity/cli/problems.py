@@ -8,12 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from neuraldensity.control import store
-from neuraldensity.control.identity import rebuilt
-from neuraldensity.errors import InputError
+from neuraldensity.base.errors import InputError
+from neuraldensity.definition.problem import Problem
 from neuraldensity.plant.layer import declared, declaring
-from neuraldensity.problem import Problem
 from neuraldensity.problems import BUILT_IN
+from neuraldensity.store import runs as store
+from neuraldensity.store.identity import rebuilt
 
 MODULE = "neuraldensity_user_problem"
 

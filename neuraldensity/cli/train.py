@@ -14,10 +14,10 @@ from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from neuraldensity.base.errors import InputError
+from neuraldensity.base.files import read_json
 from neuraldensity.cli.config import CheckConfig, TrainConfig, typed
 from neuraldensity.cli.imports import heavy_imports
-from neuraldensity.errors import InputError
-from neuraldensity.files import read_json
 
 if TYPE_CHECKING:
     from neuraldensity.run.solve import Solution

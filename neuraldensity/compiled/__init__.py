@@ -1,4 +1,4 @@
 """Torch code that treats each row of a batch alone, traced once and then run without torch's cost for each operation.
 
-`Loop` in loop.py is the way in. Whatever cannot be compiled runs in torch, with the same meaning.
+`Stepper` in loop.py is the way in. Whatever cannot be compiled runs in torch, with the same meaning.
 """

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from neuraldensity.base.seeding import seeded
 from neuraldensity.compiled.graph import Untraceable
-from neuraldensity.compiled.loop import Loop
+from neuraldensity.compiled.stepper import Stepper
 from neuraldensity.compiled.tracer import tracing
-from neuraldensity.seeding import seeded
 
 CHANGED = "a result that changes when it is compiled"
 UNSTEADY = "a constant that changes from call to call"
@@ -22,7 +22,7 @@ points which are within this share of the row's numbers, and of their columns' u
 def obstacle(function: Callable[..., Tensor], *batches: Tensor) -> str | None:
     """Why `function` must stay in torch, judged by its trace and by its values and gradients on `batches`. None if it
     need not."""
-    loop = Loop(lambda *rows: [function(*rows)])
+    loop = Stepper(lambda *rows: [function(*rows)])
     ours = _with_gradients(lambda *rows: loop.once(*rows)[0], batches)
     if reason := loop.obstacle or unsteadiness(function, *batches):
         return reason

@@ -20,11 +20,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuraldensity.base.errors import InputError
+from neuraldensity.base.torch_internals import weight_and_bias
 from neuraldensity.compiled.graph import CALLS, PRIMITIVES
 from neuraldensity.compiled.program import OPCODES, Program
 from neuraldensity.compiled.toolchain import installed_compilers, named_compiler
-from neuraldensity.errors import InputError
-from neuraldensity.torch_internals import weight_and_bias
 
 FLAGS = ["-O2", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-shared", "-fPIC"]
 INSTRUCTION_SETS = {

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from neuraldensity.base.torch_internals import flattened, unflattened
 from neuraldensity.compiled import tracer as tracing
 from neuraldensity.compiled.graph import Graph, Node, Untraceable
 from neuraldensity.compiled.operations import mapped
-from neuraldensity.torch_internals import flattened, unflattened
 
 Layers = tuple[nn.Linear, ...]
 Arguments = ParamSpec("Arguments")

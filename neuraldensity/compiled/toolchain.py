@@ -4,7 +4,7 @@ import os
 import shlex
 import shutil
 
-from neuraldensity.errors import InputError
+from neuraldensity.base.errors import InputError
 
 
 def named_compiler() -> list[str]:

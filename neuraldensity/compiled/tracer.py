@@ -16,9 +16,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from neuraldensity.compiled.graph import Graph, Node, Untraceable
-from neuraldensity.compiled.operations import ELEMENTWISE, FILLS, MOVES, ON_ARRAYS, mapped, truth
-from neuraldensity.torch_internals import (
+from neuraldensity.base.torch_internals import (
     DispatchMode,
     decompositions,
     is_mutating,
@@ -26,6 +24,8 @@ from neuraldensity.torch_internals import (
     without_function_modes,
     without_modes,
 )
+from neuraldensity.compiled.graph import Graph, Node, Untraceable
+from neuraldensity.compiled.operations import ELEMENTWISE, FILLS, MOVES, ON_ARRAYS, mapped, truth
 
 _current = threading.local()
 LOGICAL = {"bitwise_not": "logical_not", "bitwise_and": "logical_and", "bitwise_or": "logical_or"}

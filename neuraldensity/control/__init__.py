@@ -1,1 +1,1 @@
-"""Everything a deployed controller needs, and nothing that training needs."""
+"""A controller: a policy, a safeguard and a memory."""

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuraldensity.errors import InputError
-from neuraldensity.precision import in_float32
-from neuraldensity.system import System
+from neuraldensity.base.errors import InputError
+from neuraldensity.base.precision import in_float32
+from neuraldensity.definition.system import System
 
 CHUNK = 4096
 LARGEST = 1e18

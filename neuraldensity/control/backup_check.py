@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from neuraldensity import flow
 from neuraldensity.compiled.special import only_where, repeated
-from neuraldensity.control.model import Filtering, Model
-from neuraldensity.sets import Constant
-from neuraldensity.system import least
+from neuraldensity.definition.sets import Constant
+from neuraldensity.definition.system import least
+from neuraldensity.models.model import Filtering, Model
+from neuraldensity.simulation import flow
 
 VETO = -0.25, -0.5
 """An input whose check ends between these is blended toward the backup, and below them replaced by it."""

@@ -11,19 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuraldensity.base.errors import InputError
+from neuraldensity.base.precision import in_float32
+from neuraldensity.base.seeding import seeded
 from neuraldensity.control.arrays import States
 from neuraldensity.control.filter import Filter
-from neuraldensity.control.identity import describe_problem, open_problem, rebuilt
 from neuraldensity.control.loop import Loop, Remembering
-from neuraldensity.control.model import Model
 from neuraldensity.control.shield import shielded, shielded_policy
 from neuraldensity.control.watch import Watch
-from neuraldensity.errors import InputError
+from neuraldensity.definition.problem import Problem
+from neuraldensity.definition.system import least
+from neuraldensity.models.model import Model
 from neuraldensity.plant.layer import own_of
-from neuraldensity.precision import in_float32
-from neuraldensity.problem import Problem
-from neuraldensity.seeding import seeded
-from neuraldensity.system import least
+from neuraldensity.store.identity import describe_problem, open_problem, rebuilt
 
 BROKEN = "Hostile commands have broken this run's live filter. Do not deploy it."
 UNTRAINED = "This run's margin was not trained for a live filter. Train it again."

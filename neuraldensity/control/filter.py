@@ -7,12 +7,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from neuraldensity import flow
 from neuraldensity.compiled.special import only_where, repeated
 from neuraldensity.control.backup_check import LOST, VETO, BackupCheck
-from neuraldensity.control.model import Filtering, Model
-from neuraldensity.scales import input_units, measure_scales
-from neuraldensity.sets import Ball, Constant
+from neuraldensity.definition.sets import Ball, Constant
+from neuraldensity.models.model import Filtering, Model
+from neuraldensity.simulation import flow
+from neuraldensity.simulation.scales import input_units, measure_scales
 
 EASING = 20.0
 """The fastest rate at which a reserve may decay, in 1 / horizon."""

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuraldensity.base.errors import InputError
+from neuraldensity.base.precision import in_float32
 from neuraldensity.control.arrays import States
-from neuraldensity.errors import InputError
+from neuraldensity.definition.system import System
 from neuraldensity.plant.layer import memory_of
-from neuraldensity.precision import in_float32
-from neuraldensity.system import System
 
 
 class Remembering:

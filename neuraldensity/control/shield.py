@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from neuraldensity import flow
 from neuraldensity.compiled.special import only_where
-from neuraldensity.control.model import Model
-from neuraldensity.system import System
+from neuraldensity.definition.system import System
+from neuraldensity.models.model import Model
+from neuraldensity.simulation import flow
 
 GIVEN_UP_STANDOFF = 0.6
 """The shield lets the policy use this much of the stand-off, so that it leaves a well-trained one alone."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from neuraldensity.problem import Problem
+from neuraldensity.definition.problem import Problem
 
 DEPTH, MOST_ITEMS, MOST_NUMBERS = 3, 64, 1024
 """It is asked at every call, so it looks only so far into objects, containers and arrays."""

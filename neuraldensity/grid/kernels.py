@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from neuraldensity.jit import jit
+from neuraldensity.base.jit import jit
 
 Array = np.ndarray
 Strides = tuple[int, ...]

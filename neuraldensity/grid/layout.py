@@ -9,13 +9,13 @@ import torch
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
-from neuraldensity import flow, signals
-from neuraldensity.errors import InputError
+from neuraldensity.base.errors import InputError
+from neuraldensity.base.seeding import seeded
+from neuraldensity.base.settings import GridSettings
+from neuraldensity.definition.system import System, least
 from neuraldensity.grid.margin import candidates
-from neuraldensity.scales import Scales
-from neuraldensity.seeding import seeded
-from neuraldensity.settings import GridSettings
-from neuraldensity.system import System, least
+from neuraldensity.simulation import flow, signals
+from neuraldensity.simulation.scales import Scales
 
 DEFAULT_BUDGET = {1: 2001, 2: 90_000, 3: 500_000, 4: 500_000}
 BINS = 1000

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuraldensity import flow
-from neuraldensity.control.tables import node_volumes
+from neuraldensity.definition.sets import Box, InputSet
+from neuraldensity.definition.system import System, least
 from neuraldensity.grid import kernels
 from neuraldensity.grid.mesh import CHUNK, Mesh
-from neuraldensity.integrator import is_sound
-from neuraldensity.sets import Box, InputSet
-from neuraldensity.system import System, least
+from neuraldensity.models.tables import node_volumes
+from neuraldensity.simulation import flow
+from neuraldensity.simulation.integrator import is_sound
 
 MOST_HORIZONS = 32
 POSTPONED_SHARE = 0.01

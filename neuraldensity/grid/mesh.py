@@ -8,7 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from neuraldensity.errors import Diverged
+from neuraldensity.base.errors import Diverged
 from neuraldensity.grid import kernels
 
 CHUNK = 32_768

@@ -8,11 +8,11 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from neuraldensity import flow
+from neuraldensity.definition.system import System, least
 from neuraldensity.grid.margin import Margin, candidates
 from neuraldensity.grid.mesh import CHUNK, Mesh
-from neuraldensity.integrator import unless_blown_up
-from neuraldensity.system import System, least
+from neuraldensity.simulation import flow
+from neuraldensity.simulation.integrator import unless_blown_up
 
 SEARCH_RADII = [3.0**-power for power in range(1, 6)]
 FARTHEST_OVERSHOOT = 2.0

@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuraldensity.control.model import Filtering, Model
-from neuraldensity.control.stress import close_calls, run_length, stress_runs
-from neuraldensity.control.tables import GridModel, node_volumes
-from neuraldensity.errors import Infeasible, InputError
+from neuraldensity.base.errors import Infeasible, InputError
+from neuraldensity.base.monitor import Monitor
+from neuraldensity.base.seeding import seeded
+from neuraldensity.base.settings import GridSettings
+from neuraldensity.definition.system import System, least
+from neuraldensity.evidence.stress import close_calls, run_length, stress_runs
 from neuraldensity.grid import layout
 from neuraldensity.grid.margin import Margin, solve_margin
 from neuraldensity.grid.mesh import Mesh, discounted_sum
 from neuraldensity.grid.scheme import Scheme
-from neuraldensity.monitor import Monitor
-from neuraldensity.scales import duality_gap, measure_scales
-from neuraldensity.seeding import seeded
-from neuraldensity.settings import GridSettings
-from neuraldensity.system import System, least
+from neuraldensity.models.model import Filtering, Model
+from neuraldensity.models.tables import GridModel, node_volumes
+from neuraldensity.simulation.scales import duality_gap, measure_scales
 
 MARGIN_STEPS = 14
 SETTLED_MARGIN = 0.02

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from neuraldensity.control.networks import NeuralModel
-from neuraldensity.flow import Runs
-from neuraldensity.neural.progress import Points
-from neuraldensity.system import System, least
+from neuraldensity.definition.system import System, least
+from neuraldensity.models.networks import NeuralModel
+from neuraldensity.neural.records import Points
+from neuraldensity.simulation.flow import Runs
 
 CHUNK = 16_384
 SLIDES = 4

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from neuraldensity.errors import Diverged
-from neuraldensity.monitor import Monitor
+from neuraldensity.base.errors import Diverged
+from neuraldensity.base.monitor import Monitor
+from neuraldensity.base.seeding import seeded
 from neuraldensity.neural.stage import Stage
 from neuraldensity.neural.team import Team
 from neuraldensity.neural.workspace import Workspace
-from neuraldensity.seeding import seeded
 
 Result = TypeVar("Result")
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from neuraldensity.neural.progress import Progress
-from neuraldensity.seeding import seeded
+from neuraldensity.base.seeding import seeded
+from neuraldensity.neural.records import Progress
 
 
 class Journal:

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from neuraldensity.control.stress import screening_period
-from neuraldensity.scales import Scales
-from neuraldensity.settings import NeuralSettings
-from neuraldensity.system import System
+from neuraldensity.base.settings import NeuralSettings
+from neuraldensity.definition.system import System
+from neuraldensity.evidence.stress import screening_period
+from neuraldensity.simulation.scales import Scales
 
 STANDOFF_SHARE = 0.002
 MOST_SUBSTEPS = 8

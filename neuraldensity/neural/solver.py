@@ -6,31 +6,31 @@ from typing import Any
 
 import torch
 
+from neuraldensity.base.errors import InputError
+from neuraldensity.base.monitor import Monitor
+from neuraldensity.base.seeding import seeded
+from neuraldensity.base.settings import NeuralSettings, TrainerSettings
 from neuraldensity.compiled.machine import lending_threads
-from neuraldensity.control.model import Model
-from neuraldensity.control.networks import NeuralModel, Shape
-from neuraldensity.errors import InputError
-from neuraldensity.monitor import Monitor
-from neuraldensity.neural.control import ControlStage
-from neuraldensity.neural.density import DensityStage
-from neuraldensity.neural.disturbance import DisturbanceStage
+from neuraldensity.definition.system import System
+from neuraldensity.models.model import Model
+from neuraldensity.models.networks import NeuralModel, Shape
 from neuraldensity.neural.driver import Driver
-from neuraldensity.neural.imitation import ImitationStage, filter_promises_more, is_cheaper
 from neuraldensity.neural.journal import Journal
-from neuraldensity.neural.margin import is_too_coarse
-from neuraldensity.neural.multiplier import MultiplierStage, raise_floor, step_size
 from neuraldensity.neural.plan import make_plan
-from neuraldensity.neural.progress import Round
-from neuraldensity.neural.safe_set import SafeSet
-from neuraldensity.neural.survey import Falsify, Survey, reference_cost, survey
-from neuraldensity.neural.tail import Tail, find_tail
+from neuraldensity.neural.records import Round
+from neuraldensity.neural.rounds.control import ControlStage
+from neuraldensity.neural.rounds.density import DensityStage
+from neuraldensity.neural.rounds.disturbance import DisturbanceStage
+from neuraldensity.neural.rounds.imitation import ImitationStage, filter_promises_more, is_cheaper
+from neuraldensity.neural.rounds.multiplier import MultiplierStage, raise_floor, step_size
+from neuraldensity.neural.rounds.survey import Falsify, Survey, reference_cost, survey
+from neuraldensity.neural.rounds.tail import Tail, find_tail
+from neuraldensity.neural.rounds.value import ValueStage
+from neuraldensity.neural.safety.margin import is_too_coarse
+from neuraldensity.neural.safety.safe_set import SafeSet
 from neuraldensity.neural.team import Team
-from neuraldensity.neural.value import ValueStage
 from neuraldensity.neural.workspace import Workspace
-from neuraldensity.scales import measure_scales
-from neuraldensity.seeding import seeded
-from neuraldensity.settings import NeuralSettings, TrainerSettings
-from neuraldensity.system import System
+from neuraldensity.simulation.scales import measure_scales
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from neuraldensity.errors import Diverged
-from neuraldensity.monitor import Monitor
+from neuraldensity.base.errors import Diverged
+from neuraldensity.base.monitor import Monitor
 from neuraldensity.neural.workspace import Workspace
 
 LOG_EVERY = 50

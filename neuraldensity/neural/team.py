@@ -11,9 +11,9 @@ import torch
 from lightning import Fabric, Trainer
 from lightning.fabric.plugins.environments import LightningEnvironment
 
-from neuraldensity.errors import InputError
+from neuraldensity.base.errors import InputError
+from neuraldensity.base.settings import TrainerSettings
 from neuraldensity.neural.stage import Stage
-from neuraldensity.settings import TrainerSettings
 
 Result = TypeVar("Result")
 

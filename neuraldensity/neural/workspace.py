@@ -4,13 +4,13 @@ from typing import Any
 
 import torch
 
-from neuraldensity.control.model import Filtering
-from neuraldensity.control.networks import NeuralModel
+from neuraldensity.base.settings import NeuralSettings
+from neuraldensity.models.model import Filtering
+from neuraldensity.models.networks import NeuralModel
 from neuraldensity.neural.optimizer import SmallLayerSOAP
 from neuraldensity.neural.plan import make_plan
-from neuraldensity.neural.progress import Progress
-from neuraldensity.scales import Scales
-from neuraldensity.settings import NeuralSettings
+from neuraldensity.neural.records import Progress
+from neuraldensity.simulation.scales import Scales
 
 
 class Workspace:

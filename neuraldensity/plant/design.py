@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.problem import Problem, State
+from neuraldensity.definition.sets import Box, Constant, InputSet
+from neuraldensity.definition.supply import Supply
+from neuraldensity.definition.system import System, input_names
 from neuraldensity.plant.memory import Memory
 from neuraldensity.plant.parameters import Outline
-from neuraldensity.problem import Problem, State
-from neuraldensity.seeding import seeded
-from neuraldensity.sets import Box, Constant, InputSet
-from neuraldensity.supply import Supply
-from neuraldensity.system import System, input_names
 
 ROUNDED_RAMP = 0.05
 """A rate-limited actuator gets a lag of at least this share of its sweep, so that its motion has a gradient."""

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from neuraldensity.errors import InputError
-from neuraldensity.imperfections import GAIN, Imperfections, PerAxis
-from neuraldensity.integrator import step
+from neuraldensity.base.errors import InputError
+from neuraldensity.definition.imperfections import GAIN, Imperfections, PerAxis
+from neuraldensity.definition.problem import Problem, State, defines
+from neuraldensity.definition.sets import Box, Constant
+from neuraldensity.definition.system import System
 from neuraldensity.plant.parameters import Parameters
-from neuraldensity.problem import Problem, State, defines
-from neuraldensity.sets import Box, Constant
-from neuraldensity.system import System
+from neuraldensity.simulation.integrator import step
 
 LONGEST_DELAY = 100
 """In periods. Each costs the controller one step of the model at every decision."""

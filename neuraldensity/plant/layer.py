@@ -2,14 +2,14 @@
 
 import copy
 
-from neuraldensity.imperfections import Imperfections
+from neuraldensity.base.precision import in_float32
+from neuraldensity.definition.imperfections import Imperfections
+from neuraldensity.definition.problem import Problem
+from neuraldensity.definition.system import System
 from neuraldensity.plant.design import Design
 from neuraldensity.plant.hardware import Hardware
 from neuraldensity.plant.memory import Bounds, Memory
 from neuraldensity.plant.parameters import Outline
-from neuraldensity.precision import in_float32
-from neuraldensity.problem import Problem
-from neuraldensity.system import System
 
 
 def declared(problem: Problem) -> Imperfections:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from neuraldensity.integrator import displacement
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.sets import Constant
+from neuraldensity.definition.system import least
 from neuraldensity.plant.hardware import UNBOUNDED, Hardware, Motion, Traits
-from neuraldensity.seeding import seeded
-from neuraldensity.sets import Constant
-from neuraldensity.system import least
+from neuraldensity.simulation.integrator import displacement
 
 PROBES = 2048
 LEAST_TRUST = 0.02

@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from neuraldensity.base.errors import InputError
+from neuraldensity.base.seeding import seeded
 from neuraldensity.compiled import fidelity
 from neuraldensity.compiled.special import is_tracing
-from neuraldensity.errors import InputError
-from neuraldensity.imperfections import GAIN
+from neuraldensity.definition.imperfections import GAIN
+from neuraldensity.definition.system import System
 from neuraldensity.plant.rebuilding import Rebuilder
-from neuraldensity.seeding import seeded
-from neuraldensity.system import System
 
 Point = Sequence[float]
 MOST_CORNERS, INNER_POINTS = 16, 2

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from neuraldensity.errors import InputError
-from neuraldensity.imperfections import GAIN
-from neuraldensity.problem import Problem
-from neuraldensity.seeding import seeded
-from neuraldensity.sets import Constant
+from neuraldensity.base.errors import InputError
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.imperfections import GAIN
+from neuraldensity.definition.problem import Problem
+from neuraldensity.definition.sets import Constant
 
 _ABSENT = object()
 

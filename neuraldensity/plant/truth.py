@@ -8,13 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from neuraldensity.base.seeding import seeded
 from neuraldensity.compiled.special import only_where
-from neuraldensity.period import Moved, Sampled, advance
+from neuraldensity.definition.supply import Supply
+from neuraldensity.definition.system import System
 from neuraldensity.plant.hardware import Derived, Hardware, Motion, Traits, clocked, outline
 from neuraldensity.plant.memory import Memory
-from neuraldensity.seeding import seeded
-from neuraldensity.supply import Supply
-from neuraldensity.system import System
+from neuraldensity.simulation.period import Moved, Sampled, advance
 
 SENSORS = NOISE, BIAS, FLATTERY, FICKLE = range(4)
 """Uniform noise; a steady error; the one that most overstates the margin; and that and its opposite in turn."""

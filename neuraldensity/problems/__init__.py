@@ -1,6 +1,6 @@
 """The built-in problems. A stored file can name one of these, and no other code."""
 
-from neuraldensity.problem import Problem
+from neuraldensity.definition.problem import Problem
 from neuraldensity.problems.acc import CruiseControl
 from neuraldensity.problems.air3d import Air3d
 from neuraldensity.problems.cart_pole import CartPole

@@ -7,10 +7,10 @@ import torch
 from scipy.linalg import solve_continuous_are
 from torch import Tensor
 
-from neuraldensity.ordinary import RandomProcess
-from neuraldensity.problem import Problem, State
-from neuraldensity.sets import Box
-from neuraldensity.supply import Region
+from neuraldensity.definition.ordinary import RandomProcess
+from neuraldensity.definition.problem import Problem, State
+from neuraldensity.definition.sets import Box
+from neuraldensity.definition.supply import Region
 
 
 def following_gains(headway: float) -> tuple[float, float]:

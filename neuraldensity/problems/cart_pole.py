@@ -7,8 +7,8 @@ import torch
 from scipy.linalg import solve_continuous_are
 from torch import Tensor
 
-from neuraldensity.problem import Problem, State
-from neuraldensity.sets import Box
+from neuraldensity.definition.problem import Problem, State
+from neuraldensity.definition.sets import Box
 
 GRAVITY = 9.81
 

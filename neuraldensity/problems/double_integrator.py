@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from neuraldensity.problem import Problem, State
-from neuraldensity.sets import Box
-from neuraldensity.supply import Region
+from neuraldensity.definition.problem import Problem, State
+from neuraldensity.definition.sets import Box
+from neuraldensity.definition.supply import Region
 
 
 @dataclass

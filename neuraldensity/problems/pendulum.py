@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from neuraldensity.problem import Problem, State
-from neuraldensity.sets import Box
+from neuraldensity.definition.problem import Problem, State
+from neuraldensity.definition.sets import Box
 
 
 @dataclass

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from neuraldensity.errors import InputError
-from neuraldensity.problem import Problem, State
+from neuraldensity.base.errors import InputError
+from neuraldensity.definition.problem import Problem, State
+from neuraldensity.definition.sets import Box
+from neuraldensity.definition.supply import Region
 from neuraldensity.problems.acc import CruiseControl
-from neuraldensity.sets import Box
-from neuraldensity.supply import Region
 
 
 @dataclass

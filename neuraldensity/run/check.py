@@ -5,21 +5,21 @@ from dataclasses import dataclass
 
 import torch
 
-from neuraldensity.checks import check_problem, require_clear
-from neuraldensity.control.export.checked import obstacle_to_export
-from neuraldensity.control.stress import run_length, screening_period
-from neuraldensity.doubts import doubts_about
-from neuraldensity.flow import simulate
+from neuraldensity.base.precision import in_float32
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.problem import Problem
+from neuraldensity.definition.supply import RecordedStates
+from neuraldensity.definition.system import System
+from neuraldensity.evidence.stress import run_length, screening_period
+from neuraldensity.export.checked import obstacle_to_export
 from neuraldensity.plant.layer import designed, is_imperfect, memory_of
 from neuraldensity.plant.truth import Plant
-from neuraldensity.precision import in_float32
-from neuraldensity.problem import Problem
-from neuraldensity.scales import Scales, measure_scales
-from neuraldensity.seeding import seeded
-from neuraldensity.signals import recorded, side_by_side, switching
-from neuraldensity.spelling import check_spelling
-from neuraldensity.supply import RecordedStates
-from neuraldensity.system import System
+from neuraldensity.preflight.checks import check_problem, require_clear
+from neuraldensity.preflight.doubts import doubts_about
+from neuraldensity.preflight.spelling import check_spelling
+from neuraldensity.simulation.flow import simulate
+from neuraldensity.simulation.scales import Scales, measure_scales
+from neuraldensity.simulation.signals import recorded, side_by_side, switching
 
 RUNS = 300
 

@@ -5,20 +5,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from neuraldensity.control.model import Model
-from neuraldensity.evaluation.audit import audit_with_example
-from neuraldensity.evaluation.comparison import best_tuning, compare
-from neuraldensity.evaluation.counterexample import Counterexample
-from neuraldensity.evaluation.evidence import Evidence, Finding, Subject
-from neuraldensity.evaluation.falsifier import Falsifier
-from neuraldensity.evaluation.own_code import MISCOMPILED
-from neuraldensity.evaluation.recorded_starts import tightest_runs
-from neuraldensity.evaluation.safe_set import attack_filter, audit_safe_set
-from neuraldensity.evaluation.tolerance import measure_tolerance
-from neuraldensity.monitor import SILENT, Monitor
-from neuraldensity.seeding import seeded
-from neuraldensity.settings import AuditSettings
-from neuraldensity.signals import Feedback
+from neuraldensity.base.monitor import SILENT, Monitor
+from neuraldensity.base.seeding import seeded
+from neuraldensity.base.settings import AuditSettings
+from neuraldensity.evidence.audit import audit_with_example
+from neuraldensity.evidence.comparison import best_tuning, compare
+from neuraldensity.evidence.counterexample import Counterexample
+from neuraldensity.evidence.falsifier import Falsifier
+from neuraldensity.evidence.findings import Evidence, Finding, Subject
+from neuraldensity.evidence.own_code import MISCOMPILED
+from neuraldensity.evidence.recorded_starts import tightest_runs
+from neuraldensity.evidence.safe_set import attack_filter, audit_safe_set
+from neuraldensity.evidence.tolerance import measure_tolerance
+from neuraldensity.models.model import Model
+from neuraldensity.simulation.signals import Feedback
 
 
 @dataclass

@@ -11,9 +11,9 @@ from rich.progress import BarColumn, Progress, ProgressColumn, Task, TextColumn,
 from rich.text import Text
 from torch.utils.tensorboard import SummaryWriter
 
-from neuraldensity.control.model import Model
-from neuraldensity.evaluation.thumbnails import slices_image
-from neuraldensity.monitor import SILENT, Monitor
+from neuraldensity.base.monitor import SILENT, Monitor
+from neuraldensity.models.model import Model
+from neuraldensity.report.thumbnails import slices_image
 from neuraldensity.run.heartbeat import Heartbeat
 from neuraldensity.run.timetable import Timetable
 

@@ -10,32 +10,32 @@ from typing import Any
 
 import torch
 
+from neuraldensity.base.errors import InputError
+from neuraldensity.base.files import read_json, write_json
+from neuraldensity.base.monitor import SILENT, Monitor
+from neuraldensity.base.settings import AuditSettings
 from neuraldensity.compiled.machine import lending_threads
-from neuraldensity.control import store
 from neuraldensity.control.controller import Controller
-from neuraldensity.control.deployed import deployed
-from neuraldensity.control.model import Model
-from neuraldensity.control.provenance import mismatch, of_controller, provenance
-from neuraldensity.errors import InputError
-from neuraldensity.evaluation.assumptions import assumptions
-from neuraldensity.evaluation.audit import audit
-from neuraldensity.evaluation.comparison import best_tuning
-from neuraldensity.evaluation.counterexample import Counterexample
-from neuraldensity.evaluation.evidence import Finding, Source, Subject
-from neuraldensity.evaluation.report import write_page
-from neuraldensity.evaluation.safe_set import attack_filter, runs_for
-from neuraldensity.evaluation.traces.replay import TraceRequest, load_trace, replay
-from neuraldensity.files import read_json, write_json
-from neuraldensity.flow import Runs
-from neuraldensity.imperfections import Imperfections
-from neuraldensity.monitor import SILENT, Monitor
+from neuraldensity.definition.imperfections import Imperfections
+from neuraldensity.definition.problem import Problem
+from neuraldensity.definition.system import least
+from neuraldensity.evidence.assumptions import assumptions
+from neuraldensity.evidence.audit import audit
+from neuraldensity.evidence.comparison import best_tuning
+from neuraldensity.evidence.counterexample import Counterexample
+from neuraldensity.evidence.deployed import deployed
+from neuraldensity.evidence.findings import Finding, Source, Subject
+from neuraldensity.evidence.replay import TraceRequest, load_trace, replay
+from neuraldensity.evidence.safe_set import attack_filter, runs_for
+from neuraldensity.models.model import Model
 from neuraldensity.plant.layer import declared, memory_of, own_of
-from neuraldensity.problem import Problem
+from neuraldensity.report.page import write_page
 from neuraldensity.run.checkup import Checkup
 from neuraldensity.run.folder import PAGE, locked
-from neuraldensity.settings import AuditSettings
-from neuraldensity.signals import Feedback
-from neuraldensity.system import least
+from neuraldensity.simulation.flow import Runs
+from neuraldensity.simulation.signals import Feedback
+from neuraldensity.store import runs as store
+from neuraldensity.store.provenance import mismatch, of_controller, provenance
 
 
 @dataclass(frozen=True)

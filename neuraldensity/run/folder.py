@@ -9,8 +9,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from neuraldensity.control.store import CHECKPOINT, CONTROLLER, REPORT
-from neuraldensity.errors import InputError
+from neuraldensity.base.errors import InputError
+from neuraldensity.store.runs import CHECKPOINT, CONTROLLER, REPORT
 
 PAGE = "report.html"
 PathLike = str | os.PathLike[str]

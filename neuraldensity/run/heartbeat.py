@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from neuraldensity.monitor import Monitor
+from neuraldensity.base.monitor import Monitor
 
 SILENCE = 15.0
 """The longest, in seconds."""

@@ -9,35 +9,35 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
+from neuraldensity.base.errors import Diverged, Infeasible, InputError
+from neuraldensity.base.files import read_json, write_json
+from neuraldensity.base.monitor import Monitor
+from neuraldensity.base.precision import in_float32
+from neuraldensity.base.settings import AuditSettings, GridSettings, NeuralSettings, TrainerSettings
 from neuraldensity.compiled.machine import lending_threads
-from neuraldensity.control import store
 from neuraldensity.control.controller import Controller
-from neuraldensity.control.deployed import deployed
-from neuraldensity.control.identity import plain_parameters
-from neuraldensity.control.model import Model
-from neuraldensity.control.provenance import of_controller, provenance
-from neuraldensity.control.standing import safeguard_warning
-from neuraldensity.errors import Diverged, Infeasible, InputError
-from neuraldensity.evaluation.assumptions import assumptions
-from neuraldensity.evaluation.evidence import Subject, of_last_round
-from neuraldensity.evaluation.falsifier import quick_search
-from neuraldensity.evaluation.report import summary, write_page
-from neuraldensity.evaluation.safe_set import SHARE_IN_TRAINING, runs_for
-from neuraldensity.files import read_json, write_json
-from neuraldensity.monitor import Monitor
+from neuraldensity.definition.problem import Problem
+from neuraldensity.definition.system import System
+from neuraldensity.evidence.assumptions import assumptions
+from neuraldensity.evidence.deployed import deployed
+from neuraldensity.evidence.falsifier import quick_search
+from neuraldensity.evidence.findings import Subject, of_last_round
+from neuraldensity.evidence.safe_set import SHARE_IN_TRAINING, runs_for
+from neuraldensity.models.model import Model
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.neural.team import Team
 from neuraldensity.plant.layer import declared, own_of
-from neuraldensity.precision import in_float32
-from neuraldensity.problem import Problem
+from neuraldensity.report.page import summary, write_page
 from neuraldensity.run import verdict
 from neuraldensity.run.check import checked_system
 from neuraldensity.run.checkup import Checkup
 from neuraldensity.run.display import display, on_cpu
 from neuraldensity.run.folder import PAGE, PathLike, fresh_folder, locked, require_unused
 from neuraldensity.run.timetable import StageTime, Timetable
-from neuraldensity.settings import AuditSettings, GridSettings, NeuralSettings, TrainerSettings
-from neuraldensity.system import System
+from neuraldensity.store import runs as store
+from neuraldensity.store.identity import plain_parameters
+from neuraldensity.store.provenance import of_controller, provenance
+from neuraldensity.store.standing import safeguard_warning
 
 if TYPE_CHECKING:
     from neuraldensity.grid.solver import GridSolver

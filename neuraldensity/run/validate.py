@@ -2,22 +2,22 @@
 
 from dataclasses import asdict
 
-from neuraldensity.errors import Diverged, Infeasible, InputError
-from neuraldensity.evaluation import plots
-from neuraldensity.evaluation.evidence import Finding
-from neuraldensity.evaluation.validation import POINTS, RUNS, Row, compare_models
-from neuraldensity.files import write_atomically, write_json
+from neuraldensity.base.errors import Diverged, Infeasible, InputError
+from neuraldensity.base.files import write_atomically, write_json
+from neuraldensity.base.monitor import Monitor
+from neuraldensity.base.seeding import seeded
+from neuraldensity.base.settings import GridSettings
+from neuraldensity.evidence.findings import Finding
+from neuraldensity.evidence.validation import POINTS, RUNS, Agreement, compare_models
 from neuraldensity.grid.solver import GridSolver
-from neuraldensity.monitor import Monitor
+from neuraldensity.report import plots
 from neuraldensity.run import verdict
 from neuraldensity.run.evaluate import FinishedRun
-from neuraldensity.seeding import seeded
-from neuraldensity.settings import GridSettings
 
 FIGURE, TABLE = "validation.png", "validation.json"
 
 
-def validate(run: FinishedRun, settings: GridSettings, monitor: Monitor) -> list[Row]:
+def validate(run: FinishedRun, settings: GridSettings, monitor: Monitor) -> list[Agreement]:
     system = run.model.system
     if system.ordinary is not None:
         raise InputError(

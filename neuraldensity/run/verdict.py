@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from neuraldensity.errors import Diverged, Infeasible
-from neuraldensity.system import System
+from neuraldensity.base.errors import Diverged, Infeasible
+from neuraldensity.definition.system import System
 
 
 def of_failure(system: System, failure: Infeasible | Diverged) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Errors, settings, files, seeds and precision. Importing the package does not import torch."""

@@ -1,0 +1,1 @@
+"""What a user writes down, and `System`, which fills in what they left out."""

@@ -1,1 +1,0 @@
-"""Evidence about a controller, from closed-loop runs."""

@@ -1,0 +1,155 @@
+"""Export, compare with the Python controller, and only then write."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import torch
+
+from neuraldensity.base.errors import InputError
+from neuraldensity.base.files import write_atomically
+from neuraldensity.base.monitor import SILENT, Monitor
+from neuraldensity.base.precision import in_float32
+from neuraldensity.base.seeding import seeded
+from neuraldensity.compiled import fidelity
+from neuraldensity.compiled.graph import Untraceable
+from neuraldensity.compiled.machine import lending_threads
+from neuraldensity.definition.system import System
+from neuraldensity.export.c_build import Compiled
+from neuraldensity.export.c_source import Footprint, c_files
+from neuraldensity.export.fmu import fmu_bytes, lateness_notice
+from neuraldensity.export.naming import require_identifier
+from neuraldensity.export.traced import Period, refusal, trace
+from neuraldensity.export.trials import STATES, LoopAudit, audit_in_closed_loop, largest_difference
+from neuraldensity.models.model import Model
+from neuraldensity.models.networks import NeuralModel, Shape
+
+
+@dataclass(frozen=True)
+class Export:
+    paths: list[Path]
+    difference: float | None
+    """The policy's largest from Python on `STATES` states; None if there was no C compiler to check with."""
+    footprint: Footprint | None = None
+    audits: dict[str, LoopAudit] = field(default_factory=dict)
+    opset: int | None = None
+    notices: list[str] = field(default_factory=list)
+    """What its user must be told."""
+
+    def __str__(self) -> str:
+        lines = [" ".join(["wrote", *map(str, self.paths)]) + (f", in opset {self.opset}" if self.opset else "")]
+        if self.difference is None:
+            lines.append("NOT CHECKED: no C compiler for this machine was found. Install one, and export again.")
+        else:
+            lines.append(f"It differs from Python by at most {self.difference:.2g} on {STATES} states.")
+        lines += [
+            f"The compiled {what} was unsafe in {found.unsafe_runs} of {found.runs} closed-loop runs; smallest "
+            f"clearance {found.smallest_clearance:.3g}."
+            for what, found in self.audits.items()
+        ]
+        if size := self.footprint:
+            lines.append(
+                f"It needs about {size.flash:,} bytes of flash, {size.ram} of RAM and {size.stack:,} of stack."
+            )
+        return "\n".join(lines)
+
+
+def obstacle_to_export(system: System, shield: bool) -> str | None:
+    """Why no controller of this problem could be written as C. A tiny untrained model stands in for it."""
+    with seeded("export"):
+        model = NeuralModel(system, Shape(2, 1, [1.0] * system.constraint_count, 1.0, 1.0))
+        model.standoff = torch.ones_like(model.standoff)
+    try:
+        trace(Period(model, shield), filters=False)
+    except Untraceable as obstacle:
+        return str(refusal(obstacle))
+    return None
+
+
+@in_float32()
+@lending_threads()
+def export(
+    model: Model,
+    folder: Path,
+    kind: str,
+    shield: bool,
+    name: str = "controller",
+    filters: bool = False,
+    opset: int | None = None,
+    provenance: Mapping[str, str] | None = None,
+    monitor: Monitor = SILENT,
+) -> Export:
+    require_identifier(name)
+    job = _Job(Period(model, shield), name, filters or model.system.is_filter_only, provenance or {}, monitor)
+    monitor.stage("translating")
+    try:
+        job.require_faithful()
+        files, result = job.as_onnx(opset) if kind == "onnx" else job.as_c(is_fmu=kind == "fmu")
+    except Untraceable as obstacle:
+        raise refusal(obstacle) from obstacle
+    folder.mkdir(parents=True, exist_ok=True)
+    for file, content in files.items():
+        write_atomically(folder / file, content)
+    return replace(result, paths=[folder / file for file in files])
+
+
+@dataclass(frozen=True)
+class _Job:
+    period: Period
+    name: str
+    filters: bool
+    provenance: Mapping[str, str]
+    monitor: Monitor
+
+    def require_faithful(self) -> None:
+        """Safeguards and memory step the traced problem, which the comparison with Python covers only thinly."""
+        period, obstacle = self.period, self.period.model.system.compile_obstacle or ""
+        is_stepped = period.shield or period.memory_size or self.filters or period.model.filters_legacy
+        is_wrong = obstacle.startswith((fidelity.CHANGED, fidelity.UNSTEADY))
+        if is_stepped and is_wrong and not obstacle.endswith(("`cost`", "`barrier`")):
+            raise Untraceable(obstacle)
+
+    def as_c(self, is_fmu: bool) -> tuple[dict[str, bytes], Export]:
+        period, own, name = self.period, self.period.own, self.name
+        sources, footprint = files, _ = c_files(trace(period, self.filters), name, self.provenance)
+        self.monitor.stage("compiling")
+        if is_fmu:
+            files = {f"{name}.fmu": fmu_bytes(period, sources, name, self.filters, self.provenance)}
+        difference, audits, late = None, {}, None
+        if compiled := Compiled.build(sources, name, own.controls.size):
+            self.monitor.stage("comparing with Python")
+            difference = largest_difference(period, compiled)
+            if self.filters:
+                largest_difference(period, compiled, filters=True)
+        if compiled and own.has_constraints:
+            for what in ["controller"] * (not own.is_filter_only) + ["filter"] * self.filters:
+                self.monitor.stage(f"closed-loop runs of the {what}")
+                audits[what] = audit_in_closed_loop(period, compiled, what == "filter")
+            if is_fmu and not period.allows_a_late_period:
+                self.monitor.stage("closed-loop runs under a standard master")
+                late = audit_in_closed_loop(period, compiled, self.filters, is_late=True)
+        return files, Export([], difference, footprint, audits, notices=[lateness_notice(period, late)] * is_fmu)
+
+    def as_onnx(self, opset: int | None) -> tuple[dict[str, bytes], Export]:
+        from neuraldensity.export import onnx_model
+
+        period, model, opsets, torchs = self.period, self.period.model, onnx_model.OPSETS, onnx_model.TORCH_OPSET
+        if opset not in (None, *opsets):
+            raise InputError(f"opset={opset} is not offered. Choose one from {opsets[0]} to {opsets[-1]}.")
+        if self.filters or model.filters_legacy:
+            raise InputError("The live filter has loops, which embedded ONNX runtimes do not take. Use format=c.")
+        try:
+            graph = onnx_model.translated(trace(period, filters=False), self.name, opset or opsets[0])
+            opset = opset or opsets[0]
+        except Untraceable as obstacle:
+            if period.memory_size or not isinstance(model, NeuralModel):
+                raise
+            if (opset := opset or torchs) < torchs:
+                raise InputError(f"{refusal(obstacle)} Or give opset={torchs}, for torch's exporter.") from obstacle
+            whole, states = Period(model, period.shield, skip_passed=False), period.own.domain.sample(7)
+            whole(states[:, :0], states)  # fills the caches of constants, which must not be filled while torch traces
+            graph = onnx_model.through_torch(lambda state: whole(state[:, :0], state)[1], model.module, states, opset)
+        content = onnx_model.onnx_bytes(graph, self.provenance)
+        self.monitor.stage("comparing with Python")
+        difference = largest_difference(period, onnx_model.runner(content))
+        return {f"{self.name}.onnx": content}, Export([], difference, opset=opset)

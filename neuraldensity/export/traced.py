@@ -1,0 +1,79 @@
+"""What is exported: one period of the controller, as a graph of operations on single numbers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from neuraldensity.base.errors import InputError
+from neuraldensity.base.seeding import seeded
+from neuraldensity.compiled.graph import Untraceable
+from neuraldensity.compiled.special import Section, routine_of
+from neuraldensity.compiled.tracer import tracing
+from neuraldensity.control.filter import Filter
+from neuraldensity.control.shield import shielded_policy
+from neuraldensity.models.model import Model
+from neuraldensity.plant.layer import memory_of
+
+
+class Period:
+    """(memory, measurement[, desired]) -> (next memory, control, acted). A memory of zeros is a blank one."""
+
+    def __init__(self, model: Model, shield: bool, skip_passed: bool = True) -> None:
+        self.model, self.memory, self._skip_passed = model, memory_of(model.system), skip_passed
+        self.own, self.shield = self.memory.own, shield and model.system.has_constraints
+        self.memory_size = (1 + self.memory.size) * self.memory.is_needed
+        self.allows_a_late_period = self.memory.hardware.periods > 1 - 1e-6
+
+    def __call__(self, memory: Tensor, measured: Tensor, desired: Tensor | None = None) -> list[Tensor]:
+        return self.function(desired is not None)(memory, measured, *([] if desired is None else [desired]))
+
+    def function(self, filters: bool) -> Callable[..., list[Tensor]]:
+        return partial(self._around, partial(self._filtered, Filter(self.model)) if filters else self._policy)
+
+    def _around(
+        self, decide: Callable[..., Sequence[Tensor]], kept: Tensor, measured: Tensor, *rest: Tensor
+    ) -> list[Tensor]:
+        if not self.memory.is_needed:
+            return [kept, *decide(self.own.wrap(measured), *rest)]
+        memory = torch.where(kept[:, :1] > 0, kept[:, 1:], self.memory.blank.like(kept))
+        memory, belief = self.memory.observe(memory, self.own.wrap(measured))
+        control, acted = decide(belief, *rest)
+        return [torch.cat([torch.ones_like(kept[:, :1]), self.memory.commit(memory, control)], -1), control, acted]
+
+    def _policy(self, state: Tensor) -> Sequence[Tensor]:
+        if self.shield:
+            return shielded_policy(self.model, state, self._skip_passed)
+        return self.model.policy(state), torch.zeros_like(state[:, :1])
+
+    def _filtered(self, guard: Filter, state: Tensor, desired: Tensor) -> list[Tensor]:
+        control, acted = guard(state, self.own.controls.project(desired))
+        return [control, acted[:, None].float()]
+
+
+@dataclass(frozen=True)
+class Traced:
+    period: Period
+    policy: Section
+    filter: Section | None
+
+
+@torch.no_grad()
+def trace(period: Period, filters: bool) -> Traced:
+    """Raises `Untraceable`, which `refusal` explains."""
+    with seeded("export"):
+        rows = [torch.zeros(1, period.memory_size), period.own.supply.sample(1), period.own.controls.sample(1)]
+    jobs = [(period.function(False), rows[:2])] + ([(period.function(True), rows)] if filters else [])
+    for function, arguments in jobs:
+        function(*arguments)  # a fault of the problem's own shows here, and not as a failed trace
+    with tracing(for_export=True) as tracer:
+        sections = [routine_of(tracer, function, arguments)[0] for function, arguments in jobs]
+    return Traced(period, sections[0], sections[1] if filters else None)
+
+
+def refusal(obstacle: Untraceable) -> InputError:
+    return InputError(
+        f"The export cannot translate {obstacle}. Write the problem without it; in place of a branch, use torch.where."
+    )

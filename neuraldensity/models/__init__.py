@@ -1,0 +1,1 @@
+"""The functions that a solver produces, as networks or as tables."""

@@ -1,0 +1,1 @@
+"""The stages of the primal-dual rounds."""

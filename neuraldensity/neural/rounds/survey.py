@@ -1,0 +1,256 @@
+"""Closed-loop runs of the current policy: the density's population, and the evidence for the stopping test."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuraldensity.base.seeding import seeded
+from neuraldensity.control.filter import Filter
+from neuraldensity.definition.system import least
+from neuraldensity.evidence.stress import Stress, close_calls, room_left, run_length, screening_period
+from neuraldensity.models.model import Model
+from neuraldensity.neural.collocation import states_of
+from neuraldensity.neural.records import Points, SurveyFigures
+from neuraldensity.neural.rounds.ridges import failures_on_ridges
+from neuraldensity.neural.workspace import Workspace
+from neuraldensity.simulation import flow, signals
+from neuraldensity.simulation.signals import Feedback
+
+Falsify = Callable[[Model], Tensor]
+"""Searches for an unsafe run, and gives its states: none if it finds none."""
+
+
+@dataclass(frozen=True)
+class SurveyTuning:
+    """Numbers of runs are in populations."""
+
+    lifetimes: float = 7
+    """After these, under 0.1% of the population's mass is left."""
+    members: int = 16
+    quick_runs: float = 1 / 8
+    reference_runs: float = 1 / 32
+    stress_runs: tuple[float, ...] = (3 / 16, 21 / 16)
+    """The test ends with the first batch that fails. A round that cannot be the last runs only the first."""
+    wary_runs: tuple[float, ...] = (1.5, 1.5, 1.5)
+    """Failures that lasted until the last round have probably become rare, not gone."""
+    wary_steps: int = 500
+    """The wary runs are numerous, so they are screened in fewer steps than the others."""
+    wary_risk: float = 1e-5
+    tail: int = 16
+    """They are also run if the spread of this many closest calls suggests more than that risk."""
+    crowded: float = 0.6
+    crowded_rounds: int = 2
+    """In so many rounds before the last, a run that goes this many of its stand-offs into the present, wider one
+    foretells a close call."""
+    suspects: float = 1 / 24
+    """Of a batch that was screened in long steps, the share that is run again at the true period."""
+    fewest_suspects: int = 32
+    samples: int = 100
+    """Of each stress run."""
+    chunk: int = 1024
+    """Runs whose every step is held in memory at once."""
+
+
+SURVEY = SurveyTuning()
+
+
+@dataclass(frozen=True)
+class Survey:
+    points: Points
+    figures: SurveyFigures
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """Of one batch of stress runs."""
+
+    reached: flow.Runs
+    unsafe_runs: float
+    close_calls: float
+    failed_paths: Tensor
+    depth: float
+    risk: float
+    crowding: float
+
+
+@torch.no_grad()
+def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> Survey:
+    """A `thorough` one is the stopping test. It stays cheap unless it is about to pass."""
+    model, system, size = work.model, work.system, work.settings.population
+    searches = thorough and system.has_constraints
+    found_by_search = _lead_up(work, failures_on_ridges(work)) if searches else model.standoff.new_zeros(0, system.size)
+    stress = _stress_test(work, thorough and (work.is_out_of_rounds or not len(found_by_search)))
+    if searches and falsify is not None and not (stress.close_calls or len(found_by_search)):
+        found_by_search = _lead_up(work, falsify(model)[:, None]).to(work.device)
+    counterexamples = torch.cat([_lead_up(work, stress.failed_paths), found_by_search])
+    may_be_last = thorough and (work.is_out_of_rounds or bool(work.settings.tolerance) or not len(counterexamples))
+    runs = size if may_be_last else max(64, round(SURVEY.quick_runs * size))
+    starts, offsets = system.supply.spread(runs, work.device)
+    population, cost, unsafe_share = population_from(work, starts, offsets, -(-SURVEY.members * size // runs))
+    figures = SurveyFigures(
+        cost=cost,
+        reference_cost=reference_cost(work),
+        violating_mass=_share(~(least(system.clearance(population)) >= 0)),
+        mass_in_standoff=_share(least(model.spare(population) + 0.5 * model.standoff) < 0),
+        mass_outside_domain=_share(system.outside(population)),
+        # A population that moved in long steps may cut a corner that the controller does not.
+        unsafe_runs=max(stress.unsafe_runs, unsafe_share * (work.plan.screening_period == system.period)),
+        close_calls=stress.close_calls,
+        depth=stress.depth,
+    )
+    if 0 < work.rounds_left <= SURVEY.crowded_rounds:
+        figures["crowding"] = stress.crowding
+    if searches:
+        figures["falsified"] = float(len(found_by_search) > 0)
+    reached = states_of(stress.reached, 0.3 * system.discount, len(population))
+    found = (system.into_domain(states).cpu() for states in (population, reached, counterexamples))
+    return Survey(Points(population=next(found), reached=next(found), counterexamples=next(found)), figures)
+
+
+def _share(flags: Tensor) -> float:
+    return flags.float().mean().item()
+
+
+@torch.no_grad()
+def reference_cost(work: Workspace) -> float:
+    """From the same starts in every round."""
+    with seeded("reference"):
+        starts = work.system.supply.sample(
+            max(64, round(SURVEY.reference_runs * work.settings.population)), work.device
+        )
+        return policy_runs(work, starts).cost.mean().item()
+
+
+def filtered_legacy(model: Model, period: float, check: bool = True) -> Feedback:
+    """For runs in steps of `period`. They must not anticipate: the filter looks over the whole step by itself."""
+    guard = Filter(model, period, check=check)
+    return lambda state: guard(state, model.system.legacy(state))[0]
+
+
+def _screened(model: Model, period: float) -> tuple[Feedback, bool]:
+    """The policy for steps of `period`, and whether to anticipate. A filter that rides the edge would cross it if its
+    input were held for longer than it was told."""
+    return (filtered_legacy(model, period), False) if model.filters_legacy else (model.policy, True)
+
+
+def policy_runs(work: Workspace, starts: Tensor, **options: Any) -> flow.Runs:
+    policy, anticipate = _screened(work.model, work.plan.screening_period)
+    return priced_runs(work, policy, starts, anticipate=anticipate, **options)
+
+
+def priced_runs(
+    work: Workspace, policy: Feedback, starts: Tensor, lifetimes: float = SURVEY.lifetimes, **options: Any
+) -> flow.Runs:
+    system, period, duration = work.system, work.plan.screening_period, lifetimes / work.system.discount
+    signal = signals.priced(system, starts, work.model.disturbance, round(duration / period), period)
+    options = {"anticipate": True} | options
+    return flow.simulate(system, policy, signal, starts, duration, period=period, as_commanded=True, **options)
+
+
+def _stress_test(work: Workspace, thorough: bool) -> _Outcome:
+    duration, outcomes = run_length(work.system) / (1 if thorough else 2), list[_Outcome]()
+    batches = (
+        SURVEY.stress_runs + SURVEY.wary_runs if thorough and work.system.has_constraints else SURVEY.stress_runs[:1]
+    )
+    period = work.plan.screening_period
+    for index, share in enumerate(batches):
+        if index == len(SURVEY.stress_runs):
+            if not _is_wary(work, outcomes[-1]):
+                break
+            period = screening_period(work.system, SURVEY.wary_steps)
+        stress = Stress.draw(work.model, max(96, round(share * work.settings.population)), duration)
+        outcomes.append(outcome := _run(work, stress, period))
+        # The very last test goes into the verdict, where an unsafe run says more than a close call.
+        if outcome.unsafe_runs or (outcome.close_calls and not work.is_out_of_rounds):
+            break
+    return max(reversed(outcomes), key=lambda outcome: (outcome.unsafe_runs, outcome.close_calls))
+
+
+def _is_wary(work: Workspace, last: _Outcome) -> bool:
+    """With many states, which raise the effort, a rare failure can be a pocket that no close call foretells."""
+    failed_lately = any(earlier["unsafe_runs"] for earlier in work.progress.history[-1:])
+    is_suspect = failed_lately or work.plan.effort > 1
+    return (is_suspect and not work.model.filters_legacy) or last.risk > SURVEY.wary_risk
+
+
+def _risk(clearances: Tensor, runs: int) -> float:
+    """The share of unsafe runs if the closest calls are the beginning of an exponential tail."""
+    closest = clearances.sort().values[: SURVEY.tail]
+    spread = (closest[-1] - closest[:-1]).mean()
+    return len(closest) / runs * (-closest[-1] / spread).exp().nan_to_num(0).item()
+
+
+def _run(work: Workspace, stress: Stress, period: float) -> _Outcome:
+    """A fast controller is screened in long steps. Only what the closest runs do at the true period counts."""
+    model, count = work.model, len(stress.starts)
+    policy, anticipate = _screened(model, period)
+    screened = runs = stress.run(policy, period=period, samples=SURVEY.samples, anticipate=anticipate)
+    supplied = count
+    if period > work.system.period:
+        suspects = room_left(model, screened).argsort()[: max(SURVEY.fewest_suspects, round(SURVEY.suspects * count))]
+        lost, resumed = _before_the_mistake(model, screened, suspects[: SURVEY.fewest_suspects])
+        again, supplied = stress.only(torch.cat([suspects, lost])), len(suspects)
+        runs = replace(again, starts=torch.cat([again.starts[:supplied], resumed])).run(
+            model.policy, samples=SURVEY.samples
+        )
+    failed = close_calls(model, runs)
+    unsafe, close = (flags.sum().item() / count for flags in (runs.unsafe[:supplied], failed))
+    kept = least(runs.clearance / model.standoff)
+    depth = -kept[failed].nan_to_num(0).median().item() if failed.any() else 0.0
+    intrusion = -least((runs.clearance - model.standoff) / kept.new_tensor(work.plan.standoff))
+    crowding = (intrusion > SURVEY.crowded).sum().item() / count
+    return _Outcome(screened, unsafe, close, runs.states[:, failed], depth, _risk(kept, count), crowding)
+
+
+def _before_the_mistake(model: Model, screened: flow.Runs, suspects: Tensor) -> tuple[Tensor, Tensor]:
+    """The suspects that failed, and the last state of each that still had margin to spare. A run along the line between
+    two routes fails from there at any period, but from its start only at the one that found it. Such runs
+    are rare: if all failed, the long steps may be to blame."""
+    lost = suspects[screened.unsafe[suspects] & ~screened.unsafe[suspects].all()]
+    paths = screened.states[:, lost]
+    has_spare = least(model.spare(paths.flatten(0, 1))).view(paths.shape[:2]) >= 0
+    last = has_spare.long().cumprod(0).sum(0) - 1
+    (chosen,) = torch.where((last > 0) & (last < len(paths) - 1))
+    return lost[chosen], paths[last[chosen], chosen]
+
+
+def population_from(work: Workspace, births: Tensor, offsets: Tensor, each: int) -> tuple[Tensor, float, float]:
+    """`each` points a run that move with the flow and die at rate κ, and the runs' mean cost and unsafe share.
+
+    Born from φ, they solve the weak Liouville equation ⟨φ,ψ⟩ + ⟨ρ, F·∇ψ - κψ⟩ = 0, faces and point masses included.
+    """
+    system = work.system
+    within = 1 - system.period / work.plan.screening_period  # the controller acts only at its instants
+    members, costs, unsafe = [], [], []
+    for starts, offset in zip(births.split(SURVEY.chunk), offsets.split(SURVEY.chunk), strict=True):
+        paths = policy_runs(work, starts, record_every=1)
+        alive = (-system.discount * paths.times[:-1]).exp().cumsum(0)
+        # Each run's members are evenly spread over its lifetime, in an order of its own.
+        ranks = torch.rand(each, len(starts), device=starts.device).argsort(0)
+        time = torch.searchsorted(alive[:-1] / alive[-1], ((ranks + offset) / each).flatten())
+        run = torch.arange(len(time), device=time.device) % len(starts)
+        before, after = paths.states[time, run], paths.states[time + 1, run]
+        between = before + within * torch.rand_like(before[:, :1]) * flow.displacement(system, before, after)
+        members.append(between.unflatten(0, (each, -1)))
+        costs.append(paths.cost)
+        unsafe.append(paths.unsafe)
+    # Run by run within each row, so that any first part of the population is a fair sample.
+    return (
+        system.confine(torch.cat(members, 1).flatten(0, 1)),
+        torch.cat(costs).mean().item(),
+        _share(torch.cat(unsafe)),
+    )
+
+
+def _lead_up(work: Workspace, paths: Tensor) -> Tensor:
+    """The states of failed runs around their first entry into the stand-off, where the mistake was made."""
+    if not paths.numel() or not work.system.has_constraints:
+        return paths.new_zeros(0, work.system.size)
+    paths = paths[:, :256]
+    spare = least(work.model.spare(paths.flatten(0, 1))).view(paths.shape[:2])
+    deep = spare <= (0.5 * spare.amin(0)).clamp(min=-0.5 * work.model.standoff.min()).maximum(spare.amin(0))
+    offset = torch.arange(len(paths), device=paths.device)[:, None] - deep.float().argmax(0)
+    return paths[(offset <= 1) & (offset >= -max(2, len(paths) // 16))]

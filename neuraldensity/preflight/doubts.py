@@ -1,0 +1,43 @@
+"""What is allowed, and is usually a mistake."""
+
+import torch
+
+from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.imperfections import Imperfections
+from neuraldensity.definition.system import System
+
+UNLIKE_INPUTS = 10
+"""The ratio of two inputs' ranges beyond which one of them is all but free."""
+
+
+def doubts_about(system: System) -> list[str]:
+    found = []
+    if _looks_like_a_map(system):
+        found.append(
+            "dynamics returns nearly the state that it is given, as a next-state map would. It must return the rate "
+            "of change: for a map, (next - state) / period."
+        )
+    if 0.9 <= system.discount < 1:
+        rate = (1 - system.discount) / system.period
+        found.append(
+            f"discount={system.discount:g} looks like a factor for each step, but it is a rate in 1 / time. "
+            f"That factor would be discount={rate:.3g}."
+        )
+    if not isinstance(system.problem.imperfections, Imperfections | None):
+        found.append("`imperfections` is ignored, since it is not made by neuraldensity.Imperfections(...).")
+    ranges = system.controls.radius.exact[system.controls.radius.exact > 0]
+    if system.has_legacy and not system.has_cost and ranges.max() > UNLIKE_INPUTS * ranges.min():
+        found.append(
+            f"The inputs' ranges differ {float(ranges.max() / ranges.min()):.3g}-fold, and the default cost adds their "
+            "squares, so overriding the small one is nearly free. Define cost(self, state, control) with weights."
+        )
+    return found
+
+
+@torch.no_grad()
+def _looks_like_a_map(system: System) -> bool:
+    with seeded("doubts"):
+        state = system.domain.sample(256)
+        rate = system.dynamics(state, system.controls.sample(256), system.disturbances.sample(256))
+    departure = ((rate - state) / system.width.like(state)).abs().median(0).values
+    return bool((departure < 0.1).all())

@@ -1,0 +1,1 @@
+"""The evidence as text, figures and a page."""

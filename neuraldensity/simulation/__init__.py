@@ -1,0 +1,1 @@
+"""One step, one period, one closed-loop run."""
