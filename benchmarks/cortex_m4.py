@@ -32,7 +32,7 @@ def row(model, kind: str, folder: Path) -> list[str]:
         return subprocess.run(command.split(), cwd=folder, check=True, capture_output=True, text=True).stdout
 
     period = Period(model, shield=kind == "shielded")
-    files, stated = c_files(trace(period, filters=kind == "filter"), "controller", {})
+    files, stated = c_files(trace(period, filters=kind == "filter"), "controller")
     with seeded("benchmark"):
         states = torch.cat([region.sample(STATES // 2) for region in (period.own.supply, period.own.domain)])
         desired = period.own.controls.sample(STATES)

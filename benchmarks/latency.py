@@ -12,7 +12,7 @@ import trajectory_optimum
 import neuraldensity as nd
 from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import System
-from neuraldensity.export.c_source import compiler
+from neuraldensity.export.c_build import compiler
 from neuraldensity.export.checked import export
 from neuraldensity.problems import Platoon
 

@@ -13,6 +13,7 @@ import torch
 import neuraldensity as nd
 from neuraldensity.base.monitor import Monitor
 from neuraldensity.compiled.machine import lending_threads
+from neuraldensity.control.restoring import open_model
 from neuraldensity.evidence.audit import audit
 from neuraldensity.grid.solver import GridSolver
 from neuraldensity.neural.rounds.control import ControlStage
@@ -24,7 +25,7 @@ SIZES = {"collocation points": 512, "grid nodes": 100_000, "audit runs": 3000, "
 
 def prepare(kind: str, size: int, run: str):
     contents = store.read(Path(run) / store.CHECKPOINT)
-    model = store.open_model(contents)
+    model = open_model(contents)
     if kind == "collocation points":
         solver = NeuralSolver(model.system, replace(nd.NeuralSettings(), batch_size=size, control_steps=20), seed=0)
         solver.restore(model, contents["training"])

@@ -3,8 +3,11 @@
 Names load on first use, so that `--help` does not wait for torch and deployment never imports Lightning.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from neuraldensity.aliases import Aliases
 
 if TYPE_CHECKING:
     from neuraldensity.base.errors import InputError as InputError
@@ -13,6 +16,7 @@ if TYPE_CHECKING:
     from neuraldensity.base.settings import NeuralSettings as NeuralSettings
     from neuraldensity.base.settings import TrainerSettings as TrainerSettings
     from neuraldensity.control.controller import Controller as Controller
+    from neuraldensity.control.loading import load_controller as load_controller
     from neuraldensity.definition.imperfections import Imperfections as Imperfections
     from neuraldensity.definition.ordinary import RandomProcess as RandomProcess
     from neuraldensity.definition.ordinary import Recordings as Recordings
@@ -27,12 +31,11 @@ if TYPE_CHECKING:
     from neuraldensity.run.solve import Solution as Solution
     from neuraldensity.run.solve import resume as resume
     from neuraldensity.run.solve import solve as solve
-    from neuraldensity.store.runs import load_controller as load_controller
 
 _MODULES = {
     "evidence.cbf": ["CbfFilter"],
     "control.controller": ["Controller"],
-    "store.runs": ["load_controller"],
+    "control.loading": ["load_controller"],
     "base.errors": ["InputError"],
     "evidence.characteristics": ["density_at"],
     "definition.imperfections": ["Imperfections"],
@@ -46,6 +49,7 @@ _MODULES = {
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)
+sys.meta_path.insert(0, Aliases())  # first, since an upgrade in place can leave the old folders behind
 
 
 def __getattr__(name: str) -> Any:

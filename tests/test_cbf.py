@@ -17,6 +17,7 @@ from neuraldensity.evidence.comparison import best_look_ahead, compare
 from neuraldensity.problems import CruiseControl, Platoon
 from neuraldensity.report.text import summary
 from neuraldensity.simulation import flow, signals
+from neuraldensity.store.report import Contender
 
 PROGRAMS = st.tuples(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 5))
 
@@ -134,7 +135,7 @@ def test_the_look_ahead_doubles_until_it_has_done_harm_twice(outcomes, best, las
     def tried(periods):
         asked.append(periods)
         unsafe, cost = outcomes[periods.bit_length() - 1]
-        return {"look_ahead": periods, "unsafe_runs": unsafe, "cost": cost}
+        return Contender(look_ahead=periods, unsafe_runs=unsafe, cost=cost, example_cost=cost)
 
     found = best_look_ahead(tried, longest=20)
     assert (found and found["look_ahead"], asked[-1]) == (best, last)
@@ -148,4 +149,4 @@ def test_the_comparison_gives_a_short_sighted_cbf_the_look_ahead_that_it_needs(w
     assert untuned["cbf"]["look_ahead"] == 1 < tuned["cbf"]["look_ahead"]
     dear, fair = (found["cbf"]["cost"] / found["trained"]["cost"] for found in (untuned, tuned))
     assert tuned["cbf"]["unsafe_runs"] == 0 and fair < 1.25 and dear > 1.5
-    assert f"{tuned['cbf']['look_ahead']} periods ahead" in summary(wall.report | {"comparison": tuned})
+    assert f"{tuned['cbf']['look_ahead']} periods ahead" in summary(wall.report | {"comparison": tuned.to_json()})

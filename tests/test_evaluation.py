@@ -14,6 +14,7 @@ from scipy.stats import binom
 import neuraldensity as nd
 from neuraldensity.base.monitor import Monitor
 from neuraldensity.base.seeding import seeded
+from neuraldensity.control.restoring import open_model
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.audit import audit, violation_bound
 from neuraldensity.evidence.falsifier import Counterexample, Falsifier
@@ -69,7 +70,7 @@ def test_the_falsifier_finds_what_ten_thousand_random_runs_miss(generations, gra
 
 def test_a_counterexample_fails_the_stopping_test_and_becomes_collocation_points(wall):
     solver, contents = NeuralSolver(System(Wall()), TINY, seed=0), store.read(wall.directory / "checkpoint.pt")
-    solver.restore(store.open_model(contents, Wall()), contents["training"])
+    solver.restore(open_model(contents, Wall()), contents["training"])
     path = torch.tensor([[0.0, 1.0], [0.5, 1.2], [1.1, 1.0]])
     with seeded("survey"):
         found = survey(solver.work, thorough=True, falsify=lambda model: path)

@@ -21,13 +21,15 @@ from neuraldensity.definition.system import System
 from neuraldensity.evidence.audit import audit
 from neuraldensity.evidence.counterexample import Counterexample
 from neuraldensity.evidence.falsifier import Falsifier
-from neuraldensity.evidence.findings import Evidence, Finding
+from neuraldensity.evidence.findings import Evidence
 from neuraldensity.evidence.replay import TraceRequest
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.report.text import summary
 from neuraldensity.run import checkup
 from neuraldensity.run.evaluate import FinishedRun, evaluate, evaluate_replay, evaluate_trace
 from neuraldensity.simulation import flow, settling, signals
+from neuraldensity.store.migrations import converted_report
+from neuraldensity.store.report import Finding, Report
 
 FEW = nd.AuditSettings(runs=20, comparison_runs=2)
 
@@ -89,7 +91,7 @@ def test_runs_that_never_settle_are_named():
 
     found = legacy_audit(Endless(speed=0.2, limit=160.0))
     assert (found["unsafe_runs"], found["unsettled_runs"], found["longest_run"]) == (0, 20, pytest.approx(64 * 12))
-    report = {}
+    report = Report()
     Evidence(report).add_audit("bare", found)
     assert report["message"].count("20 of them had not settled") == 1 and "20 had NOT settled" in summary(report)
 
@@ -99,7 +101,7 @@ def test_the_verdict_says_when_an_unsettled_run_would_reach_danger(speed):
     class Endless(Creep):
         states = (nd.State("x", "", -200, 200),)
 
-    found, report = legacy_audit(Endless(speed, limit=160.0, period=1.0)), {}
+    found, report = legacy_audit(Endless(speed, limit=160.0, period=1.0)), Report()
     Evidence(report).add_audit("bare", found)
     assert ("would reach danger" in report["message"]) == (speed > 0)
     assert found["danger_due"] == (pytest.approx(159 / speed, rel=0.002) if speed > 0 else None)
@@ -221,7 +223,7 @@ def test_a_failed_audit_is_never_forgotten_and_can_be_replayed(trained, broken):
     evaluate(trained, QUICK_AUDIT, 2, False, 0, 0, attack_runs=0)
     report = stored(trained)
     assert (report["status"], report["audit"]["runs"]) == ("unsafe", 20) and "falsifier" not in report
-    audits = [found for found in Evidence(report).findings("bare") if found.source == "audit"]
+    audits = [found for found in Evidence(Report.from_json(report)).findings("bare") if found.source == "audit"]
     assert [(found.runs, found.unsafe_runs > 0) for found in audits] == [(300, False), (20, True), (300, False)]
     example = Counterexample.load(trained.folder / "counterexample.json", trained.model.system)
     assert example.replay(broken.model.system, broken.model.policy).unsafe.all()
@@ -296,20 +298,21 @@ findings = st.builds(
 
 @given(st.lists(findings, max_size=8))
 def test_each_status_is_what_all_findings_about_it_add_up_to(found):
-    report = {}
+    report = Report()
     for finding in found:
-        report = json.loads(json.dumps(report))
+        report = Report.from_json(json.loads(json.dumps(report.to_json())))
         Evidence(report).add(finding)
     for subject in ("bare", "shielded", "filter"):
         own = [finding for finding in found if finding.subject == subject]
         is_audited = any(finding.source == "audit" for finding in own)
         wanted = "unsafe" if any(finding.unsafe_runs for finding in own) else "safe" if is_audited else None
-        assert Evidence(report).section(subject).get("status") == wanted
+        assert Evidence(report).section(subject).status == wanted
 
 
 def test_an_old_report_keeps_its_unsafe_verdict():
     report = read_json(ROOT / "tests" / "stored" / "v1_neural" / "report.json")
     report["audit"]["unsafe_runs"], report["status"], report["history"] = 0, "unsafe", []
     report["comparison"]["trained"]["unsafe_runs"] = 0
+    report = Report.from_json(converted_report(report))
     Evidence(report).add(Finding("bare", "audit", 10**6, 0))
     assert report["status"] == "unsafe" and math.isfinite(report["audit"]["cost"])

@@ -13,11 +13,12 @@ import neuraldensity as nd
 from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import System
 from neuraldensity.evidence import own_code
-from neuraldensity.export import c_source, checked, trials
+from neuraldensity.export import c_build, c_source, checked, trials
+from neuraldensity.export.rendering import rendered
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.problems import BUILT_IN
 
-needs_compiler = pytest.mark.skipif(c_source.compiler() is None, reason="no C compiler")
+needs_compiler = pytest.mark.skipif(c_build.compiler() is None, reason="no C compiler")
 FORMATS = ["onnx", pytest.param("c", marks=needs_compiler)]
 
 
@@ -88,7 +89,9 @@ def test_what_cannot_be_translated_is_named(kind, legacy, message, tmp_path):
 
 @needs_compiler
 def test_an_export_that_disagrees_is_not_written(wall, tmp_path, monkeypatch):
-    monkeypatch.setattr(c_source, "PREAMBLE", c_source.PREAMBLE.replace("expf(-x)", "expf(x)"))
+    monkeypatch.setattr(
+        c_source, "rendered", lambda *given, **values: rendered(*given, **values).replace(b"(-x)", b"(x)")
+    )
     with pytest.raises(nd.InputError, match="differs from Python"):
         checked.export(wall.controller._model, tmp_path, "c", shield=False)
     assert not list(tmp_path.iterdir())
@@ -104,7 +107,7 @@ def test_the_files_work_in_a_users_own_program(wall, tmp_path):
         '  int refused = !controller(good, u) && controller(bad, u);\n  printf("%f", u[0]);\n  return !refused;\n}\n'
     )
     strict = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
-    subprocess.run([*c_source.compiler(), *strict, "main.c", "controller.c", "-lm"], cwd=tmp_path, check=True)
+    subprocess.run([*c_build.compiler(), *strict, "main.c", "controller.c", "-lm"], cwd=tmp_path, check=True)
     wanted = nd.Controller(wall.controller._model, shield=True)([0.7, 0.5])[0]
     assert float(subprocess.run([tmp_path / "a.out"], check=True, capture_output=True).stdout) == pytest.approx(
         wanted, abs=1e-4
@@ -146,7 +149,7 @@ def test_two_exports_link_and_the_one_with_memory_follows_python(worn, wall_grid
         '  table(x, u); printf("%f", u[0]);\n}\n'
     )
     files = ["main.c", "worn.c", "table.c", "-lm", "-std=c99", "-Wall", "-Werror"]
-    subprocess.run([*c_source.compiler(), *files], cwd=tmp_path, check=True)
+    subprocess.run([*c_build.compiler(), *files], cwd=tmp_path, check=True)
     printed = subprocess.run([tmp_path / "a.out"], check=True, capture_output=True).stdout.split()
     loop = worn.controller.start()
     wanted = [number for step in range(6) for number in (loop([0.5 + 0.025 * step, 0.5], 1)[0], float(loop.acted))]
@@ -214,6 +217,15 @@ def test_an_export_carries_its_provenance(kind, tmp_path):
     origin = {"problem_sha256": "ab" * 32}
     for path in checked.export(random_model(Wall()), tmp_path, kind, False, provenance=origin).paths:
         assert b"ab" * 32 in path.read_bytes()
+
+
+def test_an_operation_that_only_torchs_exporter_knows_goes_through_that(tmp_path):
+    model, states = with_legacy(lambda state: state.sort(-1).values[:, 0]), np.float32([[0.7, 0.5], [-0.4, 0.1]])
+    with pytest.raises(nd.InputError, match="give opset=18"):
+        checked.export(model, tmp_path, "onnx", shield=True, opset=13)
+    assert checked.export(model, tmp_path, "onnx", shield=True).opset == 18
+    (found,) = onnxruntime.InferenceSession(tmp_path / "controller.onnx").run(None, {"state": states})
+    assert found == pytest.approx(nd.Controller(model, shield=True)(states), abs=1e-4)
 
 
 def test_onnx_nodes_have_names_of_their_own(tmp_path):

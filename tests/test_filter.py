@@ -1,7 +1,6 @@
 """The live filter's answers."""
 
 import math
-from dataclasses import asdict
 from functools import partial
 
 import numpy as np
@@ -279,20 +278,15 @@ class WindyLanes(Lanes):
         return torch.minimum(0.1 + state[:, 0], (state - state.new_tensor([0.22, 0.5])).norm(dim=-1) - 0.15)
 
 
-@pytest.mark.parametrize("is_of_version_4", [False, True])
-def test_no_push_runs_into_a_wall_for_fear_of_a_wind_that_may_never_come(is_of_version_4):
-    """A stored filter that did so keeps its answers."""
+def test_no_push_runs_into_a_wall_for_fear_of_a_wind_that_may_never_come():
     model = blind_filter(WindyLanes(), lambda state: 0.2 + 0 * state[:, :1], 0.1, 8).model
-    stored = asdict(model.filtering)
-    if is_of_version_4:
-        del stored["spares_each_run"]
-    model.filtering, from_the_right = Filtering.restore(stored), signals.feedback(lambda state: 0 * state[:, :1] - 0.2)
+    from_the_right = signals.feedback(lambda state: 0 * state[:, :1] - 0.2)
 
     def toward_the_wall(state):
         return Filter(model)(state, -torch.ones_like(state[:, :1]))[0]
 
     runs = flow.simulate(model.system, toward_the_wall, from_the_right, torch.zeros(1, 2), 1.0)
-    assert runs.unsafe.item() == is_of_version_4
+    assert not runs.unsafe.item()
 
 
 def test_a_fast_filter_gets_off_the_line_on_which_its_backup_takes_neither_side():
@@ -330,8 +324,8 @@ class Ridge(Lanes):
         return 0.2 + state[:, 0].abs() - state[:, 1]
 
 
-@pytest.mark.parametrize("is_of_version_5", [False, True])
-def test_a_state_that_the_backup_is_losing_slowly_is_pushed_out_while_there_is_room(is_of_version_5):
+@pytest.mark.parametrize("recovers", [False, True])
+def test_a_state_that_the_backup_is_losing_slowly_is_pushed_out_while_there_is_room(recovers):
     """Near x = 0 the backup returns to that line, from further than one period's push takes it. The margin knows."""
 
     def backup(state):
@@ -340,17 +334,13 @@ def test_a_state_that_the_backup_is_losing_slowly_is_pushed_out_while_there_is_r
 
     model = blind_filter(Ridge(), backup, 0.1, 16).model
     model.reserve = model.margins = lambda state: (state[:, :1].abs() - 0.25).clamp(min=-0.02)
-    stored = asdict(model.filtering)
-    if is_of_version_5:
-        del stored["recovers"]
-    model.filtering = Filtering.restore(stored)
     gusts = signals.recorded(0.2 * (-1.0) ** torch.arange(50)[:, None, None], 0.1)
 
     def idle(state):
-        return Filter(model)(state, torch.zeros_like(state[:, :1]))[0]
+        return Filter(model, recover=recovers)(state, torch.zeros_like(state[:, :1]))[0]
 
     room = flow.simulate(model.system, idle, gusts, torch.zeros(1, 2), 5.0).least_clearance.item()
-    assert room < 0.1 if is_of_version_5 else room == pytest.approx(0.2, abs=0.01)
+    assert room == pytest.approx(0.2, abs=0.01) if recovers else room < 0.1
 
 
 class Swing(nd.Problem):

@@ -53,7 +53,7 @@ def test_a_longer_horizon_is_taken_back_if_it_ruins_the_backup(wall, ruined, is_
     solver.warm_start(store.read(wall.directory))
     work, states = solver.work, torch.tensor([[0.5, 0.8], [0.9, 0.3]])
     horizon, braking = work.plan.margin_horizon, work.model.backup(states)
-    work.progress.shorter_game, work.progress.horizon_factor = shorter_game(work), 3
+    work.horizon.shorter_game, work.horizon.horizon_factor = shorter_game(work), 3
     store.save(tmp_path / "checkpoint.pt", work.model, training=work.contents())
     work.restore(store.read(tmp_path)["training"])
 
@@ -61,18 +61,18 @@ def test_a_longer_horizon_is_taken_back_if_it_ruins_the_backup(wall, ruined, is_
         work.model.networks[ruined].layers[-1].bias.data[0] = 50
 
     monkeypatch.setattr(Driver, "fit", ruin)
-    SafeSet(solver.driver, Journal(work.progress, 0, lambda: None))._game(5)
-    assert work.progress.has_retreated == is_taken_back and torch.equal(work.model.backup(states), braking)
+    SafeSet(solver.driver, Journal(work.position, 0, lambda: None))._game(5)
+    assert work.horizon.has_retreated == is_taken_back and torch.equal(work.model.backup(states), braking)
     assert work.plan.margin_horizon == pytest.approx(horizon * (1 if is_taken_back else 3))
 
 
 def test_a_horizon_that_can_grow_no_further_keeps_the_players_from_before_its_last_growth(wall):
     solver = NeuralSolver(System(Wall()), SMALL, 0)
     solver.warm_start(store.read(wall.directory))
-    progress, factors = solver.work.progress, []
-    stages = SafeSet(solver.driver, Journal(progress, 0, lambda: None))
+    work, factors = solver.work, []
+    stages = SafeSet(solver.driver, Journal(work.position, 0, lambda: None))
     for _ in range(12):
-        factors.append(progress.horizon_factor)
-        progress.settling = 100 * solver.work.plan.margin_horizon
+        factors.append(work.horizon.horizon_factor)
+        work.horizon.settling = 100 * solver.work.plan.margin_horizon
         stages._adapt_horizon(0)
-    assert factors[-1] == factors[-2] and progress.shorter_game["horizon_factor"] == sorted(set(factors))[-2]
+    assert factors[-1] == factors[-2] and work.horizon.shorter_game["horizon_factor"] == sorted(set(factors))[-2]

@@ -13,6 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import neuraldensity as nd
 from neuraldensity.base.monitor import Monitor
 from neuraldensity.base.seeding import seeded
+from neuraldensity.control.restoring import open_model
 from neuraldensity.definition.system import System
 from neuraldensity.neural.rounds.survey import survey
 from neuraldensity.neural.rounds.value import ValueStage
@@ -54,7 +55,7 @@ class Steep(Decay):
 
 def test_the_final_value_spans_many_orders_of_magnitude(seed):
     solver = NeuralSolver(System(Steep()), replace(SMALL, effort=2, population=2048), seed)
-    solver.work.progress.points = survey(solver.work, False, None).points
+    solver.work.rounds.points = survey(solver.work, False, None).points
     solver.driver.fit(ValueStage(solver.work))
     found, exact = solver.model.value, lambda states: states[:, 0] ** 12 / (3 + 12)
     far = torch.tensor([[-0.9], [-0.6], [0.6], [0.9]])
@@ -99,7 +100,7 @@ def test_the_learned_functions_agree_with_the_closed_form_and_each_other(wall):
 
 
 def test_the_multiplier_grows_where_density_meets_danger(wall):
-    model = store.open_model(store.read(wall.directory), Wall())
+    model = open_model(store.read(wall.directory), Wall())
     at_the_wall, far_away = (model.multiplier(torch.tensor([state])).item() for state in ([1.0, 0.05], [-0.5, 0.0]))
     assert wall.report["history"][0]["multiplier_max"] == 0
     assert at_the_wall > 1.5 * far_away
@@ -116,7 +117,7 @@ def test_without_a_multiplier_step_the_result_is_unsafe_and_says_so(tmp_path, se
 def test_danger_that_is_never_reached_leaves_the_legacy_controller(seed):
     problem = Wall(target=-0.2, wind=0.05)
     solver, states = train(problem, replace(SMALL, effort=0.1), seed), supplied(problem)
-    assert solver.work.progress.stopped and len(solver.history) == 1
+    assert solver.work.rounds.stopped and len(solver.history) == 1
     assert torch.equal(solver.model.policy(states), System(problem).legacy(states))
 
 

@@ -8,6 +8,7 @@ from problems import TINY, Wall
 
 import neuraldensity as nd
 from neuraldensity.base.seeding import seeded
+from neuraldensity.control.restoring import open_model
 from neuraldensity.definition.system import System
 from neuraldensity.models.layers import clip
 from neuraldensity.models.networks import LEAST_ERROR, NeuralModel, Shape
@@ -29,12 +30,19 @@ def test_gradients_push_a_saturated_output_as_far_as_the_overshoot_and_always_ba
     assert clipped[:, 0].tolist() == [3.5, 4, 4] and outward == [-flag for flag in passed] and inward == [1, 1, 1]
 
 
-@pytest.mark.parametrize(("weak", "is_kept"), [("adversary", True), ("disturbance", False)])
-def test_a_disturbance_is_kept_only_if_it_does_more_harm_than_the_adversary(wall, weak, is_kept, monkeypatch):
-    monkeypatch.setattr(DisturbanceStage, "_departure", lambda *arguments: 0)
+@pytest.mark.parametrize(
+    ("adversary", "disturbance", "is_kept"),
+    [(0.99, 1.0, True), (1.0, 0.99, False), (-1.0, 1.0, False)],
+    ids=["more harm", "less harm", "more harm than the departure is worth"],
+)
+def test_a_disturbance_is_kept_only_if_its_harm_pays_for_its_departure(wall, adversary, disturbance, is_kept):
+    """Each blows steadily, at that share of the strongest wind."""
     stored, solver = store.read(wall.directory / "checkpoint.pt"), NeuralSolver(System(Wall()), TINY, 0)
-    solver.restore(store.open_model(stored, Wall()), stored["training"])
-    solver.model.networks[weak].reset_output()
+    solver.restore(open_model(stored, Wall()), stored["training"])
+    solver.model.networks["policy"].reset_output()
+    for name, share in {"adversary": adversary, "disturbance": disturbance}.items():
+        solver.model.networks[name].reset_output()
+        solver.model.networks[name].layers[-1].bias.fill_(share)
     with seeded("trial"):
         assert DisturbanceStage(solver.work).beats_the_adversary() == is_kept
 
@@ -95,7 +103,7 @@ def test_ridges_are_taught_by_imitation_and_never_rolled_out():
             System(Rock(steepness)), nd.NeuralSettings(width=4, rollout_step=0.05, population=256), 0
         ).work
         with seeded("ridge"):
-            work.progress.points, work.progress.round = survey(work, thorough=False).points, 2
+            work.rounds.points, work.position.round = survey(work, thorough=False).points, 2
             return ControlStage(work)
 
     def share_on_axis(states):
@@ -107,7 +115,7 @@ def test_ridges_are_taught_by_imitation_and_never_rolled_out():
 
 
 def test_a_guard_with_room_asks_for_the_backup_farther_from_the_edge(wall):
-    model = store.open_model(store.read(wall.directory / "checkpoint.pt"), Wall())
+    model = open_model(store.read(wall.directory / "checkpoint.pt"), Wall())
     model.networks["policy"].reset_output()
     with seeded("room"), torch.no_grad():
         states = model.system.domain.sample(4000)

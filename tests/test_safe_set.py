@@ -11,9 +11,14 @@ from problems import QUICK_AUDIT, SMALL, TINY, Wall
 import neuraldensity as nd
 from neuraldensity.base.monitor import Monitor
 from neuraldensity.base.seeding import seeded
+from neuraldensity.control.filter import FilteredLegacy
+from neuraldensity.control.restoring import open_model
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.safe_set import attack_filter, audit_safe_set
+from neuraldensity.neural.journal import Journal
 from neuraldensity.neural.rounds.survey import Survey, policy_runs
+from neuraldensity.neural.safety.breaches import ATTACK, find_breaches
+from neuraldensity.neural.safety.safe_set import SafeSet
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.report.text import safe_set_sentence, summary
 from neuraldensity.run.evaluate import FinishedRun, evaluate
@@ -21,7 +26,7 @@ from neuraldensity.store import runs as store
 
 
 def opened(run):
-    return store.open_model(store.read(run.directory), Wall())
+    return open_model(store.read(run.directory), Wall())
 
 
 def test_the_safe_set_is_the_closed_form_and_a_wrong_one_is_named(wall):
@@ -56,6 +61,47 @@ def test_evaluate_reports_a_broken_filter_apart_from_the_policy(wall, tmp_path):
     assert (report["status"], report["filter"]["status"]) == ("safe", "unsafe") and "live filter" in summary(report)
     with pytest.warns(UserWarning, match="broken this run's live filter"):
         nd.load_controller(run.folder, problem=Wall()).filter([0, 0], 0)
+
+
+def safe_set_stages(wall, seed):
+    """Of the trained run, as they were before its attack."""
+    solver, training = (
+        NeuralSolver(System(Wall()), SMALL, seed),
+        store.read(wall.directory / "checkpoint.pt")["training"],
+    )
+    done = [*(f"game {part}" for part in range(9)), "margin", "feasibility"]
+    training["progress"] |= {"round": 0, "done": done, "breaches": None, "filter_caution": 1.0}
+    solver.restore(opened(wall), training)
+    return solver.work, SafeSet(solver.driver, Journal(solver.work.position, seed, lambda: None))
+
+
+def test_a_safe_set_that_holds_under_attack_is_left_alone(wall, seed):
+    work, stages = safe_set_stages(wall, seed)
+    before = work.model.margins(states := work.system.supply.sample(100))
+    stages.learn()
+    assert work.attacks.breaches is None and torch.equal(work.model.margins(states), before)
+
+
+def test_hostile_commands_find_a_margin_that_promises_too_much_and_it_is_repaired(wall, seed):
+    work, stages = safe_set_stages(wall, seed)
+    work.model.networks["margin"].reset_output()  # it takes the clearance for the margin
+    work.horizon.settling, work.settings = 0.0, replace(SMALL, margin_horizon=0.2)  # and the check is too short to tell
+    work.replan()
+    work.settings = SMALL
+    with seeded("breaches"):
+        found = find_breaches(work)
+    doomed = Wall().exact_margin(found.states) < 0
+    assert found.loss > ATTACK.tolerated and doomed.any() and not doomed.all(), "the lead-up is kept, too"
+    near = found.states[Wall().exact_margin(found.states).abs() < 0.2]
+
+    def error():
+        return (work.model.margins(near)[:, 0] - Wall().exact_margin(near)).abs().mean()
+
+    before = error()
+    stages.learn()
+    assert error() < before / 2
+    with seeded("breaches"):
+        assert work.attacks.breaches is not None and find_breaches(work).loss <= ATTACK.tolerated
 
 
 class Lagged(nd.Problem):
@@ -117,7 +163,7 @@ def test_a_policy_that_the_filtered_legacy_controller_beats_is_not_returned(wall
     solver.model.networks["policy"].layers[-1].bias.fill_(-2)  # safe, by braking for ever
     solver.run(Monitor(), lambda: None)
     controller, states = nd.Controller(solver.model), torch.tensor([[0.0, 0.1], [0.7, 0.6], [0.99, 0.0]])
-    assert solver.model.filters_legacy and not opened(wall).filters_legacy
+    assert solver.model.policy.searches and not opened(wall).policy.searches
     assert controller(states) == pytest.approx(controller.filter(states, Wall().legacy(states)), abs=1e-3)
     assert solver.history[-1]["cost"] < 2 * wall.report["history"][-1]["cost"]
 
@@ -125,8 +171,8 @@ def test_a_policy_that_the_filtered_legacy_controller_beats_is_not_returned(wall
 def test_a_filter_that_only_looked_cheaper_is_spared_its_slow_stress_test(wall, seed, monkeypatch):
     solver, tested = NeuralSolver(System(Wall()), SMALL, seed), []
     solver.restore(opened(wall), store.read(wall.directory / "checkpoint.pt")["training"])
-    verdict = Survey(solver.work.progress.points, wall.report["history"][-1]), True
-    monkeypatch.setattr(solver, "_stopping_test", lambda: tested.append(solver.model.filters_legacy) or verdict)
+    verdict = Survey(solver.work.rounds.points, wall.report["history"][-1]), True
+    monkeypatch.setattr(solver, "_stopping_test", lambda: tested.append(solver.model.policy.searches) or verdict)
     monkeypatch.setattr("neuraldensity.neural.solver.filter_promises_more", lambda *_, **__: True)
     assert solver._judge() == (*verdict, False) and tested == [False]
 
@@ -134,7 +180,7 @@ def test_a_filter_that_only_looked_cheaper_is_spared_its_slow_stress_test(wall, 
 def test_the_filtered_legacy_controller_keeps_the_edge_when_it_is_screened_in_long_steps(wall):
     solver = NeuralSolver(System(Wall()), SMALL, seed=0)
     solver.restore(opened(wall), store.read(wall.directory / "checkpoint.pt")["training"])
-    work, solver.model.filters_legacy = solver.work, True
+    work, solver.model.policy = solver.work, FilteredLegacy(solver.model)
     work.plan = replace(work.plan, screening_period=6 * Wall.period)
     with seeded("screened filter"), torch.no_grad():
         runs = policy_runs(work, work.system.supply.sample(64))

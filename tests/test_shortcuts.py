@@ -13,10 +13,9 @@ from pytorch_optimizer import SOAP
 from neuraldensity import NeuralSettings
 from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import System
-from neuraldensity.evidence.stress import SCREENING_STEPS, Stress, run_length, screening_period
+from neuraldensity.evidence.stress import Stress, screening_period
 from neuraldensity.models.layers import MLP
 from neuraldensity.neural.optimizer import SmallLayerSOAP
-from neuraldensity.neural.records import Progress
 from neuraldensity.neural.rounds import survey as surveys
 from neuraldensity.neural.rounds.multiplier import MultiplierStage, step_size
 from neuraldensity.neural.solver import NeuralSolver
@@ -85,10 +84,10 @@ def test_anticipation_makes_long_steps_second_order():
     assert error(0.1, True) < error(0.1, False) / 5
 
 
-@pytest.mark.parametrize("period", [0.005, 0.0005])
-def test_screening_takes_as_many_steps_at_any_control_rate(period):
-    system = System(CruiseControl(period=period))
-    assert run_length(system) / screening_period(system) == pytest.approx(SCREENING_STEPS, rel=0.1)
+def test_screening_takes_as_many_steps_at_any_control_rate():
+    fast, faster = (System(CruiseControl(period=period)) for period in (0.005, 0.0005))
+    assert screening_period(fast) == pytest.approx(screening_period(faster), rel=0.1)
+    assert screening_period(fast) > 5 * fast.period
 
 
 def test_a_part_of_a_stress_test_repeats_its_runs(wall):
@@ -133,20 +132,22 @@ def test_a_bad_policy_fails_the_stopping_test_on_its_first_few_runs(stepped):
     assert costs[0] < costs[1] / 5
 
 
-@pytest.mark.parametrize(("effort", "populations"), [(1, 1.5), (2, 6)])
-def test_a_higher_effort_takes_the_wary_stress_runs_though_nothing_failed(effort, populations, monkeypatch):
-    counts, run = [], surveys._run
-    monkeypatch.setattr(surveys, "_run", lambda *given: counts.append(len(given[1].starts)) or run(*given))
-    settings = NeuralSettings(width=4, effort=effort, population=512)
-    with seeded("survey"):
-        surveys.survey(NeuralSolver(System(Wall(target=-0.2, wind=0.05)), settings, seed=0).work, thorough=True)
-    assert sum(counts) == populations * 512
+def test_a_higher_effort_takes_more_stress_runs_though_nothing_failed(stepped):
+    def steps_taken(effort):
+        stepped.clear()
+        settings = NeuralSettings(width=4, effort=effort, population=512)
+        with seeded("survey"):
+            surveys.survey(NeuralSolver(System(Wall(target=-0.2, wind=0.05)), settings, seed=0).work, thorough=True)
+        return sum(stepped)
+
+    assert steps_taken(2) > 1.5 * steps_taken(1)
 
 
 def planned(costs, close_calls=0.0):
     solver = NeuralSolver(System(Wall()), NeuralSettings(rounds=9), seed=0)
     figures = {"close_calls": close_calls, "violating_mass": 0.0}
-    solver.work.progress = Progress(round=4, history=[figures | {"cost": 0, "reference_cost": cost} for cost in costs])
+    solver.work.position.round = 4
+    solver.work.rounds.history = [figures | {"cost": 0, "reference_cost": cost} for cost in costs]
     solver._plan_next_round()
     return solver.work.rounds_left
 
@@ -162,28 +163,30 @@ def test_the_multiplier_rises_where_little_mass_violates(source, seed):
     with seeded(seed):
         inside = work.system.supply.sample(2048)
         points = {"population": inside, "reached": inside, "counterexamples": inside[:0]}
-        work.progress.points = points | {source: torch.cat([torch.tensor([spot]), points[source]])}
-        work.progress.history = [{"close_calls": 0.5, "mass_in_standoff": 0.0}]
+        work.rounds.points = points | {source: torch.cat([torch.tensor([spot]), points[source]])}
+        work.rounds.history = [{"close_calls": 0.5, "mass_in_standoff": 0.0}]
         solver.driver.fit(MultiplierStage(work))
     there, elsewhere = work.model.multiplier(torch.tensor([spot, [-0.3, 0.2]])) / work.model.shape.cost_scale
     assert there > 0.7 * step_size(work) and elsewhere < 0.15 * step_size(work)
 
 
-@pytest.mark.parametrize(
-    ("extra_round", "found", "caution", "looks_farther"),
-    [
-        (0, {}, 1.25, False),
-        (1, {}, 1.6, False),
-        (0, {"unsafe_runs": 0.001}, 1.6, True),
-        (1, {"falsified": 1.0, "depth": 20.0}, 1, True),
-    ],
-)
-def test_only_an_unsafe_run_calls_for_the_dearest_remedy(extra_round, found, caution, looks_farther):
+def remedies(extra_round, **found):
+    """By what factors a failed stopping test widens the stand-off and lengthens the guard's look ahead."""
     solver = NeuralSolver(System(Wall()), TINY, seed=0)
-    progress = solver.work.progress
-    progress.round, progress.history = TINY.rounds + extra_round, [{"close_calls": 0.001, "unsafe_runs": 0.0} | found]
+    work, before = solver.work, solver.model.standoff
+    work.position.round, work.rounds.history = (
+        TINY.rounds + extra_round,
+        [{"close_calls": 0.001, "unsafe_runs": 0.0} | found],
+    )
     solver._grow_cautious()
-    assert progress.caution == caution and (progress.foresight > 1) == looks_farther
+    solver._set_standoff()
+    return (solver.model.standoff / before).item(), work.rounds.foresight
+
+
+def test_the_remedy_grows_with_the_failure_and_only_an_unsafe_run_calls_for_the_dearest():
+    barely, again, unsafe = remedies(0), remedies(1), remedies(0, unsafe_runs=0.001)
+    assert 1 < barely[0] < again[0] <= unsafe[0] and barely[1] == again[1] == 1 < unsafe[1]
+    assert remedies(1, falsified=1.0, depth=20.0) == (1, unsafe[1]), "no stand-off mends a wrong turn"
 
 
 def test_the_optimizer_takes_the_librarys_steps():

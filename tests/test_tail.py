@@ -59,7 +59,7 @@ def test_value_and_density_agree_on_a_heavy_tail(seed):
     problem = Power()
     solver = solver_of(problem, seed)
     with seeded(seed, "tail"):
-        solver.work.progress.points = survey(solver.work, False).points
+        solver.work.rounds.points = survey(solver.work, False).points
         tail = solver._value()
         solver.driver.fit(stage := DensityStage(solver.work, True, tail))
         figures = stage.figures()

@@ -17,12 +17,14 @@ import neuraldensity as nd
 from neuraldensity.base.files import read_json, write_json
 from neuraldensity.definition.system import System
 from neuraldensity.evidence import audit, recorded_starts
-from neuraldensity.evidence.findings import Evidence, Finding
+from neuraldensity.evidence.findings import Evidence
 from neuraldensity.evidence.own_code import MISCOMPILED
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.report import text
 from neuraldensity.run import heartbeat
 from neuraldensity.run.evaluate import FinishedRun
+from neuraldensity.store.migrations import converted_report
+from neuraldensity.store.report import Audit, Finding, Outcomes, Report
 from neuraldensity.store.standing import warnings_about
 
 FEW = nd.AuditSettings(runs=40, comparison_runs=2)
@@ -83,12 +85,10 @@ def test_the_one_recorded_start_that_cannot_be_saved_is_run(wall):
 
 
 def test_a_filter_alone_whose_safe_set_was_wrong_is_unsafe():
-    report = {"filter_only": True, "evidence": []}
-    Evidence(report).add(Finding("filter", "audit", 1000, 0))
-    assert report["status"] == "safe"
-    report["safe_set"] = {"runs": 500, "wrong": 1}
-    Evidence(report)
-    assert report["status"] == "unsafe" and "safe set" in report["message"]
+    stored = {"filter_only": True, "evidence": [Finding("filter", "audit", 1000, 0).to_json()]}
+    for wrong, status in enumerate(["safe", "unsafe"]):
+        stored["safe_set"] = {"domain_share": 1, "supply_share": 1, "runs": 500, "wrong": wrong}
+        assert Evidence(Report.from_json(converted_report(stored))).section("filter").status == status
 
 
 def test_a_wrong_safe_set_is_in_the_first_line_and_warns_whoever_takes_a_safeguard(wall, tmp_path):
@@ -105,6 +105,7 @@ def test_a_wrong_safe_set_is_in_the_first_line_and_warns_whoever_takes_a_safegua
     for use in (lambda: bare.filter([0, 0], 1), lambda: nd.load_controller(folder, True, problem=Wall())):
         with pytest.warns(UserWarning, match="the backup lost 2"):
             use()
+    report = checks.report
     assert warnings_about(report, shield=False, filters=True) and not warnings_about(report, shield=False)
 
 
@@ -113,15 +114,17 @@ def test_training_attacks_the_filter_for_as_long_as_it_audits_the_policy(wall):
 
 
 def test_the_first_line_gives_the_time_for_which_unsettled_runs_were_safe(wall):
-    report = {}
-    Evidence(report).add_audit("bare", wall.report["audit"] | {"unsettled_runs": 3, "longest_run": 768.0})
+    report, unsettled = Report(), wall.report["audit"] | {"unsettled_runs": 3, "longest_run": 768.0}
+    Evidence(report).add_audit("bare", Audit.from_json(unsettled))
     assert report["status"] == "safe" and text.summary(report).splitlines()[0].endswith("safe only up to t = 768")
 
 
 def test_the_bound_for_an_hour_is_that_of_its_runs_in_a_row():
-    figures = {"runs": 10_000, "unsafe_runs": 0, "unsettled_runs": 0, "longest_run": 60}
-    assert audit.bounds(figures, 60, 0.95)["violation_bound_per_hour"] == pytest.approx(1 - 0.05 ** (60 / 10_000))
-    assert audit.bounds(figures | {"unsettled_runs": 1}, 60, 0.95)["violation_bound_per_hour"] is None
+    def hourly(unsettled):
+        runs = Outcomes(runs=10_000, unsafe_runs=0, smallest_clearance=1, longest_run=60, unsettled_runs=unsettled)
+        return audit.bounded(runs, {}, "", 60, 0.95).violation_bound_per_hour
+
+    assert hourly(0) == pytest.approx(1 - 0.05 ** (60 / 10_000)) and hourly(1) is None
 
 
 def test_the_report_states_its_assumptions_names_and_hashes(wall):

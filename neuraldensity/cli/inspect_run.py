@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 from omegaconf import DictConfig
 
 from neuraldensity.base.errors import InputError
-from neuraldensity.base.files import read_json
 from neuraldensity.base.monitor import Monitor
 from neuraldensity.cli.config import EvaluateConfig, ExportConfig, RunConfig, ValidateConfig, typed
 from neuraldensity.cli.imports import heavy_imports
@@ -44,7 +43,7 @@ def evaluate(given: DictConfig) -> None:
 
 def _evidence(run: "FinishedRun", config: EvaluateConfig) -> bool:
     from neuraldensity.evidence.findings import Evidence
-    from neuraldensity.report.page import summary
+    from neuraldensity.report.text import summary
     from neuraldensity.run.evaluate import evaluate
 
     effort = config.generations, config.gradient_steps, config.attack_runs
@@ -54,7 +53,7 @@ def _evidence(run: "FinishedRun", config: EvaluateConfig) -> bool:
     evidence, subject = Evidence(report), run.subject(config.shield)
     if files := [finding.file for finding in evidence.findings(subject) if finding.file]:
         print(f"counterexample      add replay={run.folder / files[-1]} to run it again")
-    return evidence.section(subject)["status"] == "safe"
+    return evidence.section(subject).status == "safe"
 
 
 def _what_if(run: "FinishedRun", config: EvaluateConfig) -> bool:
@@ -64,7 +63,7 @@ def _what_if(run: "FinishedRun", config: EvaluateConfig) -> bool:
     with _progress() as monitor:
         found = evaluate_what_if(run, config.audit, config.seed, config.shield, monitor)
     print(what_if_summary(found))
-    return not found["audit"]["unsafe_runs"]
+    return not found.audit.unsafe_runs
 
 
 def _replay(run: "FinishedRun", path: Path, shield: bool) -> bool:
@@ -94,10 +93,10 @@ def _trace(run: "FinishedRun", path: Path, config: EvaluateConfig) -> bool:
     )
     result = evaluate_trace(run, request, config.shield, config.alpha)
     print(
-        f"{path.name}: {result['rows']} rows over {result['duration']:g} s, largest value "
-        f"{result['largest']:.2f}, largest drop in 1 s {result['largest_drop']:.2f}"
+        f"{path.name}: {result.rows} rows over {result.duration:g} s, largest value "
+        f"{result.largest:.2f}, largest drop in 1 s {result.largest_drop:.2f}"
     )
-    print(*result["notes"], sep="\n")
+    print(*result.notes, sep="\n")
     names = {
         "trained": "shielded" if config.shield else "trained",
         "cbf": f"CBF, {tuning_text(result)}",
@@ -105,11 +104,11 @@ def _trace(run: "FinishedRun", path: Path, config: EvaluateConfig) -> bool:
     }
     width = max(16, len(names["cbf"]))
     print(f"{'controller':<{width}}{'smallest clearance':>20}{'mean intervention':>20}{'rms jerk':>10}  closest at")
-    for name, entry in result["controllers"].items():
-        figures = "".join(f"{number(entry[key]):>20}" for key in ("smallest_clearance", "intervention"))
-        figures += f"{number(entry['jerk'], 3):>10}"
-        print(f"{names[name]:<{width}}{figures}  {run.deployed.system.describe(entry['closest_state'])}")
-    return not result["controllers"]["trained"]["unsafe"]
+    for name, entry in result.controllers.items():
+        figures = f"{number(entry.smallest_clearance):>20}{number(entry.intervention):>20}"
+        figures += f"{number(entry.jerk, 3):>10}"
+        print(f"{names[name]:<{width}}{figures}  {run.deployed.system.describe(entry.closest_state)}")
+    return not result.controllers["trained"].unsafe
 
 
 class _StageNames(Monitor):
@@ -143,8 +142,8 @@ def export(given: DictConfig) -> None:
     folder = (
         Path(config.output).expanduser() if config.output else run.folder / "shielded" if config.shield else run.folder
     )
-    report, problem = run.folder / store.REPORT, run.deployed.system.own.problem
-    origin = provenance.of_export(read_json(report), problem, run.folder / store.CONTROLLER)
+    problem = run.deployed.system.own.problem
+    origin = provenance.of_export(store.read_report(run.folder), problem, run.folder / store.CONTROLLER)
     options = config.format, config.shield, config.name, config.filter, config.opset
     with _progress() as monitor:
         print(done := export(run.model, folder, *options, origin, monitor))
@@ -153,10 +152,12 @@ def export(given: DictConfig) -> None:
             run.record(
                 "filter" if what == "filter" else run.subject(config.shield), "export", found.runs, found.unsafe_runs
             )
-    doubts = standing.warnings_about(now := read_json(report), config.shield, config.filter, "This controller")
-    if config.shield and "status" not in now.get("shielded", {}):
+    doubts = standing.warnings_about(
+        report := store.read_report(run.folder), config.shield, config.filter, "This controller"
+    )
+    if config.shield and not (report.shielded and report.shielded.status):
         doubts.append("The shielded controller is not audited (evaluate with shield=true).")
-    if limit := standing.time_limit(now.get("audit")):
+    if limit := report.audit and report.audit.time_limit:
         doubts.append(f"Its audit holds only up to t = {limit:.4g}, when some runs had not settled.")
     for doubt in (*doubts, *done.notices):
         print(f"warning: {doubt}", file=sys.stderr)

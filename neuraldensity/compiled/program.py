@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from neuraldensity.compiled.graph import PRIMITIVES, Graph, Node
+from neuraldensity.compiled.registers import Registers
 from neuraldensity.compiled.special import Call, Layers, Pass, Section, Table
 
 OPCODES = [*PRIMITIVES, "end", "forward", "backward", "lookup", "section", "call", "constant", "mean", "load", "store"]
@@ -57,73 +58,60 @@ def assemble(graph: Graph, forward: Sequence[Node], backward: Sequence[Node] = (
     ]
     assembler = _Assembler([*passes[0], *passes[1]], Tables())
     first, second = (np.array(assembler.code(part), np.int32) for part in passes)
-    return Program(first, second, assembler.size, assembler.tables, any(node.operation == "mean" for node in nodes))
+    return Program(
+        first, second, assembler.registers.count, assembler.tables, any(node.operation == "mean" for node in nodes)
+    )
 
 
 class _Assembler:
     def __init__(self, nodes: list[Node], tables: Tables, kept: Sequence[Node] = ()) -> None:
-        self.tables, self.size = tables, 0
-        self.register: dict[Node, int] = {}
-        self._free: list[int] = []
-        self._last_user = {operand: node for node in nodes for operand in node.operands}
-        self._kept = set(kept)
-        self._results = {(node.operands[0], node.detail): node for node in nodes if node.operation == "result"}
+        self.tables, self.registers = tables, Registers(nodes, kept)
         self._differentiated = {node.operands[0] for node in nodes if node.operation == "backward"}
         self._tapes: dict[Node, list[int]] = {}
-
-    def reserve(self, count: int) -> int:
-        self.size += count
-        return self.size - count
 
     def code(self, nodes: Sequence[Node]) -> list[int]:
         code: list[int] = []
         for node in nodes:
             if node.operation not in ("result", "argument"):
                 code += self._instruction(node)
-                for operand in dict.fromkeys(node.operands):
-                    if self._last_user[operand] is node and operand in self.register and operand not in self._kept:
-                        self._free.append(self.register[operand])
+                self.registers.release_operands(node)
         return [*code, _OPCODE["end"]]
-
-    def _take(self, node: Node | None) -> int:
-        register = self._free.pop() if self._free else self.reserve(1)
-        if node is not None:
-            self.register[node] = register
-        return register
-
-    def _take_results(self, node: Node, count: int) -> list[int]:
-        wanted = [self._results.get((node, index)) for index in range(count)]
-        registers = [self._take(result) for result in wanted]
-        self._free += [register for register, result in zip(registers, wanted, strict=True) if result is None]
-        return registers
 
     def _instruction(self, node: Node) -> list[int]:
         operation, detail = "load" if node.operation == "seed" else node.operation, node.detail
-        operands = [self.register[operand] for operand in node.operands[operation == "backward" :]]
+        operands = [self.registers.of[operand] for operand in node.operands[operation == "backward" :]]
         match operation:
             case "constant":
-                fields = [self._take(node), int(detail.view(np.int32))]
+                fields = [self.registers.take(node), int(detail.view(np.int32))]
             case "load":
-                fields = [self._take(node), *detail]
+                fields = [self.registers.take(node), *detail]
             case "store":
                 fields = [*operands, *detail[:2]]
             case "forward":
-                fields = [*self._pass(node), *operands, *self._take_results(node, detail.layers[-1].out_features)]
+                fields = [
+                    *self._pass(node),
+                    *operands,
+                    *self.registers.take_results(node, detail.layers[-1].out_features),
+                ]
             case "backward":
                 forward = node.operands[0]
-                fields = [*self._tapes[forward], *operands, *self._take_results(node, len(forward.operands))]
+                fields = [*self._tapes[forward], *operands, *self.registers.take_results(node, len(forward.operands))]
             case "lookup":
                 columns, lengths = detail.values.shape[1], map(len, detail.axes)
                 fields = [*self.tables.address(detail), len(operands), columns, *lengths, *operands]
-                fields += self._take_results(node, columns)
+                fields += self.registers.take_results(node, columns)
             case "section":
                 fields = self._section(node, detail, operands)
             case "call":
                 self.tables.calls.append(detail)
-                fields = [len(self.tables.calls) - 1, self.reserve(len(operands) + detail.results), len(operands)]
-                fields += [detail.results, *operands, *self._take_results(node, detail.results)]
+                fields = [
+                    len(self.tables.calls) - 1,
+                    self.registers.reserve(len(operands) + detail.results),
+                    len(operands),
+                ]
+                fields += [detail.results, *operands, *self.registers.take_results(node, detail.results)]
             case _:
-                fields = [self._take(node), *operands]
+                fields = [self.registers.take(node), *operands]
         return [_OPCODE[operation], *fields]
 
     def _pass(self, node: Node) -> list[int]:
@@ -135,14 +123,21 @@ class _Assembler:
             size += sum(layer.in_features for layer in network.layers)
             self.tables.learning.update(network.layers)
         first = self.tables.first_layer(network.layers)
-        self._tapes[node] = [first, len(network.layers), self.reserve(size), size, learns]
+        self._tapes[node] = [first, len(network.layers), self.registers.reserve(size), size, learns]
         return self._tapes[node]
 
     def _section(self, node: Node, section: Section, operands: list[int]) -> list[int]:
         nodes = section.graph.needed_by(section.results)
         inner = _Assembler(nodes, self.tables, kept=section.results)
-        inner.register = {argument: inner.reserve(1) for argument in section.arguments}
+        inner.registers.of = {argument: inner.registers.reserve(1) for argument in section.arguments}
         code, count = inner.code(nodes), len(section.results)
-        header = [operands[0], self.reserve(inner.size), len(section.arguments), count, len(code), section.repeats]
-        left_in = [inner.register[result] for result in section.results]
-        return [*header, *operands[1:], *self._take_results(node, count), *left_in, *code]
+        header = [
+            operands[0],
+            self.registers.reserve(inner.registers.count),
+            len(section.arguments),
+            count,
+            len(code),
+            section.repeats,
+        ]
+        left_in = [inner.registers.of[result] for result in section.results]
+        return [*header, *operands[1:], *self.registers.take_results(node, count), *left_in, *code]

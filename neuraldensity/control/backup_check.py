@@ -37,11 +37,8 @@ class BackupCheck:
         period changes is lost in the check's own error."""
         system, backup = self.model.system, self.model.backup(state)
         options = torch.cat([system.controls.project(backup[None]), self._pushes(backup)])
-        if self.setup.is_gradual:
-            each = _deferred(*self._escapes(state, options, disturbance, max(self.period, self.setup.step)))
-            outcomes = _sparing(each) if self.setup.spares_each_run and system.is_game else each.amin(0)
-        else:
-            outcomes = self.outcomes(state, options, disturbance)
+        each = _deferred(*self._escapes(state, options, disturbance, max(self.period, self.setup.step)))
+        outcomes = _sparing(each) if system.is_game else each.amin(0)
         outcomes = (outcomes - doubt).nan_to_num(-torch.inf)
         return _best_of(options[1:], outcomes[1:], backup, torch.where(outcomes[0] >= VETO[0], torch.inf, outcomes[0]))
 
@@ -93,8 +90,7 @@ class BackupCheck:
         learned = len(start) // len(pushes)
 
         def advance(now: Tensor, lowest: Tensor, control: Tensor, push: Tensor, step: float) -> list[Tensor]:
-            after, arc = flow.step_along(system, now, control, push, step)
-            seen = torch.minimum(system.clearance(after), arc.lowest_of_three(system))
+            after, seen = flow.swept(system, now, control, push, step)
             return [after, torch.minimum(lowest, least(self.counted(seen)))]
 
         def escape(now: Tensor, lowest: Tensor, held: Tensor, *commitment: Tensor) -> list[Tensor]:

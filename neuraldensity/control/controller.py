@@ -17,13 +17,15 @@ from neuraldensity.base.seeding import seeded
 from neuraldensity.control.arrays import States
 from neuraldensity.control.filter import Filter
 from neuraldensity.control.loop import Loop, Remembering
-from neuraldensity.control.shield import shielded, shielded_policy
+from neuraldensity.control.restoring import open_model
+from neuraldensity.control.shield import policy_of
 from neuraldensity.control.watch import Watch
 from neuraldensity.definition.problem import Problem
 from neuraldensity.definition.system import least
 from neuraldensity.models.model import Model
 from neuraldensity.plant.layer import own_of
-from neuraldensity.store.identity import describe_problem, open_problem, rebuilt
+from neuraldensity.store.identity import describe_problem, rebuilt
+from neuraldensity.store.migrations import converted
 
 BROKEN = "Hostile commands have broken this run's live filter. Do not deploy it."
 UNTRAINED = "This run's margin was not trained for a live filter. Train it again."
@@ -53,10 +55,11 @@ class Controller:
         self._filter_warning = filter_warning or (BROKEN if filter_is_unsafe else None)
         self._own, self._shield = own_of(model.system), shield and model.system.has_constraints
         self._watch, self._is_warm = Watch(self.problem, self._use_problem), False
-        if not self._filter_warning and model.filtering is None and model.system.has_constraints:
-            self._filter_doubt: str | None = UNTRAINED
-        else:
-            self._filter_doubt = self._filter_warning
+        self._control, is_guessed = (
+            policy_of(model, shield),
+            model.system.has_constraints and not model.filtering.is_measured,
+        )
+        self._filter_doubt = self._filter_warning or (UNTRAINED if is_guessed else None)
         """Told at the filter's first use."""
 
     @property
@@ -125,13 +128,13 @@ class Controller:
         return self._system.fused(Filter(self._model))
 
     @cached_property
-    def _shielded(self) -> Callable[..., Sequence[Tensor]]:
+    def _policy_decision(self) -> Callable[..., Sequence[Tensor]]:
         """The controls, and a column that says where the shield acted. With memory, the dear part is compiled."""
 
         def decided(batch: Tensor) -> list[Tensor]:
-            return [torch.cat(shielded_policy(self._model, batch), -1)]
+            return [torch.cat(self._control.decide(batch), -1)]
 
-        return self._system.fused(decided) if self._remembering.memory.is_needed else decided
+        return self._system.fused(decided) if self._shield and self._remembering.memory.is_needed else decided
 
     @cached_property
     def _remembering(self) -> Remembering:
@@ -160,7 +163,7 @@ class Controller:
 
     def _heed_changes(self) -> None:
         if changed := self._watch.changed():
-            for compiled in ("_filter", "_shielded", "_remembering"):
+            for compiled in ("_filter", "_policy_decision", "_remembering"):
                 vars(self).pop(compiled, None)
             self._is_warm = False
             warnings.warn(
@@ -179,10 +182,8 @@ class Controller:
         self._heed_changes()
         if desired is not None:
             return self._filtered(states, desired)
-        if self._shield:
-            found = states.map(lambda batch: self._shielded(batch)[0])
-            return found[:, :-1], found[:, -1] > 0
-        return states.map(self._control), torch.zeros(len(states.batch), dtype=torch.bool)
+        found = states.map(lambda batch: self._policy_decision(batch)[0])
+        return found[:, :-1], found[:, -1] > 0
 
     def _filtered(self, states: States, desired: Any) -> tuple[Tensor, Tensor]:
         """A command that passes is returned as it came, not rounded to float32."""
@@ -198,12 +199,6 @@ class Controller:
         found = states.map(joined, torch.from_numpy(commands.astype(np.float32))).numpy()
         acted = found[:, -1:] > 0
         return torch.from_numpy(np.where(acted, found[:, :-1], commands)), torch.from_numpy(acted[:, 0])
-
-    def _control(self, batch: Tensor) -> Tensor:
-        control = self._model.policy(batch)
-        return (
-            shielded(self._model, batch, control, skip_passed=not torch.is_grad_enabled()) if self._shield else control
-        )
 
     def _evaluate(self, function: Callable[[Tensor], Tensor], state: Any) -> Any:
         """Where there is memory, each state is taken as the first measurement of a run."""
@@ -222,6 +217,8 @@ def _restored(
     warning: str | bool | None,
 ) -> Controller:
     """Older pickles only say whether there is a `warning`."""
-    given = problem if isinstance(problem, Problem) else rebuilt(stored, lambda parameters: problem(**parameters))
-    model = kind.restore(open_problem(stored, given), contents)
+    whole = converted({"solver": kind.solver, "problem": stored, "model": contents})
+    if not isinstance(problem, Problem):
+        problem = rebuilt(whole["problem"], lambda parameters, build=problem: build(**parameters))  # type: ignore[misc]
+    model = open_model(whole, problem)
     return Controller(model, shield, filter_warning=BROKEN if warning is True else warning or None)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,9 +9,10 @@ from torch import Tensor
 from neuraldensity.compiled.special import only_where, repeated
 from neuraldensity.control.backup_check import LOST, VETO, BackupCheck
 from neuraldensity.definition.sets import Ball, Constant
-from neuraldensity.models.model import Filtering, Model
+from neuraldensity.models.model import Model, Policy
 from neuraldensity.simulation import flow
-from neuraldensity.simulation.scales import input_units, measure_scales
+from neuraldensity.simulation.scales import input_units
+from neuraldensity.simulation.signals import Feedback
 
 EASING = 20.0
 """The fastest rate at which a reserve may decay, in 1 / horizon."""
@@ -33,15 +33,6 @@ NUDGE = 0.05
 BISECTIONS = 7
 
 
-def filtering_of(model: Model) -> Filtering:
-    """A guess, for a model of format version 1, which has no measurement."""
-    if model.filtering is not None:
-        return model.filtering
-    scales = measure_scales(model.system)
-    guess = Filtering.of(model.system, scales.horizon, scales.horizon, scales.stable_step, model.standoff.tolist())
-    return replace(guess, spares_each_run=False, recovers=False)
-
-
 class Filter:
     """Each learned reserve may fall by at most a share of itself in a period, and not below 0. The nearest input that
     promises this is then checked by running the backup from where it leads. If that fails, the backup acts, or a push
@@ -60,8 +51,8 @@ class Filter:
         recover: bool = True,
     ) -> None:
         self.model, self.system, self.skip_passed, self.check = model, model.system, skip_passed, check
-        self.period, self.setup = period or self.system.period, filtering_of(model)
-        self.recovers = recover and self.setup.recovers
+        self.period, self.setup = period or self.system.period, model.filtering
+        self.recovers = recover
         self.decays = [math.exp(-rate * self.period / self.setup.horizon) for rate in (EASING, EARLY_EASING)]
         self._weights, self._check = (
             Constant(input_units(self.system) ** 2),
@@ -95,13 +86,11 @@ class Filter:
     def _floor(self, reserve: Tensor, ahead: Tensor) -> Tensor:
         """What must be left after one period, if the command would leave `ahead`."""
         floor, early = (BUFFER + decay * (reserve - BUFFER) for decay in self.decays)
-        if self.setup.is_gradual:
-            floor = torch.maximum(floor, torch.lerp(ahead, early, EARLY_SHARE))
-        return floor.clamp(min=0)
+        return torch.maximum(floor, torch.lerp(ahead, early, EARLY_SHARE)).clamp(min=0)
 
     def _checked(self, state: Tensor, control: Tensor, disturbance: Tensor, reserve: Tensor) -> Tensor:
         """The learned margin has holes, which hostile commands find. A run of the backup does not share them."""
-        doubt = (DOUBT * reserve.amin(-1, keepdim=True)).clamp(0, MOST_DOUBT if self.setup.is_gradual else 0)
+        doubt = (DOUBT * reserve.amin(-1, keepdim=True)).clamp(0, MOST_DOUBT)
         outcome = self._check.outcomes(state, control[None], disturbance)[0] - doubt
         arguments = state, control, disturbance, outcome, doubt
         (control,) = self._where(~(outcome[:, 0] >= VETO[0]), self._vetoed, arguments, [control])
@@ -119,8 +108,6 @@ class Filter:
     ) -> Sequence[Tensor]:
         rescue, share = self._check.rescue(state, disturbance, doubt), (VETO[0] - outcome) / (VETO[0] - VETO[1])
         control = self.system.controls.project(torch.where(share < 1, torch.lerp(control, rescue, share), rescue))
-        if not self.setup.is_gradual:
-            return [control]
         return self._where(share[:, 0] < 1, self._confirmed, (state, control, disturbance, rescue), [control])
 
     def _confirmed(self, state: Tensor, blend: Tensor, disturbance: Tensor, rescue: Tensor) -> list[Tensor]:
@@ -139,9 +126,8 @@ class Filter:
         the clearance within the period counts too."""
         shape = (max(len(controls), len(disturbances)), len(state), -1)
         start, control, push = (part.expand(shape).flatten(0, 1) for part in (state[None], controls, disturbances))
-        after, arc = flow.step_along(self.system, start, control, push, self.period)
-        lowest = torch.minimum(self.model.reserve(after), arc.lowest_of_three(self.system))
-        return self._check.counted(lowest).unflatten(0, shape[:2])
+        after, lowest = flow.swept(self.system, start, control, push, self.period)
+        return self._check.counted(torch.minimum(self.model.reserve(after), lowest)).unflatten(0, shape[:2])
 
     def _worst(self, state: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
         """The disturbance that leaves the least reserve, and each constraint's least reserve under any."""
@@ -171,7 +157,7 @@ class Filter:
         others = ahead - plain
         # No input is asked for more than the backup would give.
         needed = torch.minimum(floor, rescued + others) - ROUNDING
-        needed = needed.clamp(min=-BUFFER if self.setup.is_gradual else 0) - others
+        needed = needed.clamp(min=-BUFFER) - others
         near, far = (_marked(*pair) for pair in ((desired, plain - needed), (backup, rescued - needed)))
         guess = (desired + backup) / 2
         if desired.shape[1] > 1:
@@ -181,11 +167,9 @@ class Filter:
         share = (last_near[:, -1:] / (last_near[:, -1:] - far[:, -1:]).clamp(max=-1e-12)).clamp(0, 1)
         control = torch.where(far[:, -1:] >= 0, torch.lerp(last_near[:, :-1], far[:, :-1], share), backup)
         control = self.system.controls.project(torch.where(near[:, -1:] >= 0, desired, control))
-        if self.system.is_game or self.setup.is_gradual:
-            disturbance, ahead = self._worst(state, control)
-            shortfall = -ahead.amin(-1, keepdim=True) / BUFFER
-            control = torch.where(shortfall < 1, torch.lerp(control, backup, shortfall.clamp(min=0)), backup)
-        return control, disturbance
+        disturbance, ahead = self._worst(state, control)
+        shortfall = -ahead.amin(-1, keepdim=True) / BUFFER
+        return torch.where(shortfall < 1, torch.lerp(control, backup, shortfall.clamp(min=0)), backup), disturbance
 
     def _narrowed(self, control: Tensor, near: Tensor, far: Tensor, *fixed: Tensor) -> list[Tensor]:
         """`control` replaces one end of the bracket. Each end is an input, and the slack that it leaves."""
@@ -214,6 +198,23 @@ class Filter:
             raw = raw - direction * worst.clamp(max=0) / gain.clamp(min=1e-30)
             control = inputs.project(raw)
         return control
+
+
+class FilteredLegacy(Policy):
+    """The legacy controller behind the live filter, or the middle of the input set where there is none."""
+
+    searches = True
+
+    def __init__(self, model: Model, period: float | None = None, check: bool = True) -> None:
+        self._model, self._period, self._check = model, period, check
+
+    def __call__(self, state: Tensor) -> Tensor:
+        guard = Filter(self._model, self._period, not torch.is_grad_enabled(), self._check)
+        return guard(state, self._model.system.legacy(state))[0]
+
+    def in_steps_of(self, period: float) -> tuple[Feedback, bool]:
+        """A filter that rides the edge would cross it if its input were held for longer than it was told."""
+        return FilteredLegacy(self._model, period, self._check), False
 
 
 def _marked(control: Tensor, slack: Tensor) -> Tensor:

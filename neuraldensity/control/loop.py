@@ -13,15 +13,17 @@ from neuraldensity.base.precision import in_float32
 from neuraldensity.control.arrays import States
 from neuraldensity.definition.system import System
 from neuraldensity.plant.layer import memory_of
+from neuraldensity.plant.memory import Halves
 
 
-class Remembering:
-    """The two halves of a period, between which the controller decides."""
+class Remembering(Halves):
+    """The memory, compiled, for callers' arrays."""
 
     def __init__(self, system: System) -> None:
         self.system, self.memory = system, memory_of(system)
         self.observe = system.fused(self.memory.observe)
-        self.commit = system.fused(lambda *rows: [self.memory.commit(*rows)])
+        commit = system.fused(lambda *rows: [self.memory.commit(*rows)])
+        self.commit = lambda *rows: commit(*rows)[0]
 
     def require_none(self, what: str) -> None:
         if self.memory.is_needed:
@@ -44,9 +46,7 @@ class Remembering:
             raise InputError(
                 f"This loop follows {len(memory)} plant(s) and was given {len(states.batch)}. Call reset() first."
             )
-        memory, belief = self.observe(memory, states.batch)
-        control, acted = decide(states.inferring(belief))
-        return self.commit(memory, control.float())[0], control, acted
+        return self.period(memory, states.batch, lambda belief: decide(states.inferring(belief)))
 
 
 class Decider(Protocol):

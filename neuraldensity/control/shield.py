@@ -7,15 +7,14 @@ from torch import Tensor
 
 from neuraldensity.compiled.special import only_where
 from neuraldensity.definition.system import System
-from neuraldensity.models.model import Model
+from neuraldensity.models.model import Model, Policy
 from neuraldensity.simulation import flow
 
 GIVEN_UP_STANDOFF = 0.6
 """The shield lets the policy use this much of the stand-off, so that it leaves a well-trained one alone."""
 BLENDS = 4
 BISECTIONS = 4
-"""Between two blends. In a wide bracket the remedy for a slip is so steep that it magnifies rounding. Models of format
-version 1 take none, and so keep their answers."""
+"""Between two blends. In a wide bracket the remedy for a slip is so steep that it magnifies rounding."""
 RAMP = 0.15, 0.5
 """The backup's share grows no faster than over a shortfall of this many stand-offs, and this share of what the margin's
 error adds to them. Where the input hardly moves the margin, or that is known to metres, to steer by its millimetres
@@ -42,7 +41,7 @@ def after_one_period(
 def shielded(model: Model, state: Tensor, control: Tensor, skip_passed: bool) -> Tensor:
     """`control` where the margin survives the period, else the first blend toward the backup for which it does.
 
-    Without `skip_passed` nothing branches on the data, which is what gradients and export need.
+    Without `skip_passed` nothing branches on the data, which is what gradients need.
     """
     rooms = _rooms(model, state, control[None])[0]
     passes = rooms.amin(-1) >= 0
@@ -52,9 +51,23 @@ def shielded(model: Model, state: Tensor, control: Tensor, skip_passed: bool) ->
 
 
 def shielded_policy(model: Model, state: Tensor, skip_passed: bool = True) -> tuple[Tensor, Tensor]:
-    """The controls, and a column of 1 where the shield acted and 0 elsewhere."""
     control = shielded(model, state, bare := model.policy(state), skip_passed)
     return control, (control != bare).any(-1, keepdim=True).float()
+
+
+class Shielded(Policy):
+    def __init__(self, model: Model) -> None:
+        self._model, self.searches = model, model.policy.searches
+
+    def __call__(self, state: Tensor) -> Tensor:
+        return self.decide(state)[0]
+
+    def decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        return shielded_policy(self._model, state, skip_passed=not torch.is_grad_enabled())
+
+
+def policy_of(model: Model, shield: bool) -> Policy:
+    return Shielded(model) if shield and model.system.has_constraints else model.policy
 
 
 def _rooms(model: Model, state: Tensor, controls: Tensor) -> Tensor:
@@ -82,7 +95,7 @@ def _blend(model: Model, state: Tensor, control: Tensor, rooms: Tensor) -> Tenso
     for index in reversed(range(BLENDS)):
         holds = blends[index + 1][:, 1:] >= 0
         near, far = torch.where(holds, blends[index], near), torch.where(holds, blends[index + 1], far)
-    for _ in range(0 if model.filtering is None else BISECTIONS):
+    for _ in range(BISECTIONS):
         (middle,) = tried((near[:, 0] + far[:, 0]) / 2)
         near, far = torch.where(middle[:, 1:] >= 0, near, middle), torch.where(middle[:, 1:] >= 0, middle, far)
     crossing = (near[:, 1] / (near[:, 1] - far[:, 1]).clamp(max=-1e-12)).clamp(0, 1)
@@ -90,8 +103,7 @@ def _blend(model: Model, state: Tensor, control: Tensor, rooms: Tensor) -> Tenso
     # Interpolation falls short across a kink, as where a speed limit swallows the input. Then take the checked end.
     shortfall = -tried(share)[0, :, 1]
     share = share + (far[:, 0] - share) * ((shortfall - SLIP) / (2 * SLIP)).clamp(0, 1)
-    if model.filtering is not None and model.filtering.is_gradual:
-        share = torch.where(share > (most := _ramp(model, state, rooms)), most, share)
+    share = torch.where(share > (most := _ramp(model, state, rooms)), most, share)
     return model.system.controls.project(control + share[:, None] * toward)
 
 

@@ -1,4 +1,4 @@
-"""What the evidence takes for granted, as plain values for the report."""
+"""What the evidence takes for granted."""
 
 import inspect
 import textwrap
@@ -10,47 +10,44 @@ from neuraldensity.definition.sets import InputSet
 from neuraldensity.definition.supply import RecordedStates
 from neuraldensity.definition.system import System, input_names
 from neuraldensity.plant.layer import declared, memory_of, own_of
+from neuraldensity.store.report import Assumptions, Constraints, Extent, Span
 
 
-def assumptions(system: System) -> dict[str, Any]:
+def assumptions(system: System) -> Assumptions:
     own, problem = own_of(system), own_of(system).problem
-    given = declared(problem)
-    found = {
-        "states": [
-            {"name": axis.name, "unit": axis.unit, "low": float(axis.low), "high": float(axis.high), "kind": axis.kind}
+    given, clearance = declared(problem), _source(problem.clearance) if own.has_constraints else None
+    return Assumptions(
+        states=[
+            Span(name=axis.name, unit=axis.unit, low=float(axis.low), high=float(axis.high), kind=axis.kind)
             for axis in own.states
         ],
-        "controls": _inputs(own.controls, "control"),
-        "period": own.period,
-        "constraints": {
-            "count": own.constraint_count,
-            "unit": problem.clearance_unit,
-            "source": _source(problem.clearance) if own.has_constraints else None,
-        },
-        "supply": _supply(own),
-        "disturbance": _disturbance(own),
-        "imperfections": given.stated(),
-    }
-    if given.uncertain.keys() - {GAIN}:
-        parameters = memory_of(system).hardware.parameters
-        spread = "anywhere" if parameters.is_continuous else f"at one of {len(parameters.stand_ins[1])} points"
-        found["uncertain_parameters"] = f"constant within a run, {spread} in their ranges"
-    return found
+        controls=_inputs(own.controls, "control"),
+        period=own.period,
+        constraints=Constraints(count=own.constraint_count, unit=problem.clearance_unit, source=clearance),
+        supply=_supply(own),
+        disturbance=_disturbance(own),
+        imperfections=given.stated(),
+        uncertain_parameters=_parameters(system) if given.uncertain.keys() - {GAIN} else None,
+    )
 
 
-def _inputs(inputs: InputSet, fallback: str) -> dict[str, Any]:
+def _parameters(system: System) -> str:
+    parameters = memory_of(system).hardware.parameters
+    spread = "anywhere" if parameters.is_continuous else f"at one of {len(parameters.stand_ins[1])} points"
+    return f"constant within a run, {spread} in their ranges"
+
+
+def _inputs(inputs: InputSet, fallback: str) -> Extent:
     low, high = ((inputs.center.exact + side * inputs.radius.exact).tolist() for side in (-1, 1))
-    return {
-        "shape": type(inputs).__name__.lower(),
-        "axes": _axes(input_names(inputs, fallback), inputs.units, low, high),
-    }
+    return _extent(type(inputs).__name__.lower(), input_names(inputs, fallback), inputs.units, low, high)
 
 
-def _axes(*columns: Any) -> list[dict[str, Any]]:
-    return [dict(zip(("name", "unit", "low", "high"), axis, strict=True)) for axis in zip(*columns, strict=True)]
+def _extent(shape: str, *columns: Any) -> Extent:
+    axes = [Span(name=name, unit=unit, low=low, high=high) for name, unit, low, high in zip(*columns, strict=True)]
+    return Extent(shape=shape, axes=axes)
 
 
-def _supply(own: System) -> dict[str, Any]:
+def _supply(own: System) -> Extent:
     supply: Any = own.supply
     if isinstance(supply, RecordedStates):
         shape, ends = f"{len(supply.states)} recorded states", (supply.states.amin(0), supply.states.amax(0))
@@ -58,13 +55,13 @@ def _supply(own: System) -> dict[str, Any]:
         kind, ends = type(own.problem.supply).__name__.lower(), (supply.box.low.exact, supply.box.high.exact)
         shape = "part of a box" if kind == "region" else kind
     names, units = zip(*((axis.name, axis.unit) for axis in own.states), strict=True)
-    return {"shape": shape, "axes": _axes(names, units, *(end.tolist() for end in ends))}
+    return _extent(shape, names, units, *(end.tolist() for end in ends))
 
 
-def _disturbance(own: System) -> dict[str, Any]:
+def _disturbance(own: System) -> Extent:
     if own.has_fixed_disturbance:
-        return {"shape": "a known function of the state", "axes": [], "source": _source(own.problem.fixed_disturbance)}
-    return _inputs(own.disturbances, "disturbance") if own.disturbances.size else {"shape": "none", "axes": []}
+        return Extent(shape="a known function of the state", axes=[], source=_source(own.problem.fixed_disturbance))
+    return _inputs(own.disturbances, "disturbance") if own.disturbances.size else _extent("none")
 
 
 def _source(function: Callable[..., Any]) -> str | None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import replace
 
 import torch
 from scipy.special import betaincinv
@@ -16,6 +16,7 @@ from neuraldensity.evidence.own_code import confirmed, in_torch_if_miscompiled
 from neuraldensity.models.model import Model
 from neuraldensity.simulation import flow, signals
 from neuraldensity.simulation.signals import Feedback
+from neuraldensity.store.report import Audit, Outcomes
 
 CHUNK = 4096
 HOUR = 3600
@@ -26,18 +27,25 @@ def violation_bound(unsafe: int, runs: int, confidence: float) -> float:
     return 1.0 if unsafe == runs else float(betaincinv(unsafe + 1, runs - unsafe, confidence))
 
 
-def bounds(figures: dict[str, Any], duration: float, confidence: float) -> dict[str, Any]:
-    """For one run of that planned length, and for an hour of such runs one after another. Runs that had not settled
-    say nothing about the time after their end."""
-    bound = violation_bound(figures["unsafe_runs"], figures["runs"], confidence)
-    is_known = not figures["unsettled_runs"] or figures["longest_run"] >= HOUR
-    hourly = 1 - (1 - bound) ** math.ceil(HOUR / duration) if is_known else None
-    return {"violation_bound": bound, "violation_bound_per_hour": hourly, "confidence": confidence}
+def bounded(
+    whole: Outcomes, kinds: dict[str, Outcomes], distribution: str, duration: float, confidence: float
+) -> Audit:
+    """With the bounds for one run of that planned length, and for an hour of such runs one after another. Runs that had
+    not settled say nothing about the time after their end."""
+    bound = violation_bound(whole.unsafe_runs, whole.runs, confidence)
+    is_known = not whole.unsettled_runs or whole.longest_run >= HOUR
+    return Audit(
+        **vars(whole),
+        duration=duration,
+        distribution=distribution,
+        kinds=kinds,
+        violation_bound=bound,
+        violation_bound_per_hour=1 - (1 - bound) ** math.ceil(HOUR / duration) if is_known else None,
+        confidence=confidence,
+    )
 
 
-def audit(
-    model: Model, policy: Feedback, settings: AuditSettings, seed: int, monitor: Monitor = SILENT
-) -> dict[str, Any]:
+def audit(model: Model, policy: Feedback, settings: AuditSettings, seed: int, monitor: Monitor = SILENT) -> Audit:
     return audit_with_example(model, policy, settings, seed, monitor)[0]
 
 
@@ -45,7 +53,7 @@ def audit(
 @torch.no_grad()
 def audit_with_example(
     model: Model, policy: Feedback, settings: AuditSettings, seed: int, monitor: Monitor = SILENT
-) -> tuple[dict[str, Any], Counterexample | None]:
+) -> tuple[Audit, Counterexample | None]:
     """Each run draws its start and its kind of disturbance independently, which is what the bound assumes."""
     system = model.system
     duration = settings.lifetimes / system.discount
@@ -67,39 +75,26 @@ def audit_with_example(
                 example = example or Counterexample.among(system, policy, signal, runs)
                 monitor.advance()
     kinds = {name: summary_of(system, runs) for name, runs in batches.items()}
-    unsafe = sum(kind["unsafe_runs"] for kind in kinds.values())
-    worst = list(kinds.values())[int(torch.tensor([kind["smallest_clearance"] for kind in kinds.values()]).argmin())]
-    figures = {
-        "runs": settings.runs,
-        "unsafe_runs": unsafe,
-        "smallest_clearance": worst["smallest_clearance"],
-        "closest_start": worst["closest_start"],
-        "closest_start_by_name": worst["closest_start_by_name"],
-        "cost": next(iter(kinds.values()))["cost"],
-        "duration": duration,
-        "longest_run": max(kind["longest_run"] for kind in kinds.values()),
-        "unsettled_runs": sum(kind["unsettled_runs"] for kind in kinds.values()),
-        "danger_due": _earliest(runs for kind in batches.values() for runs in kind),
-        "distribution": f"a start from the supply and a disturbance drawn evenly from: {'; '.join(names)}",
-        "kinds": kinds,
-    }
-    return figures | bounds(figures, duration, settings.confidence), example
+    every = [runs for kind in batches.values() for runs in kind]
+    whole = replace(summary_of(system, every), cost=next(iter(kinds.values())).cost)
+    distribution = f"a start from the supply and a disturbance drawn evenly from: {'; '.join(names)}"
+    found = bounded(whole, kinds, distribution, duration, settings.confidence)
+    return replace(found, danger_due=_earliest(every)), example
 
 
-def summary_of(system: System, batches: list[flow.Runs]) -> dict[str, Any]:
+def summary_of(system: System, batches: list[flow.Runs]) -> Outcomes:
     clearance = torch.cat([runs.least_clearance for runs in batches])
     closest = torch.cat([runs.states[0] for runs in batches])[clearance.argmin()].tolist()
-    return {
-        "runs": len(clearance),
-        "unsafe_runs": sum(int(runs.unsafe.sum()) for runs in batches),
-        "smallest_clearance": clearance.min().item(),
-        "closest_start": closest,
-        "closest_start_by_name": system.by_name(closest),
-        "cost": torch.cat([runs.cost for runs in batches]).mean().item(),
-        "longest_run": max(runs.duration for runs in batches),
-        "unsettled_runs": sum(int(runs.unsettled.sum()) for runs in batches),
-        "danger_due": _earliest(batches),
-    }
+    return Outcomes(
+        runs=len(clearance),
+        unsafe_runs=sum(int(runs.unsafe.sum()) for runs in batches),
+        smallest_clearance=clearance.min().item(),
+        closest_start=closest,
+        closest_start_by_name=system.by_name(closest),
+        cost=torch.cat([runs.cost for runs in batches]).mean().item(),
+        longest_run=max(runs.duration for runs in batches),
+        unsettled_runs=sum(int(runs.unsettled.sum()) for runs in batches),
+    )
 
 
 def _earliest(batches: Iterable[flow.Runs]) -> float | None:

@@ -1,6 +1,7 @@
 """The controller beside the legacy one and the CBF filter at its best tuning, from the same starts."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from neuraldensity.models.model import Model
 from neuraldensity.simulation import flow, signals
 from neuraldensity.simulation.scales import measure_scales
 from neuraldensity.simulation.signals import Feedback
+from neuraldensity.store.report import Comparison, Contender, Course, Report
 
 ALPHAS_IN_DISCOUNTS = (1, 2.5, 5, 10, 15, 25, 50, 100)
 PILOT_ALPHAS, PILOT_RUNS = (2.5, 5, 10, 25, 100), 12
@@ -27,9 +29,6 @@ CRASH = 0.5
 """A CBF run ends once it is this many clearance scales deep in danger. Each step there would be a failed search."""
 
 
-Entry = dict[str, Any]
-
-
 def example_start(system: System) -> Tensor:
     if system.problem.example_start is not None:
         return system.lifted(torch.tensor(system.problem.example_start, dtype=torch.float32)[None], is_typical=True)[0]
@@ -39,7 +38,7 @@ def example_start(system: System) -> Tensor:
 
 
 @torch.no_grad()
-def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) -> dict[str, Any]:
+def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) -> Comparison:
     """The first start is the example; means are over the others."""
     system = model.system
     count, duration = settings.comparison_runs, min(LIFETIMES, settings.lifetimes) / system.discount
@@ -53,50 +52,48 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
         shared, every = signals.of_runs(signal, rows), max(1, steps // PLOT_SAMPLES)
         return flow.simulate(system, controller, shared, starts[rows], duration, record_every=every, **options)
 
-    def sweep(look_ahead: int, multiples: Sequence[float] = ALPHAS_IN_DISCOUNTS, runs: int = count) -> list[Entry]:
+    def sweep(look_ahead: int, multiples: Sequence[float] = ALPHAS_IN_DISCOUNTS, runs: int = count) -> list[Contender]:
         alphas, each = [multiple * system.discount for multiple in multiples], 1 + runs
         law = flow.Tuned(cbf_law(model, look_ahead), torch.tensor(alphas).repeat_interleave(each))
         found = run(law, len(alphas), runs, give_up_below=-CRASH * torch.tensor(measure_scales(system).clearance))
         blocks = [slice(index * each, (index + 1) * each) for index in range(len(alphas))]
         return [
-            {"alpha": alpha, "look_ahead": look_ahead, "infeasible_share": found.flagged[rows].mean().item()}
-            | _entry(system, found, rows)
+            replace(
+                _entry(system, found, rows),
+                alpha=alpha,
+                look_ahead=look_ahead,
+                infeasible_share=found.flagged[rows].mean().item(),
+            )
             for alpha, rows in zip(alphas, blocks, strict=True)
         ]
 
-    result: dict[str, Any] = {
-        "runs": count,
-        "disturbance": "ordinary" if system.ordinary else "worst case",
-        "example_start": starts[0, : system.own.size].tolist(),
-        "example_start_by_name": system.by_name(starts[0].tolist()),
-        "trained": _entry(system, run(policy), slice(None)),
-    }
-    if system.has_legacy:
-        result["legacy"] = _entry(system, run(system.legacy), slice(None))
+    result = Comparison(
+        runs=count,
+        disturbance="ordinary" if system.ordinary else "worst case",
+        example_start=starts[0, : system.own.size].tolist(),
+        example_start_by_name=system.by_name(starts[0].tolist()),
+        trained=_entry(system, run(policy), slice(None)),
+        legacy=_entry(system, run(system.legacy), slice(None)) if system.has_legacy else None,
+    )
     if system.has_legacy and system.has_constraints:
         longest = 1 / (system.discount * system.period) if count >= PILOT_RUNS else 1
         pilot = best_look_ahead(lambda periods: _best(sweep(periods, PILOT_ALPHAS, PILOT_RUNS)), longest)
-        entries = sweep(pilot["look_ahead"]) if pilot else sweep(1)
+        entries = sweep((pilot.look_ahead or 1) if pilot else 1)
         # The pilot is too small to see rare failures, and those can undo what it gained.
-        if pilot and any(entry["unsafe_runs"] for entry in entries if entry["alpha"] == pilot["alpha"]):
+        if pilot and any(entry.unsafe_runs for entry in entries if entry.alpha == pilot.alpha):
             entries = min(entries, sweep(1), key=lambda entries: _rank(_best(entries)))
-        result["cbf"] = _best(entries)
-        result["cbf_barrier"] = (
-            "problem's own" if defines(model.trained.system.problem, "barrier") else "learned margin"
-        )
-        result["cbf_sweep"] = [
-            {key: value for key, value in entry.items() if key not in ("costs", "example")} for entry in entries
-        ]
+        result.cbf, result.cbf_sweep = _best(entries), [replace(entry, costs=[], example=None) for entry in entries]
+        result.cbf_barrier = "problem's own" if defines(model.trained.system.problem, "barrier") else "learned margin"
     return result
 
 
-def best_tuning(report: dict[str, Any]) -> tuple[float | None, int]:
+def best_tuning(report: Report) -> tuple[float | None, int]:
     """The α and the look-ahead of a report's best CBF, if it has one."""
-    best = report.get("comparison", {}).get("cbf", {})
-    return best.get("alpha"), best.get("look_ahead", 1)
+    best = report.comparison.cbf if report.comparison else None
+    return (best.alpha, best.look_ahead or 1) if best else (None, 1)
 
 
-def best_look_ahead(tried: Callable[[int], Entry], longest: float) -> Entry | None:
+def best_look_ahead(tried: Callable[[int], Contender], longest: float) -> Contender | None:
     """The best entry, if it beats that of one period. Within one, the CBF cannot see what an input does by way of
     other states. The look-ahead doubles until it has done harm twice running."""
     if longest < 2:
@@ -104,32 +101,33 @@ def best_look_ahead(tried: Callable[[int], Entry], longest: float) -> Entry | No
     best, periods, harms = tried(1), 2, 0
     while periods <= longest and harms < 2:
         entry = tried(periods)
-        harms = harms + 1 if not best["unsafe_runs"] and _rank(entry) > _rank(best, HARMFUL) else 0
+        harms = harms + 1 if not best.unsafe_runs and _rank(entry) > _rank(best, HARMFUL) else 0
         best = entry if _rank(entry) < _rank(best, -WORTHWHILE) else best
         periods *= 2
-    return best if best["look_ahead"] > 1 else None
+    return best if best.look_ahead != 1 else None
 
 
-def _rank(entry: Entry, surcharge: float = 0) -> tuple[int, float]:
-    return entry["unsafe_runs"], entry["cost"] + surcharge * abs(entry["cost"])
+def _rank(entry: Contender, surcharge: float = 0) -> tuple[int, float]:
+    return entry.unsafe_runs, entry.cost + surcharge * abs(entry.cost)
 
 
-def _best(entries: list[Entry]) -> Entry:
+def _best(entries: list[Contender]) -> Contender:
     return min(entries, key=_rank)
 
 
-def _entry(system: System, runs: flow.Runs, rows: slice) -> Entry:
+def _entry(system: System, runs: flow.Runs, rows: slice) -> Contender:
     shown = slice(len(runs.times) // 2)  # the second half hardly counts toward the cost
     cost, states = runs.cost[rows], runs.states[shown, rows][:, 0]
-    return {
-        "cost": cost[1:].mean().item(),
-        "unsafe_runs": int(runs.unsafe[rows][1:].sum()),
-        "example_cost": cost[0].item(),
-        "costs": cost[1:].tolist(),
-        "example": {
-            "times": runs.times[shown].tolist(),
-            "states": states[:, : system.own.size].tolist(),
-            "controls": runs.controls[shown, rows][:, 0].tolist(),
-            "clearance": least(system.clearance(states)).tolist(),
-        },
-    }
+    example = Course(
+        times=runs.times[shown].tolist(),
+        states=states[:, : system.own.size].tolist(),
+        controls=runs.controls[shown, rows][:, 0].tolist(),
+        clearance=least(system.clearance(states)).tolist(),
+    )
+    return Contender(
+        cost=cost[1:].mean().item(),
+        unsafe_runs=int(runs.unsafe[rows][1:].sum()),
+        example_cost=cost[0].item(),
+        costs=cost[1:].tolist(),
+        example=example,
+    )

@@ -25,7 +25,7 @@ class Deployed(Model):
 
     def __init__(self, model: Model, cases: Sequence[Imperfections] = ()) -> None:
         self._model, memory = model, memory_of(model.system)
-        self.standoff, self.filtering, self.filters_legacy = model.standoff, model.filtering, model.filters_legacy
+        self.standoff = model.standoff
         hardware = [Hardware(memory.own, case, memory.hardware.parameters) for case in cases] or [memory.hardware]
         margin = (lambda state: least(model.margins(state) / model.standoff)) if memory.own.has_constraints else None
         self.system = Plant(memory, model.system, hardware, margin)
@@ -37,7 +37,7 @@ class Deployed(Model):
     def belief(self, state: Tensor) -> Tensor:
         return self.system.parts(state).belief
 
-    def policy(self, state: Tensor) -> Tensor:
+    def solved_control(self, state: Tensor) -> Tensor:
         return self._model.policy(self.belief(state))
 
     def backup(self, state: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ def hostility(guard: Filter, model: Model, starts: Tensor, duration: float) -> t
     def law(state: Tensor, cues: Tensor) -> tuple[Tensor, Tensor]:
         return guard(model.belief(state), only_where(cues[:, 0] > 0, opposite, [state], [cues[:, 1:]])[0])
 
-    policy = flow.Tuned(law, signals.Scripted(script), roams=True)
+    policy = flow.Tuned(law, signals.Scripted(script))
     return policy, signals.every_stress(system, starts, model.adversary, duration)
 
 

@@ -16,6 +16,7 @@ from neuraldensity.evidence.comparison import example_start
 from neuraldensity.models.model import Model
 from neuraldensity.simulation import flow, signals
 from neuraldensity.simulation.signals import Feedback, Signal
+from neuraldensity.store.report import Course, Replay, Replayed
 from neuraldensity.traces import cells
 from neuraldensity.traces.columns import shortened
 from neuraldensity.traces.reader import Trace, read_columns, read_speed
@@ -91,7 +92,7 @@ def _absurdity(system: System, traced: State | None, trace: Trace) -> str | None
 @torch.no_grad()
 def replay(
     model: Model, policy: Feedback, trace: Trace, hold_to_limits: bool, alpha: float, look_ahead: int = 1
-) -> dict[str, Any]:
+) -> Replay:
     system = model.system
     controllers: dict[str, Feedback | flow.Tuned] = {"trained": policy}
     if system.has_legacy and system.has_constraints:
@@ -112,19 +113,19 @@ def replay(
             else "It was replayed as it is."
         )
         notes.append(f"The recording exceeds the problem's limits at {shortened(excess)}. {remedy}")
-    return {
-        "columns": trace.columns,
-        "rows": len(trace.times),
-        "duration": float(trace.times[-1]),
-        "largest": float(trace.values.max()),
-        "largest_drop": trace.largest_drop(),
-        "exceeds_limits": excess,
-        "held_to_limits": hold_to_limits,
-        "alpha": alpha,
-        "look_ahead": look_ahead,
-        "notes": notes,
-        "controllers": {name: _entry(system, run) for name, run in runs.items()},
-    }
+    return Replay(
+        columns=trace.columns,
+        rows=len(trace.times),
+        duration=float(trace.times[-1]),
+        largest=float(trace.values.max()),
+        largest_drop=trace.largest_drop(),
+        exceeds_limits=excess,
+        held_to_limits=hold_to_limits,
+        alpha=alpha,
+        look_ahead=look_ahead,
+        notes=notes,
+        controllers={name: _entry(system, run) for name, run in runs.items()},
+    )
 
 
 def _scenario(system: System, trace: Trace, hold_to_limits: bool) -> tuple[System, Tensor, Signal, list[str]]:
@@ -162,25 +163,25 @@ def _spans(ticks: np.ndarray, flagged: Tensor) -> list[str]:
     return [f"{ticks[first]:.1f} to {ticks[last]:.1f} s" for first, last in edges.reshape(-1, 2)]
 
 
-def _entry(system: System, runs: flow.Runs) -> dict[str, Any]:
+def _entry(system: System, runs: flow.Runs) -> Replayed:
     states, controls = runs.states[:, 0], runs.controls[:, 0]
     clearance = least(system.clearance(states))
     jerk = (controls.diff(dim=0, prepend=controls[:1]) / system.period).norm(dim=-1)
     effort = torch.stack([system.cost(states, controls), jerk])
     stride = max(1, len(states) // PLOT_SAMPLES)
     shown = slice(None, None, stride)
-    return {
-        "unsafe": bool(runs.unsafe),
-        "smallest_clearance": runs.least_clearance.item(),
-        "closest_state": states[clearance.argmin(), : system.own.size].tolist(),
-        "closest_state_by_name": system.by_name(states[clearance.argmin()].tolist()),
-        "intervention": effort[0].mean().item(),
-        "jerk": jerk.square().mean().sqrt().item(),
-        "path": {
-            "times": runs.times[shown].tolist(),
-            "states": states[shown, : system.own.size].tolist(),
-            "controls": controls[shown].tolist(),
-            "clearance": clearance[shown].tolist(),
-            "effort": torch.nn.functional.max_pool1d(effort, stride, ceil_mode=True).T.tolist(),  # keeps the peaks
-        },
-    }
+    return Replayed(
+        unsafe=bool(runs.unsafe),
+        smallest_clearance=runs.least_clearance.item(),
+        closest_state=states[clearance.argmin(), : system.own.size].tolist(),
+        closest_state_by_name=system.by_name(states[clearance.argmin()].tolist()),
+        intervention=effort[0].mean().item(),
+        jerk=jerk.square().mean().sqrt().item(),
+        path=Course(
+            times=runs.times[shown].tolist(),
+            states=states[shown, : system.own.size].tolist(),
+            controls=controls[shown].tolist(),
+            clearance=clearance[shown].tolist(),
+            effort=torch.nn.functional.max_pool1d(effort, stride, ceil_mode=True).T.tolist(),  # keeps the peaks
+        ),
+    )

@@ -19,6 +19,7 @@ from neuraldensity.plant.layer import memory_of
 from neuraldensity.simulation import flow, signals
 from neuraldensity.simulation.scales import measure_scales
 from neuraldensity.simulation.signals import Feedback
+from neuraldensity.store.report import Borne, Tolerance
 
 TIMES = 0.5, 1, 2, 4, 8
 """In periods, or for a fast controller in as many as make an eighth of the longest stable step."""
@@ -50,7 +51,7 @@ def _worsened(hardware: Hardware, kind: str, level: float) -> Imperfections:
 @torch.no_grad()
 def measure_tolerance(
     model: Model, policy: Feedback, alpha: float | None, runs: int, lifetimes: float, seed: int, look_ahead: int = 1
-) -> dict[str, Any]:
+) -> Tolerance:
     """One imperfection at a time, on top of the declared ones and unknown to the controller. Every level gets the same
     `runs` starts, from the half of the supply with more margin: the tightest are lost whatever the controller does."""
     memory, levels = memory_of(model.system), _levels(model)
@@ -75,15 +76,13 @@ def measure_tolerance(
         if alpha is not None:
             outcomes["cbf"] = unsafe(flow.Tuned(cbf_law(on_plant, look_ahead), torch.full_like(starts[:, 0], alpha)))
     found = {name: _entry(flags.view(-1, runs).sum(1).tolist(), levels) for name, flags in outcomes.items()}
-    tuning = {"alpha": alpha, "look_ahead": look_ahead}
-    return {"runs": runs, "duration": duration, **tuning, "levels": levels, "controllers": found}
+    return Tolerance(runs=runs, duration=duration, alpha=alpha, look_ahead=look_ahead, levels=levels, controllers=found)
 
 
-def _entry(counts: list[int], levels: dict[str, list[float]]) -> dict[str, Any]:
-    """For each kind the unsafe runs at level 0 and at each other, and the last level before the first of them."""
+def _entry(counts: list[int], levels: dict[str, list[float]]) -> dict[str, Borne]:
     declared, remaining, entry = counts[0], iter(counts[1:]), {}
     for kind, ladder in levels.items():
         unsafe = [declared, *(next(remaining) for _ in ladder)]
         first = next((index for index, count in enumerate(unsafe) if count), len(unsafe))
-        entry[kind] = {"unsafe_runs": unsafe, "tolerated": [None, 0.0, *ladder][first]}
+        entry[kind] = Borne(unsafe_runs=unsafe, tolerated=[None, 0.0, *ladder][first])
     return entry

@@ -11,22 +11,7 @@ import numpy as np
 
 from neuraldensity.base.errors import InputError
 from neuraldensity.compiled.toolchain import installed_compilers, named_compiler
-
-BATCHES = """\
-#include <math.h>
-#include "{name}.h"
-void {name}_rows(long rows, {name}_loop *loops, const float *states, const float *desired, float *controls,
-    int *acted) {{
-    for (long row = 0; row < rows; row++) {{
-        const float *state = states + row * {NAME}_STATES;
-        float *control = controls + row * {NAME}_CONTROLS;
-#if {NAME}_HAS_FILTER
-        if (desired) {name}_filter_step(loops + row, state, desired + row * {NAME}_CONTROLS, control, acted + row);
-#endif
-        if (!desired) {name}_step(loops + row, state, control, acted + row);
-    }}
-}}
-"""
+from neuraldensity.export.rendering import rendered
 
 
 def _compilers() -> list[list[str]]:
@@ -87,7 +72,7 @@ class Compiled:
 
     @classmethod
     def build(cls, files: dict[str, bytes], name: str, controls: int) -> "Compiled | None":
-        built = shared_library(files | {"run-rows.c": BATCHES.format(name=name, NAME=name.upper()).encode()})
+        built = shared_library(files | {"run-rows.c": rendered("rows.c.jinja", name)})
         return built and cls(built[0], name, controls)
 
     def __call__(self, memory: np.ndarray, states: np.ndarray, desired: np.ndarray | None = None) -> list[np.ndarray]:

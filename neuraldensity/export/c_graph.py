@@ -13,6 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from neuraldensity.compiled.graph import CALLS, PRIMITIVES, Node, Untraceable
+from neuraldensity.compiled.registers import Registers
 from neuraldensity.compiled.special import Layers, Section, Table
 
 SAVED_REGISTERS = 128
@@ -78,7 +79,7 @@ class Translator:
         return body, 8 * widest + LIBRARY_STACK
 
     def _table(self, table: Table) -> tuple[list[str], int]:
-        """Multilinear interpolation, one axis after another as in Python."""
+        """Multilinear interpolation."""
         count, columns = len(table.axes), table.values.shape[1]
         body = [f"float share[{count}], corner[{2**count}];", "long row = 0;"]
         for index, axis in enumerate(table.axes):
@@ -86,16 +87,11 @@ class Translator:
                 f"row = row * {len(axis)} + cell({self._array(axis)}, {len(axis)}, io[{index}], &share[{index}]);"
             )
         values = self._array(table.values)
-        body += [f"for (int column = 0; column < {columns}; column++) {{"]
+        body.append(f"for (int column = 0; column < {columns}; column++) {{")
         body += [
             f"    corner[{at}] = {values}[(row + {far}) * {columns} + column];" for at, far in enumerate(table.offsets)
         ]
-        body += [
-            f"    for (int axis = 0, half = {2**count // 2}; half; axis++, half /= 2)",
-            "        for (int i = 0; i < half; i++) corner[i] += share[axis] * (corner[half + i] - corner[i]);",
-            "    io[column] = corner[0];",
-            "}",
-        ]
+        body += [f"    io[column] = among_corners(corner, share, {2**count});", "}"]
         self.code_bytes += LOOP_BYTES * (2 + count) + 2 * STATEMENT_BYTES * 2**count
         return body, 4 * (count + 2**count) + SAVED_REGISTERS
 
@@ -124,19 +120,18 @@ class _Body:
     """The statements of one section, for its nodes in one order."""
 
     def __init__(self, translator: Translator, section: Section, nodes: list[Node]) -> None:
-        self.lines, self.variables, self.widest_call, self.deepest_call = list[str](), 0, 0, 0
-        self._translator, self._free, self._names = translator, list[str](), dict[Node, str]()
-        self._results = {(node.operands[0], node.detail): node for node in nodes if node.operation == "result"}
-        last_user = {operand: node for node in nodes for operand in node.operands}
-        for result in section.results:
-            last_user.pop(result, None)
+        self.lines, self.widest_call, self.deepest_call = list[str](), 0, 0
+        self._translator, self._registers, self._names = (
+            translator,
+            Registers(nodes, section.results),
+            dict[Node, str](),
+        )
         for node in nodes:
             if node.operation in ("constant", "argument"):
                 self._names[node] = literal(node.detail) if node.operation == "constant" else f"io[{node.detail}]"
             elif node.operation != "result":
                 operands = [self._names[operand] for operand in node.operands]
-                spent = [operand for operand in dict.fromkeys(node.operands) if last_user.get(operand) is node]
-                self._free += [self._names[operand] for operand in spent if self._names[operand][0] == "v"]
+                self._registers.release_operands(node)  # first, since C may assign to an operand
                 (self._compute if node.operation in PRIMITIVES else self._call)(node, operands)
         moved = {at: result for at, result in enumerate(section.results) if self._names[result] != f"io[{at}]"}
         for result in dict.fromkeys(moved.values()):
@@ -144,10 +139,12 @@ class _Body:
                 self._assign(result, self._names[result])
         self.lines += [f"io[{at}] = {self._names[result]};" for at, result in moved.items()] or ["(void)io;"]
 
+    @property
+    def variables(self) -> int:
+        return self._registers.count
+
     def _assign(self, node: Node, expression: str) -> None:
-        if not self._free:
-            self._free, self.variables = [f"v{self.variables}"], self.variables + 1
-        self._names[node] = self._free.pop()
+        self._names[node] = f"v{self._registers.take(node)}"
         if self._names[node] != expression:
             self.lines.append(f"{self._names[node]} = {expression};")
 
@@ -179,6 +176,6 @@ class _Body:
         given = [*operands, *["0"] * (count - len(operands)) * bool(condition)]
         self.lines += [f"call[{at}] = {operand};" for at, operand in enumerate(given)]
         self.lines.append(f"{condition}{loop}{function.name}(call);")
-        for at in range(count):
-            if (result := self._results.get((node, at))) is not None:
+        for at, result in enumerate(self._registers.results(node, count)):
+            if result is not None:
                 self._assign(result, f"call[{at}]")

@@ -104,7 +104,7 @@ class _Job:
     def require_faithful(self) -> None:
         """Safeguards and memory step the traced problem, which the comparison with Python covers only thinly."""
         period, obstacle = self.period, self.period.model.system.compile_obstacle or ""
-        is_stepped = period.shield or period.memory_size or self.filters or period.model.filters_legacy
+        is_stepped = period.shield or period.memory_size or period.searches(self.filters)
         is_wrong = obstacle.startswith((fidelity.CHANGED, fidelity.UNSTEADY))
         if is_stepped and is_wrong and not obstacle.endswith(("`cost`", "`barrier`")):
             raise Untraceable(obstacle)
@@ -136,7 +136,7 @@ class _Job:
         period, model, opsets, torchs = self.period, self.period.model, onnx_model.OPSETS, onnx_model.TORCH_OPSET
         if opset not in (None, *opsets):
             raise InputError(f"opset={opset} is not offered. Choose one from {opsets[0]} to {opsets[-1]}.")
-        if self.filters or model.filters_legacy:
+        if period.searches(self.filters):
             raise InputError("The live filter has loops, which embedded ONNX runtimes do not take. Use format=c.")
         try:
             graph = onnx_model.translated(trace(period, filters=False), self.name, opset or opsets[0])
@@ -146,9 +146,9 @@ class _Job:
                 raise
             if (opset := opset or torchs) < torchs:
                 raise InputError(f"{refusal(obstacle)} Or give opset={torchs}, for torch's exporter.") from obstacle
-            whole, states = Period(model, period.shield, skip_passed=False), period.own.domain.sample(7)
-            whole(states[:, :0], states)  # fills the caches of constants, which must not be filled while torch traces
-            graph = onnx_model.through_torch(lambda state: whole(state[:, :0], state)[1], model.module, states, opset)
+            whole = torch.enable_grad()(lambda state: period(state[:, :0], state)[1])  # so that nothing branches
+            whole(states := period.own.domain.sample(7))  # fills the caches, which must not be filled in torch's trace
+            graph = onnx_model.through_torch(whole, model.module, states, opset)
         content = onnx_model.onnx_bytes(graph, self.provenance)
         self.monitor.stage("comparing with Python")
         difference = largest_difference(period, onnx_model.runner(content))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from neuraldensity.base.errors import missing_extra
 from neuraldensity.definition.system import input_names
 from neuraldensity.export.c_build import shared_library
-from neuraldensity.export.c_source import rendered
+from neuraldensity.export.rendering import rendered
 from neuraldensity.export.si_units import base_units
 from neuraldensity.export.traced import Period
 from neuraldensity.export.trials import LoopAudit

@@ -18,7 +18,8 @@ TAKEN_AS_FUNCTION = (
     "co_yield compl concept const_cast consteval constexpr constinit decltype delete dynamic_cast explicit export "
     "false friend mutable namespace new noexcept not not_eq nullptr operator or or_eq private protected public "
     "reinterpret_cast requires static_assert static_cast std template this thread_local throw true try typeid "
-    "typename typeof typeof_unqual using virtual wchar_t xor xor_eq gamma j0 j1 jn y0 y1 yn PART HELPER TERM DENSE"
+    "typename typeof typeof_unqual using virtual wchar_t xor xor_eq gamma j0 j1 jn y0 y1 yn "
+    "PART HELPER TERM DENSE among_corners"
 )
 """By C++, which may include the header, and by later C, its usual extensions and the generated code."""
 HEADERS = (

@@ -13,7 +13,7 @@ from neuraldensity.compiled.graph import Untraceable
 from neuraldensity.compiled.special import Section, routine_of
 from neuraldensity.compiled.tracer import tracing
 from neuraldensity.control.filter import Filter
-from neuraldensity.control.shield import shielded_policy
+from neuraldensity.control.shield import policy_of
 from neuraldensity.models.model import Model
 from neuraldensity.plant.layer import memory_of
 
@@ -21,8 +21,8 @@ from neuraldensity.plant.layer import memory_of
 class Period:
     """(memory, measurement[, desired]) -> (next memory, control, acted). A memory of zeros is a blank one."""
 
-    def __init__(self, model: Model, shield: bool, skip_passed: bool = True) -> None:
-        self.model, self.memory, self._skip_passed = model, memory_of(model.system), skip_passed
+    def __init__(self, model: Model, shield: bool) -> None:
+        self.model, self.memory, self.policy = model, memory_of(model.system), policy_of(model, shield)
         self.own, self.shield = self.memory.own, shield and model.system.has_constraints
         self.memory_size = (1 + self.memory.size) * self.memory.is_needed
         self.allows_a_late_period = self.memory.hardware.periods > 1 - 1e-6
@@ -31,7 +31,10 @@ class Period:
         return self.function(desired is not None)(memory, measured, *([] if desired is None else [desired]))
 
     def function(self, filters: bool) -> Callable[..., list[Tensor]]:
-        return partial(self._around, partial(self._filtered, Filter(self.model)) if filters else self._policy)
+        return partial(self._around, partial(self._filtered, Filter(self.model)) if filters else self.policy.decide)
+
+    def searches(self, filters: bool) -> bool:
+        return filters or self.policy.searches
 
     def _around(
         self, decide: Callable[..., Sequence[Tensor]], kept: Tensor, measured: Tensor, *rest: Tensor
@@ -39,14 +42,8 @@ class Period:
         if not self.memory.is_needed:
             return [kept, *decide(self.own.wrap(measured), *rest)]
         memory = torch.where(kept[:, :1] > 0, kept[:, 1:], self.memory.blank.like(kept))
-        memory, belief = self.memory.observe(memory, self.own.wrap(measured))
-        control, acted = decide(belief, *rest)
-        return [torch.cat([torch.ones_like(kept[:, :1]), self.memory.commit(memory, control)], -1), control, acted]
-
-    def _policy(self, state: Tensor) -> Sequence[Tensor]:
-        if self.shield:
-            return shielded_policy(self.model, state, self._skip_passed)
-        return self.model.policy(state), torch.zeros_like(state[:, :1])
+        memory, *decision = self.memory.period(memory, self.own.wrap(measured), lambda belief: decide(belief, *rest))
+        return [torch.cat([torch.ones_like(kept[:, :1]), memory], -1), *decision]
 
     def _filtered(self, guard: Filter, state: Tensor, desired: Tensor) -> list[Tensor]:
         control, acted = guard(state, self.own.controls.project(desired))

@@ -53,7 +53,7 @@ def largest_difference(period: Period, exported: Exported, filters: bool = False
         noise = period.memory.hardware.error.like(states) * (2 * torch.rand(periods, *states.shape) - 1)
         desired = [own.controls.sample(len(states))] * filters
     memory, misses = np.zeros((len(states), period.memory_size), np.float32), []
-    tolerance, strays = (FILTER_TOLERANCE, FILTER_STRAYS) if filters or period.model.filters_legacy else (TOLERANCE, 0)
+    tolerance, strays = (FILTER_TOLERANCE, FILTER_STRAYS) if period.searches(filters) else (TOLERANCE, 0)
     radius = own.controls.radius.like(states)
     for measured in states + noise:
         given = torch.from_numpy(memory), measured, *desired
@@ -81,7 +81,7 @@ def audit_in_closed_loop(period: Period, exported: Exported, filters: bool = Fal
     """Stress runs on the true plant, with extreme commands for the filter. Raises if only the export fails them. If
     it `is_late`, each decision is handed on a period after it was made."""
     model, duration = deployed(period.model), run_length(period.own) / 2
-    budget = DECISIONS[filters or period.model.filters_legacy] * period.own.period / duration
+    budget = DECISIONS[period.searches(filters)] * period.own.period / duration
     with seeded("export audit"):
         stress = Stress.draw(model, min(max(round(budget), FEWEST_RUNS), MOST_RUNS), duration)
         system, count = model.system, len(stress.starts)

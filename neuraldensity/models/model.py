@@ -2,12 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from neuraldensity.definition.system import System
+from neuraldensity.simulation.scales import measure_scales
 from neuraldensity.simulation.signals import Feedback
 
 LOOK_AHEAD = 1.5
@@ -26,13 +29,7 @@ class Filtering:
     """The backup's run by which each input is checked."""
     allowance: list[float]
     """The least margin that the filter keeps, for each constraint."""
-    is_gradual: bool = True
-    """False in files of format version 2, whose filter and shield keep their answers: they start later and at once,
-    and the filter takes its check at face value."""
-    spares_each_run: bool = True
-    """False before format version 5, whose filter keeps its answers: it judges a push by its worst run alone."""
-    recovers: bool = True
-    """False before format version 6, whose filter leaves a state outside the safe set to the backup."""
+    is_measured: bool = True
 
     @classmethod
     def of(cls, system: System, horizon: float, settling: float, step: float, allowance: list[float]) -> "Filtering":
@@ -43,10 +40,31 @@ class Filtering:
         steps = math.ceil(max(span, horizon) / step)
         return cls(horizon, step, min(max(steps, CHECKED[0]), CHECKED[1]), allowance)
 
-    @classmethod
-    def restore(cls, stored: dict[str, Any] | None) -> "Filtering | None":
-        defaults: dict[str, Any] = {"is_gradual": False, "spares_each_run": False, "recovers": False}
-        return None if stored is None else cls(**defaults | stored)
+
+class Policy(ABC):
+    """From states to controls."""
+
+    searches: bool = False
+    """Whether a decision loops, as the live filter's does. It is then dear, and rounding can turn it."""
+
+    @abstractmethod
+    def __call__(self, state: Tensor) -> Tensor: ...
+
+    def decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The controls, and a column that is 1 where a safeguard changed them and 0 elsewhere."""
+        return self(state), torch.zeros_like(state[:, :1])
+
+    def in_steps_of(self, period: float) -> tuple[Feedback, bool]:
+        """What stands in for it in steps longer than the system's, and whether to ask that in the middle of each."""
+        return self, True
+
+
+class Solved(Policy):
+    def __init__(self, model: "Model") -> None:
+        self._model = model
+
+    def __call__(self, state: Tensor) -> Tensor:
+        return self._model.solved_control(state)
 
 
 class Model(ABC):
@@ -54,10 +72,18 @@ class Model(ABC):
     system: System
     standoff: Tensor
     """The least distance kept from the edge of the safe set, for each constraint."""
-    filtering: Filtering | None = None
-    """None in files of format version 1."""
-    filters_legacy: bool = False
-    """Whether the policy is the live filter on the legacy controller, and nothing learned of its own."""
+
+    @cached_property
+    def policy(self) -> Policy:
+        """The solver's own, until a better one is put in its place."""
+        return Solved(self)
+
+    @cached_property
+    def filtering(self) -> Filtering:
+        """A guess, until a solver has measured it."""
+        scales = measure_scales(self.system)
+        guess = Filtering.of(self.system, scales.horizon, scales.horizon, scales.stable_step, self.standoff.tolist())
+        return replace(guess, is_measured=False)
 
     @property
     def trained(self) -> "Model":
@@ -73,7 +99,7 @@ class Model(ABC):
         return policy if self.trained is self else lambda state: policy(self.belief(state))
 
     @abstractmethod
-    def policy(self, state: Tensor) -> Tensor: ...
+    def solved_control(self, state: Tensor) -> Tensor: ...
 
     @abstractmethod
     def value(self, state: Tensor) -> Tensor: ...
@@ -114,7 +140,7 @@ class Model(ABC):
 
     @abstractmethod
     def contents(self) -> dict[str, Any]:
-        """Tensors and plain values, from which `restore` rebuilds the model."""
+        """Tensors and plain values, from which `restore` rebuilds the model, but for its `policy`."""
 
     @classmethod
     @abstractmethod

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from neuraldensity.compiled.special import shared
-from neuraldensity.control.filter import Filter
 from neuraldensity.definition.sets import Constant, InputSet
 from neuraldensity.definition.system import System
 from neuraldensity.models.layers import MLP, clip
@@ -23,12 +22,9 @@ SPARE_RESOLUTION = 0.005
 FACE_RESOLUTION = 1e-4
 FACE_LAYER = 0.02
 LARGEST_VALUE = 12.0
-SIGHT = 4.0
 
 PLAYERS_OVERSHOOT = 0.5
 """It acts on gradients only. The policy has none, since it must stay just inside its limits over wide regions."""
-SEEING = ("policy", "value", "danger", "density", "multiplier")
-"""The networks that read a view's features."""
 
 
 @dataclass(frozen=True)
@@ -40,11 +36,8 @@ class Shape:
     clearance_scale: list[float]
     cost_scale: float
     value_scale: float
-    far_sighted: bool = False
-    """Whether the margin and its players see beyond the domain, and the backup can turn the legacy controller down.
-    Those of format version 1 do neither."""
-    sees_faces: bool = False
-    """Whether the policy and the value see how near each saturating axis is to its ends, as from format version 4."""
+    sight: float = 4.0
+    """How far beyond the domain the margin and its players can tell states apart, in their inputs' units."""
 
 
 class View(NamedTuple):
@@ -64,12 +57,12 @@ class NeuralModel(Model):
         self.clearance_scale = Constant(shape.clearance_scale)
         constraints, controls, disturbances = system.constraint_count, system.controls.size, system.disturbances.size
         encoded = system.size + 2 * len(system.periodic)
-        self._faces = system.saturating if shape.sees_faces else []
+        self._faces = system.saturating
         seen, width, depth = encoded + len(self._faces) + constraints, shape.width, shape.depth
         shallow = max(1, depth - 1)
         self.networks = {
             "margin": MLP(encoded, 2 * max(constraints, 1), width, depth),
-            "backup": MLP(encoded, controls * (1 + shape.far_sighted), width, depth),
+            "backup": MLP(encoded, 2 * controls, width, depth),
             "adversary": MLP(encoded, max(disturbances, 1), width, shallow),
             "policy": MLP(seen, controls, width, depth),
             "value": MLP(seen, 1, width, depth),
@@ -98,9 +91,8 @@ class NeuralModel(Model):
         """Hostile commands leave the domain, so what lies beyond an open axis is seen too, ever more coarsely."""
         exact = torch.addcmul(self._offset.like(state), state, self._gain.like(state))
         scaled = exact.clamp(-INPUT_RANGE, INPUT_RANGE)
-        if self.shape.far_sighted:
-            beyond = exact - scaled
-            scaled = scaled + beyond / (1 + beyond.abs() / SIGHT)
+        beyond = exact - scaled
+        scaled = scaled + beyond / (1 + beyond.abs() / self.shape.sight)
         if not self.system.periodic:
             return scaled
         angles = torch.stack([state[:, axis] for axis in self.system.periodic], -1) * self._angle_rate.like(state)
@@ -150,9 +142,7 @@ class NeuralModel(Model):
         lost = torch.add(deficit.relu(), log_error.clamp(max=8).exp(), alpha=ERRORS_OF_RESERVE * LEAST_ERROR)
         return self.system.clearance(state) - lost * self.clearance_scale.like(state)
 
-    def policy(self, state: Tensor) -> Tensor:
-        if self.filters_legacy:
-            return Filter(self, skip_passed=not torch.is_grad_enabled())(state, self.system.legacy(state))[0]
+    def solved_control(self, state: Tensor) -> Tensor:
         return self.policy_of(self.view(state))
 
     def policy_of(self, view: View) -> Tensor:
@@ -175,9 +165,8 @@ class NeuralModel(Model):
     def backup_of(self, outputs: Tensor, state: Tensor) -> Tensor:
         """A legacy controller is a good start, but a stiff one would be too hard for the network to cancel."""
         inputs, base = self.system.controls, self.system.legacy(state)
-        if self.shape.far_sighted:
-            outputs, fade = outputs.chunk(2, -1)
-            base = torch.addcmul(base, fade, inputs.center.like(base) - base)
+        outputs, fade = outputs.chunk(2, -1)
+        base = torch.addcmul(base, fade, inputs.center.like(base) - base)
         return self._input("backup", outputs, base, inputs)
 
     def adversary(self, state: Tensor) -> Tensor:
@@ -258,22 +247,9 @@ class NeuralModel(Model):
             "standoff": self.standoff.cpu(),
             "multiplier_floor": self.multiplier_floor,
             "mixture": asdict(self.mixture),
-            "filters_legacy": self.filters_legacy,
-            "filtering": self.filtering and asdict(self.filtering),
+            "filters_legacy": self.policy.searches,
+            "filtering": asdict(self.filtering),
         }
-
-    def weights_from(self, stored: dict[str, Any]) -> dict[str, Tensor]:
-        """A stored model's weights. What its format lacked is added as zeros, which keeps its answers."""
-        shape, weights = Shape(**stored["shape"]), dict(stored["weights"])
-        if not shape.far_sighted:
-            for name in (f"backup.layers.{shape.depth}.{part}" for part in ("weight", "bias")):
-                weights[name] = torch.cat([weights[name], torch.zeros_like(weights[name])])
-        if not shape.sees_faces:
-            encoded = weights["margin.layers.0.weight"].shape[1]
-            for name in (f"{network}.layers.0.weight" for network in SEEING):
-                before, after = weights[name].tensor_split([encoded], 1)
-                weights[name] = torch.cat([before, before.new_zeros(len(before), len(self._faces)), after], 1)
-        return weights
 
     @classmethod
     def restore(cls, system: System, contents: dict[str, Any]) -> "NeuralModel":
@@ -282,8 +258,8 @@ class NeuralModel(Model):
         model.module.load_state_dict(contents["weights"])
         model.standoff, model.multiplier_floor = contents["standoff"], contents["multiplier_floor"]
         model.mixture = Mixture(**contents["mixture"])
-        model.filters_legacy = contents.get("filters_legacy", False)
-        model.filtering = Filtering.restore(contents.get("filtering"))
+        if contents["filtering"]:
+            model.filtering = Filtering(**contents["filtering"])
         return model
 
 

@@ -50,7 +50,7 @@ class GridModel(Model):
             values = torch.lerp(low, high, fraction[:, None])
         return values[0]
 
-    def policy(self, state: Tensor) -> Tensor:
+    def solved_control(self, state: Tensor) -> Tensor:
         return self.system.controls.project(self.system.legacy(state) + self.lookup("policy", state))
 
     def value(self, state: Tensor) -> Tensor:
@@ -94,11 +94,12 @@ class GridModel(Model):
         return self.system.disturbances.project(self.lookup("adversary", state))
 
     def contents(self) -> dict[str, Any]:
-        filtering = self.filtering and asdict(self.filtering)
+        filtering = asdict(self.filtering) if self.filtering.is_measured else None
         return {"axes": self.axes, "tables": self.tables, "standoff": self.standoff, "filtering": filtering}
 
     @classmethod
     def restore(cls, system: System, contents: dict[str, Any]) -> "GridModel":
         model = cls(system, contents["axes"], contents["tables"], contents["standoff"])
-        model.filtering = Filtering.restore(contents.get("filtering"))
+        if contents["filtering"]:
+            model.filtering = Filtering(**contents["filtering"])
         return model

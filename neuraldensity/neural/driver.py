@@ -22,9 +22,9 @@ class Driver:
     monitor: Monitor
 
     def announce(self, title: str, steps: int = 0) -> None:
-        progress = self.work.progress
-        is_repair = progress.breaches is not None and title in ("game", "margin", "attack")
-        heading = f"round {progress.round}: " if progress.round else "repair: " * is_repair
+        work = self.work
+        is_repair = work.attacks.breaches is not None and title in ("game", "margin", "attack")
+        heading = f"round {work.position.round}: " if work.position.round else "repair: " * is_repair
         self.monitor.stage(heading + title, steps)
         self.monitor.plan(self._stages_after(title))
 
@@ -32,14 +32,14 @@ class Driver:
         if announce:
             self.announce(stage.title, stage.steps)
         stage.monitor = self.monitor
-        with seeded(self.seed, "batches", self.work.progress.stages_done, self.team.rank):
+        with seeded(self.seed, "batches", self.work.position.stages_done, self.team.rank):
             self.team.fit(stage)
         if not all(parameter.isfinite().all() for parameter in stage.parameters()):
             raise Diverged(stage.title)
 
     def decide(self, name: str, compute: Callable[[], Result]) -> Result:
         """On the first rank, from a stream of its own, so that the ranks' shared stream stays in step."""
-        with seeded(self.seed, name, self.work.progress.stages_done):
+        with seeded(self.seed, name, self.work.position.stages_done):
             return self.team.decide(compute)
 
     def _stages_after(self, title: str) -> list[str]:
@@ -49,6 +49,6 @@ class Driver:
         if system.is_filter_only:
             return first[first.index(title) + 1 :]
         one = ["control", *["disturbance"] * (system.is_game and system.has_constraints), "survey", "density"]
-        this = [*first, *one[0 if work.progress.round else -2 :], "multiplier"]
+        this = [*first, *one[0 if work.position.round else -2 :], "multiplier"]
         ahead = this[this.index(title) + 1 :] if title in this else []
         return ahead + [*one, "multiplier"] * rounds + ["stopping test"] * (rounds > 0 or "survey" in ahead)

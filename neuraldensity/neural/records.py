@@ -1,10 +1,12 @@
-"""How far training has come, and what it has measured. All of it is stored, so it holds only plain values."""
+"""How far training has come, and what it has measured. Each record has one writer, and all of them are stored."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, NotRequired, TypedDict
+from dataclasses import dataclass, field, fields
+from typing import Any, NotRequired, TypedDict, TypeVar
 
 from torch import Tensor
+
+Record = TypeVar("Record", "Position", "Horizon", "Attacks", "Rounds")
 
 
 class Points(TypedDict):
@@ -56,16 +58,23 @@ class ShorterGame(TypedDict):
 
 
 @dataclass
-class Progress:
+class Position:
+    """The journal's."""
+
     round: int = 0
     done: list[str] = field(default_factory=list)
     """The stages of this round that a resumed run leaves out."""
     stages_done: int = 0
     step: int = 0
-    rounds_skipped: int = 0
-    """Planned rounds that were not needed."""
+    """Of the optimisers, as TensorBoard counts them. Each stage advances it."""
+
+
+@dataclass
+class Horizon:
+    """What `SafeSet` has learned of the game's length."""
+
     horizon_factor: float = 1.0
-    """What measurements have multiplied the first guess of the game's horizon by."""
+    """What measurements have multiplied its first guess by."""
     shorter_game: ShorterGame | None = None
     """As it was before the horizon last grew. It is kept only while the game lasts."""
     has_retreated: bool = False
@@ -73,13 +82,27 @@ class Progress:
     settling: float = math.inf
     last_settling: float = 0.0
     """How long most of the backup's margins, and the slowest, were last seen to go on changing."""
-    filter_caution: float = 1.0
-    """What attacks on the live filter have multiplied its allowance by."""
-    breaches: Tensor | None = None
-    """States from which hostile commands broke the live filter."""
     parts_repeated: int = 0
     """Of the game, after its horizon grew."""
     game_settled: bool = False
+
+
+@dataclass
+class Attacks:
+    """What `SafeSet` has learned from hostile commands."""
+
+    filter_caution: float = 1.0
+    """What they have multiplied the live filter's allowance by."""
+    breaches: Tensor | None = None
+    """States from which they broke it."""
+
+
+@dataclass
+class Rounds:
+    """The solver's."""
+
+    rounds_skipped: int = 0
+    """Planned rounds that were not needed."""
     refit_margin: bool = False
     """Whether the next round, or this one until its multiplier stage, begins by fitting the margin again."""
     detours_pay: bool = True
@@ -93,22 +116,7 @@ class Progress:
     history: list[Round] = field(default_factory=list)
     points: Points = field(default_factory=dict)  # type: ignore[assignment]
 
-    @classmethod
-    def restore(cls, stored: dict[str, Any]) -> "Progress":
-        return cls(**(_from_version_1(**stored) if "pending" in stored else stored))
 
-
-def _from_version_1(pending: list[str], **stored: Any) -> dict[str, Any]:
-    """It listed the stages still to run, with the game as six equal parts."""
-    later = ["margin", "feasibility", "control", "disturbance", "density", "multiplier"]
-    parts = 1 if stored["round"] else 6
-    done = [f"game {part}" for part in range(parts - pending.count("game"))]
-    if "game" not in pending:
-        done += later[: later.index(pending[0])] if pending else later
-    return stored | {
-        "done": done,
-        "refit_margin": bool(stored["round"]) and "margin" in pending,
-        "foresight": stored["caution"] ** 2,
-        "game_settled": "game" not in pending,
-        "finished": not pending,
-    }
+def restored(kind: type[Record], stored: dict[str, Any]) -> Record:
+    """From the fields of all four, which a checkpoint keeps side by side."""
+    return kind(**{entry.name: stored[entry.name] for entry in fields(kind) if entry.name in stored})

@@ -11,8 +11,9 @@ from neuraldensity.base.monitor import Monitor
 from neuraldensity.base.seeding import seeded
 from neuraldensity.base.settings import NeuralSettings, TrainerSettings
 from neuraldensity.compiled.machine import lending_threads
+from neuraldensity.control.filter import FilteredLegacy
 from neuraldensity.definition.system import System
-from neuraldensity.models.model import Model
+from neuraldensity.models.model import Model, Solved
 from neuraldensity.models.networks import NeuralModel, Shape
 from neuraldensity.neural.driver import Driver
 from neuraldensity.neural.journal import Journal
@@ -60,7 +61,7 @@ class NeuralSolver:
         plan = make_plan(system, scales, settings)
         with seeded(seed, "weights"):
             units = scales.clearance, scales.cost, plan.value_scale
-            shape = Shape(settings.width, settings.depth, *units, far_sighted=True, sees_faces=True)
+            shape = Shape(settings.width, settings.depth, *units)
             model = NeuralModel(system, shape)
         self.work = Workspace(model, settings, scales)
         self.seed, self.falsify = seed, falsify
@@ -77,11 +78,11 @@ class NeuralSolver:
 
     @property
     def step(self) -> int:
-        return self.work.progress.step
+        return self.work.position.step
 
     @property
     def history(self) -> list[Round]:
-        return self.work.progress.history
+        return self.work.rounds.history
 
     def contents(self) -> dict[str, Any]:
         return self.work.contents()
@@ -94,7 +95,7 @@ class NeuralSolver:
     def warm_start(self, stored: dict[str, Any]) -> None:
         """Start from another run's weights and multiplier."""
         donor, ours = stored["model"], self.model.module.state_dict()
-        weights = self.model.weights_from(donor) if "weights" in donor else {}
+        weights = donor.get("weights", {})
         if _shapes(weights) != _shapes(ours):
             raise InputError(
                 "init_from needs a neural run with the same width, depth, kinds of states, and "
@@ -107,27 +108,27 @@ class NeuralSolver:
 
     def run(self, monitor: Monitor, checkpoint: Callable[[], None]) -> None:
         """Algorithm 2, or Algorithm 1 where there is no game. Round 0 judges the legacy controller as it is."""
-        self.monitor, progress, system = monitor, self.work.progress, self.work.system
-        journal = Journal(progress, self.seed, lambda: self.team.decide(checkpoint))
+        self.monitor, work, system = monitor, self.work, self.work.system
+        journal = Journal(work.position, self.seed, lambda: self.team.decide(checkpoint))
         safe_set = SafeSet(self.driver, journal)
         self.model.to(self.team.device)
         with lending_threads():
             if self.team.device.type == "cpu" and (obstacle := system.compile_obstacle):
                 monitor.note(f"Rollouts run in torch, two or three times slower than compiled, because of {obstacle}.")
-            if system.has_constraints and not progress.round and not progress.history:
+            if system.has_constraints and not work.position.round and not work.rounds.history:
                 safe_set.learn()
             if system.is_filter_only:
-                self.model.filters_legacy = True
+                self.model.policy = FilteredLegacy(self.model)
                 return
             while True:
-                if progress.round:
-                    if progress.refit_margin and "control" not in progress.done:
+                if work.position.round:
+                    if work.rounds.refit_margin and "control" not in work.position.done:
                         safe_set.refit("refit")
                     journal.once("control", self._control)
                     if system.is_game and system.has_constraints:
                         journal.once("disturbance", self._disturbance)
                 journal.once("density", self._density)
-                if progress.finished:
+                if work.rounds.finished:
                     return
                 journal.once("multiplier", self._multiplier)
                 journal.next_round()
@@ -139,7 +140,7 @@ class NeuralSolver:
         if system.has_legacy and system.has_constraints and self.model.networks["policy"].is_zero:
             driver.fit(ImitationStage(self.work), announce=False)
         driver.fit(stage := ControlStage(self.work))
-        self.work.progress.detours_pay = self.team.decide(lambda: stage.detours_pay)
+        self.work.rounds.detours_pay = self.team.decide(lambda: stage.detours_pay)
 
     def _disturbance(self) -> None:
         self.driver.announce("disturbance")
@@ -148,20 +149,21 @@ class NeuralSolver:
             self.model.disturb_as_the_adversary()
 
     def _density(self) -> None:
-        driver, work, progress = self.driver, self.work, self.work.progress
+        driver, work = self.driver, self.work
         driver.announce("survey" if work.rounds_left > 0 else "stopping test")
-        found, progress.stopped, self.model.filters_legacy = driver.decide("survey", self._judge)
-        progress.points, progress.finished = found.points, progress.stopped or work.is_out_of_rounds
-        if self.model.filters_legacy:  # it keeps the margin by itself, at no price
+        found, work.rounds.stopped, filter_won = driver.decide("survey", self._judge)
+        work.rounds.points, work.rounds.finished = found.points, work.rounds.stopped or work.is_out_of_rounds
+        self.model.policy = FilteredLegacy(self.model) if filter_won else Solved(self.model)
+        if filter_won:  # it keeps the margin by itself, at no price
             self.model.multiplier_floor = 0.0
             self.model.networks["multiplier"].reset_output()
-        settles_value = progress.finished and progress.round and work.settings.hjb_residual == "integrated"
+        settles_value = work.rounds.finished and work.position.round and work.settings.hjb_residual == "integrated"
         tail = self._value() if settles_value else None
         driver.announce("density")
-        driver.fit(stage := DensityStage(work, progress.finished, tail))
-        progress.history.append(
+        driver.fit(stage := DensityStage(work, work.rounds.finished, tail))
+        work.rounds.history.append(
             Round(
-                round=progress.round,
+                round=work.position.round,
                 **found.figures,
                 **driver.decide("figures", stage.figures),
                 multiplier_floor=self.model.multiplier_floor,
@@ -169,14 +171,14 @@ class NeuralSolver:
                 standoff=min(self.model.standoff.tolist(), default=0),
             )
         )
-        self.monitor.round_done(progress.history[-1], self.model, progress.step)
+        self.monitor.round_done(work.rounds.history[-1], self.model, work.position.step)
 
     def _value(self) -> Tail | None:
         driver, work = self.driver, self.work
         driver.announce("value")
         driver.fit(stage := ValueStage(work))
-        # The filtered legacy controller's runs are too slow to repeat.
-        if self.model.filters_legacy or not self.team.decide(lambda: stage.has_heavy_tail):
+        # The runs of a policy that searches are too slow to repeat.
+        if self.model.policy.searches or not self.team.decide(lambda: stage.has_heavy_tail):
             return None
         driver.announce("value")
         driver.fit(ValueStage(work, tail := driver.decide("tail", lambda: find_tail(work))))
@@ -185,12 +187,12 @@ class NeuralSolver:
     def _judge(self) -> tuple[Survey, bool, bool]:
         """The survey, whether the stopping test held, and whether the filtered legacy controller won the last one."""
         work, (found, holds) = self.work, self._stopping_test()
-        is_last = work.progress.round > 0 and (holds or work.is_out_of_rounds)
+        is_last = work.position.round > 0 and (holds or work.is_out_of_rounds)
         # A run without a multiplier, or with a tolerance, is meant to keep its violations.
         may_yield = work.settings.multiplier_step > 0 and not work.settings.tolerance
         if not (is_last and may_yield and filter_promises_more(work, is_safe=not found.figures["unsafe_runs"])):
             return found, holds, False
-        self.model.filters_legacy = True
+        self.model.policy = FilteredLegacy(self.model)
         to_beat = found.figures["reference_cost"]
         if not (found.figures["unsafe_runs"] or is_cheaper(work, reference_cost(work), to_beat)):
             return found, holds, False
@@ -226,24 +228,24 @@ class NeuralSolver:
     def _grow_cautious(self) -> None:
         """After a failed stopping test. To commit to an escape sooner can cost a quarter more, where a wider stand-off
         costs a few percent, so close calls alone do not call for it."""
-        work, progress = self.work, self.work.progress
+        work = self.work
         if work.reached_danger:
-            progress.foresight *= ROUNDS.more_caution**2
-        if work.settings.standoff is None and progress.history[-1].get("depth", 0) < ROUNDS.shallow:
-            progress.caution *= ROUNDS.little_caution if work.barely_failed else ROUNDS.more_caution
+            work.rounds.foresight *= ROUNDS.more_caution**2
+        if work.settings.standoff is None and work.rounds.history[-1].get("depth", 0) < ROUNDS.shallow:
+            work.rounds.caution *= ROUNDS.little_caution if work.barely_failed else ROUNDS.more_caution
 
     def _plan_next_round(self) -> None:
         """The margin is refitted after a third and two thirds of the planned rounds, if it is what holds the policy
         back. Otherwise a safe round that gained little skips the next."""
-        work, progress, rounds = self.work, self.work.progress, self.work.settings.rounds
-        place, skips = rounds - work.rounds_left, work.rounds_left > 1 and _has_levelled_off(progress.history)
-        is_due = progress.round > 0 and {place, place + skips} & {rounds // 3, 2 * rounds // 3}
-        progress.refit_margin = bool(is_due) and work.system.has_constraints and is_too_coarse(work)
-        progress.rounds_skipped += skips and not progress.refit_margin
+        work, rounds = self.work, self.work.settings.rounds
+        place, skips = rounds - work.rounds_left, work.rounds_left > 1 and _has_levelled_off(work.rounds.history)
+        is_due = work.position.round > 0 and {place, place + skips} & {rounds // 3, 2 * rounds // 3}
+        work.rounds.refit_margin = bool(is_due) and work.system.has_constraints and is_too_coarse(work)
+        work.rounds.rounds_skipped += skips and not work.rounds.refit_margin
 
     def _set_standoff(self) -> None:
         work = self.work
-        factor = work.progress.caution * ROUNDS.first_standoff ** (1 - work.maturity)
+        factor = work.rounds.caution * ROUNDS.first_standoff ** (1 - work.maturity)
         self.model.standoff = factor * torch.tensor(work.plan.standoff, device=work.device)
 
 

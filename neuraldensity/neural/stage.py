@@ -57,12 +57,11 @@ class Stage(LightningModule):
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         losses = self.losses()
-        progress = self.work.progress
-        progress.step += 1
+        self.work.position.step += 1
         self.monitor.advance()
         if index % LOG_EVERY == 0 or index == self.steps - 1:
             figures = {f"{self.title}/{name}": value.item() for name, value in (losses | self.diagnostics()).items()}
-            self.monitor.scalars(figures, progress.step)
+            self.monitor.scalars(figures, self.work.position.step)
         total = torch.stack(list(losses.values())).sum()
         # A NaN loss must reach the gradients: they are what all ranks share, so all of them stop together.
         return total + 0 * total.detach() * next(self.trained.parameters()).sum()

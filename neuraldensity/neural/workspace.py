@@ -9,24 +9,24 @@ from neuraldensity.models.model import Filtering
 from neuraldensity.models.networks import NeuralModel
 from neuraldensity.neural.optimizer import SmallLayerSOAP
 from neuraldensity.neural.plan import make_plan
-from neuraldensity.neural.records import Progress
+from neuraldensity.neural.records import Attacks, Horizon, Position, Rounds, restored
 from neuraldensity.simulation.scales import Scales
 
 
 class Workspace:
     def __init__(self, model: NeuralModel, settings: NeuralSettings, scales: Scales) -> None:
         self.model, self.system = model, model.system
-        self.settings, self.scales, self.progress = settings, scales, Progress()
+        self.settings, self.scales = settings, scales
+        self.position, self.horizon, self.attacks, self.rounds = Position(), Horizon(), Attacks(), Rounds()
         self._optimizers: dict[str, torch.optim.Optimizer] = {}
         self._stored_optimizers: dict[str, Any] = {}
         self.replan()
 
     def replan(self) -> None:
-        """After the progress has changed what is known about the horizon or the live filter."""
-        progress = self.progress
-        self.plan = plan = make_plan(self.system, self.scales, self.settings, progress.horizon_factor)
-        allowance = [progress.filter_caution * standoff for standoff in plan.standoff]
-        settling = min(progress.settling, plan.margin_horizon)
+        """After a change to the `horizon` or the `attacks`."""
+        self.plan = plan = make_plan(self.system, self.scales, self.settings, self.horizon.horizon_factor)
+        allowance = [self.attacks.filter_caution * standoff for standoff in plan.standoff]
+        settling = min(self.horizon.settling, plan.margin_horizon)
         self.model.filtering = Filtering.of(self.system, plan.margin_horizon, settling, plan.escape_step, allowance)
 
     @property
@@ -36,7 +36,7 @@ class Workspace:
     @property
     def rounds_left(self) -> int:
         """Planned rounds after this one. It is negative in the extra rounds."""
-        return self.settings.rounds - self.progress.round - self.progress.rounds_skipped
+        return self.settings.rounds - self.position.round - self.rounds.rounds_skipped
 
     @property
     def is_out_of_rounds(self) -> bool:
@@ -45,7 +45,7 @@ class Workspace:
     @property
     def reached_danger(self) -> bool:
         """Whether any run of the last survey did."""
-        last = self.progress.history[-1]
+        last = self.rounds.history[-1]
         return bool(last["unsafe_runs"] or last.get("falsified"))
 
     @property
@@ -78,9 +78,12 @@ class Workspace:
 
     def contents(self) -> dict[str, Any]:
         live = {key: optimizer.state_dict() for key, optimizer in self._optimizers.items()}
-        return {"progress": vars(self.progress), "optimizers": self._stored_optimizers | live}
+        progress = vars(self.position) | vars(self.horizon) | vars(self.attacks) | vars(self.rounds)
+        return {"progress": progress, "optimizers": self._stored_optimizers | live}
 
     def restore(self, contents: dict[str, Any]) -> None:
-        self.progress = Progress.restore(contents["progress"])
+        stored = contents["progress"]
+        self.position, self.horizon = restored(Position, stored), restored(Horizon, stored)
+        self.attacks, self.rounds = restored(Attacks, stored), restored(Rounds, stored)
         self._stored_optimizers = contents["optimizers"]
         self.replan()

@@ -1,7 +1,7 @@
 """What a controller remembers, and the state that it infers: the plant's when the next command takes effect."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -43,7 +43,22 @@ class Recalled(NamedTuple):
     """The last two give a box that holds the true state."""
 
 
-class Memory:
+class Halves:
+    """Of a controller's period, between which it decides."""
+
+    observe: Callable[[Tensor, Tensor], Sequence[Tensor]]
+    commit: Callable[[Tensor, Tensor], Tensor]
+
+    def period(
+        self, memory: Tensor, measured: Tensor, decide: Callable[[Tensor], Sequence[Tensor]]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The next memory, the controls, and where a safeguard acted."""
+        memory, belief = self.observe(memory, measured)
+        control, acted = decide(belief)
+        return self.commit(memory, control.float()), control, acted
+
+
+class Memory(Halves):
     """The estimate follows the model, and moves a little toward each measurement. It is then kept within the sensor's
     own bound of every state that the model and all measurements allow. So noise is smoothed, and smoothing never makes
     the estimate worse than the sensor."""

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import matplotlib.style
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -20,18 +19,15 @@ from neuraldensity.models.model import Model
 from neuraldensity.plant.layer import own_of
 from neuraldensity.report import plots
 from neuraldensity.report.text import (
-    audit_lines,
     counted,
     hourly_text,
     number,
     safe_set_sentence,
     status_text,
-    summary,
     tolerance_rows,
     tuning_text,
 )
-
-__all__ = ["audit_lines", "number", "summary", "trace_figure", "write_page"]
+from neuraldensity.store.report import Replay, Report
 
 DENSITY_DRAWS = 100_000
 
@@ -47,7 +43,7 @@ def _embedded(draw: Callable[[], Figure]) -> str | None:
 
 
 def write_page(
-    path: Path, report: dict[str, Any], system: System, model: Model | None, changed: Collection[str] | None = None
+    path: Path, report: Report, system: System, model: Model | None, changed: Collection[str] | None = None
 ) -> None:
     """Without a `model`, as after a failure, the page has the verdict and no plots of it.
 
@@ -55,18 +51,18 @@ def write_page(
     """
     figures: dict[str, Callable[[], Figure]] = {}
     system = own_of(system)
-    if tolerance := report.get("tolerance"):
+    if tolerance := report.tolerance:
         figures["tolerance"] = partial(plots.tolerance_figure, tolerance)
-    if comparison := report.get("comparison"):
+    if comparison := report.comparison:
         figures["example"] = partial(plots.example_figure, system, comparison)
-        if "cbf" in comparison:
+        if comparison.cbf:
             figures["comparison"] = partial(plots.comparison_figure, system, comparison)
-    if report.get("history"):
-        figures["convergence"] = partial(plots.convergence_figure, report["history"])
-    if model is not None and report.get("history"):
+    if report.history:
+        figures["convergence"] = partial(plots.convergence_figure, report.history)
+    if model is not None and report.history:
         figures["density"] = partial(_density_figure, model)
         figures["slices"] = partial(plots.slices_figure, {"": model})
-    for name, trace in report.get("traces", {}).items():
+    for name, trace in report.traces.items():
         figures[f"trace {name}"] = partial(trace_figure, system, trace)
     drawn = {} if changed is None else {name: image for name, image in _images(path).items() if name not in changed}
 
@@ -98,7 +94,7 @@ def _density_figure(model: Model) -> Figure:
         return plots.density_figure(model, model.sample_density(DENSITY_DRAWS))
 
 
-def trace_figure(system: System, trace: dict[str, Any]) -> Figure:
+def trace_figure(system: System, trace: Replay) -> Figure:
     return plots.paths_figure(
-        system, {name: entry["path"] for name, entry in reversed(trace["controllers"].items())}, wide=True
+        system, {name: entry.path for name, entry in reversed(trace.controllers.items())}, wide=True
     )

@@ -20,6 +20,7 @@ from neuraldensity.definition.system import System, axis_labels, least
 from neuraldensity.evidence.comparison import example_start
 from neuraldensity.models.model import Model
 from neuraldensity.report.text import SHARES, WORSE, level_text, tuning_text
+from neuraldensity.store.report import Comparison, Course, Tolerance
 
 COLOURS = {"trained": "#0072b2", "cbf": "#e69f00", "legacy": "#777777"}
 NAMES = {"trained": "trained", "cbf": "CBF", "legacy": "legacy"}
@@ -67,30 +68,31 @@ def _panels(
         yield figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def _present(comparison: dict[str, Any]) -> list[str]:
-    return [name for name in ("legacy", "cbf", "trained") if name in comparison]
+def _examples(comparison: Comparison) -> dict[str, Course]:
+    contenders = {"legacy": comparison.legacy, "cbf": comparison.cbf, "trained": comparison.trained}
+    return {name: entry.example for name, entry in contenders.items() if entry and entry.example}
 
 
 def _numbers(values: Any) -> np.ndarray:
     return np.array(values, dtype=float)  # null, as JSON stores NaN, becomes NaN again
 
 
-def _draw_clearance(axes: Axes, system: System, paths: dict[str, dict[str, Any]]) -> None:
+def _draw_clearance(axes: Axes, system: System, paths: dict[str, Course]) -> None:
     for name, path in paths.items():
-        axes.plot(path["times"], _numbers(path["clearance"]), color=COLOURS[name], label=NAMES[name])
+        axes.plot(path.times, _numbers(path.clearance), color=COLOURS[name], label=NAMES[name])
     axes.axhline(0, color=DANGER, linewidth=0.8, linestyle="--", label="danger below")
-    top = np.nanmax(_numbers(paths["trained"]["clearance"]), initial=0)
+    top = np.nanmax(_numbers(paths["trained"].clearance), initial=0)
     if 0 < top < np.inf:
         axes.set_ylim(max(axes.get_ylim()[0], -0.5 * top), 1.15 * top)
     axes.set(xlabel="time [s]", ylabel=system.clearance_label)
     axes.legend()
 
 
-def paths_figure(system: System, paths: dict[str, dict[str, Any]], wide: bool = False) -> Figure:
+def paths_figure(system: System, paths: dict[str, Course], wide: bool = False) -> Figure:
     """Clearance, each state and each control against time, for each controller."""
     lines = [("states", index, axis.label) for index, axis in enumerate(system.states)]
     lines += [("controls", index, label) for index, label in enumerate(axis_labels(system.controls, "control"))]
-    if "effort" in paths["trained"]:
+    if paths["trained"].effort:
         lines += [("effort", 0, "intervention"), ("effort", 1, "jerk")]
     with _panels(len(lines) + system.has_constraints, *((1, (11.1, 2.0)) if wide else (3, (3.7, 2.5)))) as (
         figure,
@@ -101,34 +103,39 @@ def paths_figure(system: System, paths: dict[str, dict[str, Any]], wide: bool = 
         for axes, (key, index, label) in zip(panels[system.has_constraints :], lines, strict=True):
             for name, path in paths.items():
                 axes.plot(
-                    path["times"], _numbers(path[key])[:, index], color=COLOURS[name], label=NAMES[name], linewidth=1.1
+                    path.times,
+                    _numbers(getattr(path, key))[:, index],
+                    color=COLOURS[name],
+                    label=NAMES[name],
+                    linewidth=1.1,
                 )
             axes.set(xlabel="time [s]", ylabel=label)
         panels[0].legend()
     return figure
 
 
-def example_figure(system: System, comparison: dict[str, Any]) -> Figure:
-    return paths_figure(system, {name: comparison[name]["example"] for name in _present(comparison)})
+def example_figure(system: System, comparison: Comparison) -> Figure:
+    return paths_figure(system, _examples(comparison))
 
 
-def comparison_figure(system: System, comparison: dict[str, Any]) -> Figure:
+def comparison_figure(system: System, comparison: Comparison) -> Figure:
     """The paper's three: the example run, its cost against α, and cost across starts against the best α."""
-    sweep, best, trained = comparison["cbf_sweep"], comparison["cbf"], comparison["trained"]
+    sweep, best, trained = comparison.cbf_sweep, comparison.cbf, comparison.trained
+    assert best is not None
     with _panels(3) as (figure, (run, tuning, starts)):
-        _draw_clearance(run, system, {name: comparison[name]["example"] for name in _present(comparison)})
-        run.set_title(f"From ({', '.join(f'{value:.3g}' for value in comparison['example_start'])})")
+        _draw_clearance(run, system, _examples(comparison))
+        run.set_title(f"From ({', '.join(f'{value:.3g}' for value in comparison.example_start)})")
 
-        alphas, costs = [entry["alpha"] for entry in sweep], _numbers([entry["example_cost"] for entry in sweep])
+        alphas, costs = [entry.alpha for entry in sweep], _numbers([entry.example_cost for entry in sweep])
         tuning.semilogx(alphas, costs, "o-", color=COLOURS["cbf"], label="CBF")
-        ours = float(_numbers(trained["example_cost"]))
+        ours = float(_numbers(trained.example_cost))
         tuning.axhline(ours, color=COLOURS["trained"], label="trained")
         if 0 < ours < np.nanmin(costs, initial=np.inf) * 1.5 < np.inf:  # a small α can cost enough to flatten the rest
             tuning.set_ylim(0.9 * min(ours, np.nanmin(costs)), min(tuning.get_ylim()[1], 1.8 * np.nanmin(costs)))
         tuning.set(xlabel="α [1/s]", ylabel="discounted cost", title="Cost of that run")
         tuning.legend()
 
-        starts.scatter(_numbers(best["costs"]), _numbers(trained["costs"]), s=8, color=COLOURS["trained"])
+        starts.scatter(_numbers(best.costs), _numbers(trained.costs), s=8, color=COLOURS["trained"])
         starts.axline((0, 0), slope=1, color=COLOURS["legacy"], linewidth=0.8, label="equal cost")
         starts.set(
             xlabel=f"CBF cost, {tuning_text(best)}",
@@ -157,11 +164,11 @@ def convergence_figure(history: list[dict[str, Any]]) -> Figure:
     return figure
 
 
-def tolerance_figure(tolerance: dict[str, Any]) -> Figure:
-    with _panels(len(tolerance["levels"]), 4, (2.8, 2.5)) as (figure, panels):
-        for axes, (kind, levels) in zip(panels, tolerance["levels"].items(), strict=True):
-            for name, entry in reversed(tolerance["controllers"].items()):
-                shares = 100 * _numbers(entry[kind]["unsafe_runs"]) / tolerance["runs"]
+def tolerance_figure(tolerance: Tolerance) -> Figure:
+    with _panels(len(tolerance.levels), 4, (2.8, 2.5)) as (figure, panels):
+        for axes, (kind, levels) in zip(panels, tolerance.levels.items(), strict=True):
+            for name, entry in reversed(tolerance.controllers.items()):
+                shares = 100 * _numbers(entry[kind].unsafe_runs) / tolerance.runs
                 axes.plot(shares, "o-" if name == "trained" else "s--", color=COLOURS[name], label=NAMES[name])
             axes.set_xticks(range(len(levels) + 1), [level_text(kind, level).rstrip("%") for level in (0, *levels)])
             axes.tick_params("x", labelsize=7)

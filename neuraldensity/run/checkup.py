@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from neuraldensity.base.monitor import SILENT, Monitor
 from neuraldensity.base.seeding import seeded
@@ -12,13 +11,14 @@ from neuraldensity.evidence.audit import audit_with_example
 from neuraldensity.evidence.comparison import best_tuning, compare
 from neuraldensity.evidence.counterexample import Counterexample
 from neuraldensity.evidence.falsifier import Falsifier
-from neuraldensity.evidence.findings import Evidence, Finding, Subject
+from neuraldensity.evidence.findings import Evidence
 from neuraldensity.evidence.own_code import MISCOMPILED
 from neuraldensity.evidence.recorded_starts import tightest_runs
 from neuraldensity.evidence.safe_set import attack_filter, audit_safe_set
 from neuraldensity.evidence.tolerance import measure_tolerance
 from neuraldensity.models.model import Model
 from neuraldensity.simulation.signals import Feedback
+from neuraldensity.store.report import Falsification, Finding, Report, Subject
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Checkup:
     folder: Path
     model: Model
     """On the true plant. The policies that the checks take are for the trained one."""
-    report: dict[str, Any]
+    report: Report
     keep: Callable[[], None] = lambda: None
     """Stores the report."""
     monitor: Monitor = SILENT
@@ -51,27 +51,28 @@ class Checkup:
         with seeded(seed, "falsifier"):
             search = Falsifier(self.model, self.model.on_beliefs(policy), lifetimes=settings.lifetimes).search(*effort)
         section, file = self.evidence.section(subject), self._saved(subject, search.counterexample)
-        if search.found_by or not section.get("falsifier", {}).get("found_by"):
-            found = {"runs": search.runs, "smallest_clearance": search.smallest_clearance, "found_by": search.found_by}
-            section["falsifier"] = found | ({"file": file} if file else {})
+        if search.found_by or not (section.falsifier and section.falsifier.found_by):
+            section.falsifier = Falsification(
+                runs=search.runs, smallest_clearance=search.smallest_clearance, found_by=search.found_by, file=file
+            )
         self.add(Finding(subject, "falsifier", search.runs, int(bool(search.found_by)), file=file))
 
     def compare(self, settings: AuditSettings, seed: int) -> None:
         self.monitor.stage("comparison")
-        self.report["comparison"] = comparison = compare(self.model, self.model.policy, settings, seed)
-        self.add(Finding("bare", "comparison", comparison["runs"], comparison["trained"]["unsafe_runs"]))
+        self.report.comparison = comparison = compare(self.model, self.model.policy, settings, seed)
+        self.add(Finding("bare", "comparison", comparison.runs, comparison.trained.unsafe_runs))
 
     def audit_safe_set(self, settings: AuditSettings, seed: int) -> None:
         """The report shows the audit that found it wrong most often, or else the largest."""
         self.monitor.stage("safe set")
         found = audit_safe_set(self.model, settings, seed)
-        audits = found, self.report.get("safe_set", found)
-        self.report["safe_set"] = max(audits, key=lambda audit: (audit["wrong"], audit["runs"]))
-        self.add(Finding("filter", "safe set", found["runs"], found["wrong"]))
+        audits = found, self.report.safe_set or found
+        self.report.safe_set = max(audits, key=lambda audit: (audit.wrong, audit.runs))
+        self.add(Finding("filter", "safe set", found.runs, found.wrong))
 
-    def attack_filter(self, settings: AuditSettings, seed: int, runs: int) -> None:
+    def attack_filter(self, settings: AuditSettings, seed: int, runs: int, is_brief: bool = False) -> None:
         self.monitor.stage("filter")
-        self.evidence.add_audit("filter", attack_filter(self.model, settings, seed, runs))
+        self.evidence.add_audit("filter", attack_filter(self.model, settings, seed, runs, is_brief))
         self._keep()
         self._try_recorded_starts("filter", None, settings, seed)
 
@@ -80,8 +81,8 @@ class Checkup:
         self.monitor.stage("tolerance")
         section, (alpha, look_ahead) = self.evidence.section(subject), best_tuning(self.report)
         found = measure_tolerance(self.model.trained, policy, alpha, max(2, runs), lifetimes, seed, look_ahead)
-        kept = found, section.get("tolerance", found)
-        section["tolerance"] = max(kept, key=lambda tolerance: tolerance["runs"] * tolerance["duration"])
+        kept = found, section.tolerance or found
+        section.tolerance = max(kept, key=lambda tolerance: tolerance.runs * tolerance.duration)
         self._keep()
 
     def _try_recorded_starts(
@@ -92,7 +93,7 @@ class Checkup:
 
     def _keep(self) -> None:
         if self.model.system.compile_obstacle == MISCOMPILED:
-            self.report["kept_in_torch"] = MISCOMPILED
+            self.report.kept_in_torch = MISCOMPILED
         self.keep()
 
     def _saved(self, subject: Subject, example: Counterexample | None) -> str | None:

@@ -12,6 +12,7 @@ from rich.text import Text
 from torch.utils.tensorboard import SummaryWriter
 
 from neuraldensity.base.monitor import SILENT, Monitor
+from neuraldensity.control.restoring import on_cpu
 from neuraldensity.models.model import Model
 from neuraldensity.report.thumbnails import slices_image
 from neuraldensity.run.heartbeat import Heartbeat
@@ -81,10 +82,6 @@ class _TimeLeft(ProgressColumn):
     def render(self, task: Task) -> Text:
         left = self._timetable.seconds_left(task.percentage / 100)
         return Text("" if left is None else f"about {timedelta(seconds=round(left))} left", style="progress.remaining")
-
-
-def on_cpu(model: Model) -> Model:
-    return model if model.standoff.is_cpu else type(model).restore(model.system, model.contents())
 
 
 @contextmanager

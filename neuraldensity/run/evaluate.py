@@ -4,18 +4,19 @@ import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from neuraldensity.base.errors import InputError
-from neuraldensity.base.files import read_json, write_json
 from neuraldensity.base.monitor import SILENT, Monitor
 from neuraldensity.base.settings import AuditSettings
 from neuraldensity.compiled.machine import lending_threads
-from neuraldensity.control.controller import Controller
+from neuraldensity.control.loading import heed
+from neuraldensity.control.restoring import open_model
+from neuraldensity.control.shield import policy_of
 from neuraldensity.definition.imperfections import Imperfections
 from neuraldensity.definition.problem import Problem
 from neuraldensity.definition.system import least
@@ -24,7 +25,6 @@ from neuraldensity.evidence.audit import audit
 from neuraldensity.evidence.comparison import best_tuning
 from neuraldensity.evidence.counterexample import Counterexample
 from neuraldensity.evidence.deployed import deployed
-from neuraldensity.evidence.findings import Finding, Source, Subject
 from neuraldensity.evidence.replay import TraceRequest, load_trace, replay
 from neuraldensity.evidence.safe_set import attack_filter, runs_for
 from neuraldensity.models.model import Model
@@ -36,6 +36,7 @@ from neuraldensity.simulation.flow import Runs
 from neuraldensity.simulation.signals import Feedback
 from neuraldensity.store import runs as store
 from neuraldensity.store.provenance import mismatch, of_controller, provenance
+from neuraldensity.store.report import Finding, Replay, Report, Source, Subject, WhatIf
 
 
 @dataclass(frozen=True)
@@ -57,10 +58,10 @@ class FinishedRun:
             raise InputError(
                 f"{folder} has no {store.REPORT}, so its run has not finished. Continue it with resume={folder}."
             )
-        report = read_json(folder / store.REPORT)
+        report = store.read_report(folder)
         if not (folder / store.CONTROLLER).is_file():
-            raise InputError(f"The run in {folder} is {report['status']} and has no controller. {report['message']}")
-        store.heed(report, model := store.open_model(store.read(folder), problem))
+            raise InputError(f"The run in {folder} is {report.status} and has no controller. {report.message}")
+        heed(report, model := open_model(store.read(folder), problem))
         if doubt := mismatch(report, file):
             warnings.warn(doubt, stacklevel=2)
         return cls(folder, model)
@@ -75,7 +76,7 @@ class FinishedRun:
         return deployed(self.model, self.actual)
 
     def policy(self, shield: bool) -> Feedback:
-        return Controller(self.model, shield)._control
+        return policy_of(self.model, shield)
 
     def subject(self, shield: bool) -> Subject:
         return "filter" if self.model.system.is_filter_only else "shielded" if shield else "bare"
@@ -95,13 +96,15 @@ class FinishedRun:
     def checkup(self, changed_figures: Collection[str] = (), monitor: Monitor = SILENT) -> Iterator[Checkup]:
         """Each finding is stored at once, and the page follows even if the next check is interrupted."""
         with locked(self.folder):
-            report = read_json(path := self.folder / store.REPORT)
-            if "provenance" not in report:  # an older release wrote it
-                origin = provenance(own_of(self.model.system).problem) | of_controller(self.folder / store.CONTROLLER)
-                report |= {"provenance": origin, "assumptions": assumptions(self.model.system)}
+            report = store.read_report(self.folder)
+            if not report.provenance:  # an older release wrote it
+                problem, file = own_of(self.model.system).problem, self.folder / store.CONTROLLER
+                report.provenance = provenance(problem) | of_controller(file)
+                report.assumptions = assumptions(self.model.system)
+            keep = partial(store.write_report, self.folder, report)
             try:
-                yield Checkup(self.folder, self.deployed, report, lambda: write_json(path, report), monitor)
-                write_json(path, report)
+                yield Checkup(self.folder, self.deployed, report, keep, monitor)
+                keep()
             finally:
                 write_page(self.folder / PAGE, report, self.model.system, self.model, changed_figures)
 
@@ -116,7 +119,7 @@ def evaluate(
     gradient_steps: int,
     attack_runs: int | None = None,
     monitor: Monitor = SILENT,
-) -> dict[str, Any]:
+) -> Report:
     """A new audit, a falsifier's search and an attack on the live filter. The bare policy, the shielded one and the
     filter are reported apart."""
     system, policy, subject = run.model.system, run.policy(shield), run.subject(shield)
@@ -139,7 +142,7 @@ def evaluate(
 @lending_threads()
 def evaluate_what_if(
     run: FinishedRun, settings: AuditSettings, seed: int, shield: bool, monitor: Monitor = SILENT
-) -> dict[str, Any]:
+) -> WhatIf:
     """An audit on the plant that `run` supposes."""
     model = run.deployed
     if model.system.is_filter_only:
@@ -147,9 +150,9 @@ def evaluate_what_if(
         figures = attack_filter(model, settings, seed, runs_for(settings))
     else:
         figures = audit(model, model.on_beliefs(run.policy(shield)), settings, seed, monitor)
-    found = {"plant": str(run.actual), "shield": shield, "audit": figures}
+    found = WhatIf(plant=str(run.actual), shield=shield, audit=figures)
     with run.checkup() as checkup:
-        checkup.report.setdefault("what_if", {})[str(run.actual) + ", shielded" * shield] = found
+        checkup.report.what_if[str(run.actual) + ", shielded" * shield] = found
     return found
 
 
@@ -164,7 +167,7 @@ def evaluate_replay(run: FinishedRun, path: Path, shield: bool) -> Runs:
 
 
 @lending_threads()
-def evaluate_trace(run: FinishedRun, request: TraceRequest, shield: bool, alpha: float | None) -> dict[str, Any]:
+def evaluate_trace(run: FinishedRun, request: TraceRequest, shield: bool, alpha: float | None) -> Replay:
     model, system = run.deployed, run.deployed.system
     trace = load_trace(system, request)
     variant = [*trace.columns, *request.layout.rows, *filter(None, [request.layout.sheet])]
@@ -176,8 +179,8 @@ def evaluate_trace(run: FinishedRun, request: TraceRequest, shield: bool, alpha:
         alpha, look_ahead = (alpha, 1) if alpha else best_tuning(report)
         policy = model.on_beliefs(run.policy(shield))
         result = replay(model, policy, trace, request.hold_to_limits, alpha or 10 * system.discount, look_ahead)
-        report.setdefault("traces", {})[name], ours = result, result["controllers"]["trained"]
-        is_within = request.hold_to_limits or not result["exceeds_limits"]
-        if is_within and run.is_fair_start(torch.tensor(ours["path"]["states"][0])):
-            checkup.add(Finding(run.subject(shield), "trace", 1, int(ours["unsafe"])))
+        report.traces[name], ours = result, result.controllers["trained"]
+        is_within = request.hold_to_limits or not result.exceeds_limits
+        if is_within and run.is_fair_start(torch.tensor(ours.path.states[0])):
+            checkup.add(Finding(run.subject(shield), "trace", 1, int(ours.unsafe)))
     return result

@@ -10,33 +10,36 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from neuraldensity.base.errors import Diverged, Infeasible, InputError
-from neuraldensity.base.files import read_json, write_json
 from neuraldensity.base.monitor import Monitor
 from neuraldensity.base.precision import in_float32
 from neuraldensity.base.settings import AuditSettings, GridSettings, NeuralSettings, TrainerSettings
 from neuraldensity.compiled.machine import lending_threads
 from neuraldensity.control.controller import Controller
+from neuraldensity.control.loading import heed
+from neuraldensity.control.restoring import on_cpu, open_model
 from neuraldensity.definition.problem import Problem
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.assumptions import assumptions
 from neuraldensity.evidence.deployed import deployed
 from neuraldensity.evidence.falsifier import quick_search
-from neuraldensity.evidence.findings import Subject, of_last_round
+from neuraldensity.evidence.findings import of_last_round
 from neuraldensity.evidence.safe_set import SHARE_IN_TRAINING, runs_for
 from neuraldensity.models.model import Model
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.neural.team import Team
 from neuraldensity.plant.layer import declared, own_of
-from neuraldensity.report.page import summary, write_page
+from neuraldensity.report.page import write_page
+from neuraldensity.report.text import summary
 from neuraldensity.run import verdict
 from neuraldensity.run.check import checked_system
 from neuraldensity.run.checkup import Checkup
-from neuraldensity.run.display import display, on_cpu
+from neuraldensity.run.display import display
 from neuraldensity.run.folder import PAGE, PathLike, fresh_folder, locked, require_unused
 from neuraldensity.run.timetable import StageTime, Timetable
 from neuraldensity.store import runs as store
 from neuraldensity.store.identity import plain_parameters
 from neuraldensity.store.provenance import of_controller, provenance
+from neuraldensity.store.report import Report, Subject
 from neuraldensity.store.standing import safeguard_warning
 
 if TYPE_CHECKING:
@@ -52,6 +55,7 @@ class Solution:
     controller: Controller | None = field(repr=False)
     """None if the run was infeasible or diverged."""
     report: dict[str, Any] = field(repr=False)
+    """As in report.json."""
 
     def __str__(self) -> str:
         return summary(self.report)
@@ -111,9 +115,9 @@ def resume(directory: PathLike, *, problem: Problem | None = None, quiet: bool =
     if not (folder / store.CHECKPOINT).is_file():
         raise InputError(f"{folder} holds no {store.CHECKPOINT}. Give the folder of a run, or start the run again.")
     contents = store.read(folder / store.CHECKPOINT)
-    model, job = store.open_model(contents, problem), Job.restore(contents)
+    model, job = open_model(contents, problem), Job.restore(contents)
     if (folder / store.REPORT).is_file():
-        return _solution(folder, read_json(folder / store.REPORT), model)
+        return _solution(folder, store.read_report(folder), model)
     solver = _solver(model.system, job)
     solver.restore(model, contents["training"])
     return _run(solver, job, folder, quiet, is_new=False, earlier=contents.get("stages", []))
@@ -163,20 +167,20 @@ def _run(
         monitor = held.enter_context(display(folder, quiet, solver.step + 1, timetable))
 
     @lending_threads()
-    def conclude() -> dict[str, Any]:
+    def conclude() -> Report:
         model = on_cpu(solver.model)
-        report = {"status": None, "message": None} | _heading(model, job)
-        report |= {"provenance": origin, "assumptions": assumptions(system), "history": solver.history}
+        report, history = _heading(model, job), [dict(figures) for figures in solver.history]
+        report.provenance, report.assumptions, report.history = origin, assumptions(system), history
         if failure is None:
             store.save(folder / store.CONTROLLER, model, job=asdict(job))
             origin.update(of_controller(folder / store.CONTROLLER))
             _examine(Checkup(folder, deployed(model), report, monitor=monitor), job)
         else:
-            report |= verdict.of_failure(system, failure)
+            report = verdict.of_failure(report, system, failure)
         monitor.stage("report")
         write_page(folder / PAGE, report, system, None if failure else model)
-        report |= {"seconds": time.monotonic() - started, "stages": timetable.stages}
-        write_json(folder / store.REPORT, report)  # last, since it marks the run as finished
+        report.seconds, report.stages = time.monotonic() - started, timetable.stages
+        store.write_report(folder, report)  # last, since it marks the run as finished
         return report
 
     with ExitStack() as held:
@@ -192,11 +196,11 @@ def _run(
 def _examine(checkup: Checkup, job: Job) -> None:
     model, system = checkup.model.trained, checkup.model.system
     if not system.is_filter_only:
-        checkup.add(of_last_round(checkup.report["history"][-1]))
+        checkup.add(of_last_round(checkup.report.history[-1]))
         checkup.audit("bare", model.policy, job.audit, job.seed)
     if system.has_constraints:
         runs = 2 * runs_for(job.audit) if system.is_filter_only else runs_for(job.audit, SHARE_IN_TRAINING)
-        checkup.attack_filter(job.audit, job.seed, runs)
+        checkup.attack_filter(job.audit, job.seed, runs, is_brief=not system.is_filter_only)
         checkup.audit_safe_set(job.audit, job.seed)
     if not system.is_filter_only:
         checkup.compare(job.audit, job.seed)
@@ -205,23 +209,23 @@ def _examine(checkup: Checkup, job: Job) -> None:
         checkup.measure_tolerance(subject, model.policy, job.audit.runs // 800, job.audit.lifetimes / 4, job.seed)
 
 
-def _heading(model: Model, job: Job) -> dict[str, Any]:
+def _heading(model: Model, job: Job) -> Report:
     system = own_of(model.system)
-    return {
-        "problem": type(system.problem).__name__,
-        "parameters": plain_parameters(system.problem),
-        "imperfections": str(given) if (given := declared(system.problem)).stated() else None,
-        "solver": model.solver,
-        "seed": job.seed,
-        "settings": asdict(job.settings),
-        "has_danger": system.has_constraints,
-        "filter_only": system.is_filter_only,
-        "filters_legacy": model.filters_legacy,
-    }
+    return Report(
+        problem=type(system.problem).__name__,
+        parameters=plain_parameters(system.problem),
+        imperfections=str(given) if (given := declared(system.problem)).stated() else None,
+        solver=model.solver,
+        seed=job.seed,
+        settings=asdict(job.settings),
+        has_danger=system.has_constraints,
+        filter_only=system.is_filter_only,
+        filters_legacy=model.policy.searches,
+    )
 
 
-def _solution(folder: Path, report: dict[str, Any], model: Model) -> Solution:
-    store.heed(report, model)
-    has_controller = report["status"] in ("safe", "unsafe")
-    controller = Controller(model, filter_warning=safeguard_warning(report))
-    return Solution(report["status"], report["message"], folder, controller if has_controller else None, report)
+def _solution(folder: Path, report: Report, model: Model) -> Solution:
+    heed(report, model)
+    has_controller = report.status in ("safe", "unsafe")
+    controller = Controller(model, filter_warning=safeguard_warning(report)) if has_controller else None
+    return Solution(str(report.status), str(report.message), folder, controller, report.to_json())

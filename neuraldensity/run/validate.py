@@ -7,12 +7,12 @@ from neuraldensity.base.files import write_atomically, write_json
 from neuraldensity.base.monitor import Monitor
 from neuraldensity.base.seeding import seeded
 from neuraldensity.base.settings import GridSettings
-from neuraldensity.evidence.findings import Finding
 from neuraldensity.evidence.validation import POINTS, RUNS, Agreement, compare_models
 from neuraldensity.grid.solver import GridSolver
 from neuraldensity.report import plots
 from neuraldensity.run import verdict
 from neuraldensity.run.evaluate import FinishedRun
+from neuraldensity.store.report import Finding, Report
 
 FIGURE, TABLE = "validation.png", "validation.json"
 
@@ -30,7 +30,7 @@ def validate(run: FinishedRun, settings: GridSettings, monitor: Monitor) -> list
         solver.run(monitor, checkpoint=lambda: None)
     except (Infeasible, Diverged) as failure:
         raise InputError(
-            f"The grid has no answer to compare with. {verdict.of_failure(system, failure)['message']}"
+            f"The grid has no answer to compare with. {verdict.of_failure(Report(), system, failure).message}"
         ) from failure
     if not solver.progress.stopped:
         raise InputError(

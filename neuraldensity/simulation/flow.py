@@ -11,7 +11,15 @@ from torch import Tensor
 from neuraldensity.definition.runge_kutta import runge_kutta
 from neuraldensity.definition.system import System, least
 from neuraldensity.simulation import settling
-from neuraldensity.simulation.integrator import anticipated, discounted_length, displacement, steer, step, step_along
+from neuraldensity.simulation.integrator import (
+    anticipated,
+    discounted_length,
+    displacement,
+    steer,
+    step,
+    step_along,
+    swept,
+)
 from neuraldensity.simulation.period import Moved, advance
 from neuraldensity.simulation.signals import Feedback, Scripted, Signal, scripted
 
@@ -26,6 +34,7 @@ __all__ = [
     "steer",
     "step",
     "step_along",
+    "swept",
 ]
 
 STRETCH = 120

@@ -58,6 +58,15 @@ def step_along(
     return now, Arc.through_thirds(state, *changes[each::each])
 
 
+def swept(
+    system: System, state: Tensor, control: Tensor, disturbance: Tensor, duration: float
+) -> tuple[Tensor, Tensor]:
+    """`step`, and each constraint's least clearance at its quarters and its end. This is the rule of every rollout that
+    looks ahead without gradients. Evidence searches the step instead, in `period.advance`."""
+    after, arc = step_along(system, state, control, disturbance, duration)
+    return after, torch.minimum(system.clearance(after), arc.lowest_of_three(system))
+
+
 def steer(
     system: System,
     state: Tensor,

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from neuraldensity.base.errors import InputError
 from neuraldensity.base.seeding import seeded
-from neuraldensity.definition.imperfections import GAIN, Imperfections
+from neuraldensity.definition.imperfections import Imperfections
 from neuraldensity.definition.problem import Problem
 from neuraldensity.definition.sets import InputSet
 from neuraldensity.definition.system import System
@@ -28,7 +28,7 @@ PROBES = 256
 
 def describe_problem(system: System) -> dict[str, Any]:
     """The user's problem behind `system`."""
-    imperfect = {}
+    imperfect: dict[str, Any] = {"box": asdict(Outline([], []))}
     if isinstance(design := system.problem, Design):
         system, given = design.own, design.hardware.given.stated()
         imperfect = {"imperfections": given, "bounds": asdict(design.memory.bounds), "box": asdict(design.outline)}
@@ -83,11 +83,7 @@ def open_problem(stored: dict[str, Any], given: Problem | None) -> System:
             f"{stored['class_name']} as it was "
             f"trained (parameters {stored['parameters']}), or train the changed one, with init_from= for a warm start."
         )
-    # Before format version 7, training saw each range through its ends.
-    box = stored.get(
-        "box", {"extremes": [[0.0, 1.0] for name in trained_for.uncertain if name != GAIN], "tightest": []}
-    )
-    return designed(system, Bounds(**stored["bounds"]) if "bounds" in stored else None, Outline(**box))
+    return designed(system, Bounds(**stored["bounds"]) if "bounds" in stored else None, Outline(**stored["box"]))
 
 
 def plain_parameters(problem: Problem) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import hashlib
 import inspect
-from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from importlib import metadata
@@ -11,6 +10,7 @@ from types import CodeType
 from typing import Any
 
 from neuraldensity.definition.problem import Problem
+from neuraldensity.store.report import Report
 
 
 def provenance(problem: Problem) -> dict[str, str]:
@@ -26,17 +26,17 @@ def of_controller(file: Path) -> dict[str, str]:
     return {"controller_sha256": hashlib.sha256(file.read_bytes()).hexdigest()}
 
 
-def mismatch(report: Mapping[str, Any], file: Path) -> str | None:
-    if report.get("provenance", {}).get("controller_sha256") in (None, *of_controller(file).values()):
+def mismatch(report: Report, file: Path) -> str | None:
+    if report.provenance.get("controller_sha256") in (None, *of_controller(file).values()):
         return None
     return f"{file} is not the file that the report beside it was written about. Do not rely on that report."
 
 
-def of_export(report: Mapping[str, Any], problem: Problem, file: Path) -> dict[str, str]:
+def of_export(report: Report, problem: Problem, file: Path) -> dict[str, str]:
     """The report's hashes. A source that has changed since, without changing its behaviour, is named as well."""
     found = provenance(problem) | of_controller(file)
     del found["date"]  # so that the same run always gives the same files
-    audited = report.get("provenance", found)["problem_sha256"]
+    audited = (report.provenance or found)["problem_sha256"]
     since = {"exported_problem_sha256": found["problem_sha256"]} if audited != found["problem_sha256"] else {}
     return found | {"problem_sha256": audited} | since
 

@@ -59,7 +59,7 @@ def round_pool(work: Workspace, count: int) -> Tensor:
     model = work.model
     band = 2 * max((model.standoff / model.clearance_scale.like(model.standoff)).tolist(), default=0)
     with torch.no_grad():
-        return control_pool(model, work.progress.points, work.plan.scaled(count), band)
+        return control_pool(model, work.rounds.points, work.plan.scaled(count), band)
 
 
 class ControlStage(Stage):
@@ -72,12 +72,12 @@ class ControlStage(Stage):
         super().__init__(work, work.plan.scaled(share * work.settings.control_steps), rates)
         model, system = self.model, self.system
         self.pool = round_pool(work, 16 * work.settings.population)
-        self.ridge_guard = self._ridge_guard() if system.has_constraints and work.progress.round > 1 else None
+        self.ridge_guard = self._ridge_guard() if system.has_constraints and work.position.round > 1 else None
         self.tight = tightest(model, self.pool, len(self.pool) // 2) if system.has_constraints else self.pool
         self.guard = self._guard() if system.has_constraints else None
         self.priced = hjb.priced_rollouts(work)
         # In the first round the value is too rough to say whether a detour paid.
-        takes_detours = work.progress.detours_pay and work.progress.round > 1
+        takes_detours = work.rounds.detours_pay and work.position.round > 1
         self.detours = hjb.priced_rollouts(work, takes_detours=True) if takes_detours else None
         self.straying, self.paid = system.fused(self._straying), list[float]()
         self.stressed = hjb.Rollouts(work, self._ambush, partial(hjb.worst_penalty, model))
@@ -94,7 +94,7 @@ class ControlStage(Stage):
 
     def _guard(self) -> Guard:
         work = self.work
-        reach, reached = min(work.progress.foresight, CONTROL.most_reach), work.progress.points["reached"]
+        reach, reached = min(work.rounds.foresight, CONTROL.most_reach), work.rounds.points["reached"]
         depths = CONTROL.guard_inside * reach**0.5, CONTROL.guard_outside
         edge = edge_pool(self.model, reached.to(work.device), len(self.tight), *depths)
         return Guard(self.model, torch.cat([edge, self.tight]), reach * self._least_look_ahead)
@@ -124,7 +124,7 @@ class ControlStage(Stage):
     def detours_pay(self) -> bool:
         """Whether they still did in the second half of the stage, if it tried any."""
         late = self.paid[len(self.paid) // 2 :]
-        return sum(late) > CONTROL.paying_share * len(late) if late else self.work.progress.detours_pay
+        return sum(late) > CONTROL.paying_share * len(late) if late else self.work.rounds.detours_pay
 
     def diagnostics(self) -> dict[str, Tensor]:
         return {"hjb_pointwise": self._pointwise(self.pool[self.draw(self.pool)])[0]}

@@ -53,7 +53,7 @@ class DensityStage(Stage):
         super().__init__(work, work.plan.scaled(work.settings.density_steps * tuning.steps), tuning.rates)
         self.tail = tail
         if tail is None:
-            population = work.progress.points["population"].to(work.device)
+            population = work.rounds.points["population"].to(work.device)
             population = population[: round(len(population) * tuning.members)]
             shares = torch.ones_like(population[:, 0])
         else:

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from neuraldensity.base.seeding import seeded
-from neuraldensity.control.filter import Filter
+from neuraldensity.control.filter import Filter, FilteredLegacy
 from neuraldensity.models.networks import View
 from neuraldensity.neural.rounds.control import round_pool
-from neuraldensity.neural.rounds.survey import filtered_legacy, priced_runs
+from neuraldensity.neural.rounds.survey import priced_runs
 from neuraldensity.neural.safety.game import input_distance
 from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.workspace import Workspace
@@ -60,7 +60,7 @@ def filter_promises_more(work: Workspace, is_safe: bool) -> bool:
     model, system = work.model, work.system
     if not (system.has_legacy and system.has_constraints):
         return False
-    unchecked = filtered_legacy(model, work.plan.screening_period, check=False)
+    unchecked = FilteredLegacy(model, work.plan.screening_period, check=False)
 
     def trial(policy: Feedback, count: int) -> tuple[float, float]:
         with seeded("trial"):

@@ -46,7 +46,7 @@ def pressure(figures: Round) -> float:
 
 def step_size(work: Workspace) -> float:
     """α, in cost scales."""
-    history, failed_tests = work.progress.history, max(0, 1 - work.rounds_left)
+    history, failed_tests = work.rounds.history, max(0, 1 - work.rounds_left)
     pressures = [*map(pressure, history[: len(history) - failed_tests]), *[1.0] * failed_tests]
     if work.barely_failed:
         pressures[-1] = 0.0
@@ -72,7 +72,7 @@ class MultiplierStage(Stage):
     def __init__(self, work: Workspace) -> None:
         super().__init__(work, max(MULTIPLIER.fewest_steps, work.plan.scaled(MULTIPLIER.steps)), MULTIPLIER.rates)
         model, system, count = self.model, self.system, max(256, work.settings.population)
-        points = work.progress.points
+        points = work.rounds.points
         population, reached = points["population"].to(work.device), points["reached"].to(work.device)
         violating = self._violating(population, points["counterexamples"].to(work.device), count)
         # Once the policy avoids them, the mass of these states will lie on the edge next to them.

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from neuraldensity.base.seeding import seeded
-from neuraldensity.control.filter import Filter
 from neuraldensity.definition.system import least
 from neuraldensity.evidence.stress import Stress, close_calls, room_left, run_length, screening_period
 from neuraldensity.models.model import Model
@@ -124,20 +123,8 @@ def reference_cost(work: Workspace) -> float:
         return policy_runs(work, starts).cost.mean().item()
 
 
-def filtered_legacy(model: Model, period: float, check: bool = True) -> Feedback:
-    """For runs in steps of `period`. They must not anticipate: the filter looks over the whole step by itself."""
-    guard = Filter(model, period, check=check)
-    return lambda state: guard(state, model.system.legacy(state))[0]
-
-
-def _screened(model: Model, period: float) -> tuple[Feedback, bool]:
-    """The policy for steps of `period`, and whether to anticipate. A filter that rides the edge would cross it if its
-    input were held for longer than it was told."""
-    return (filtered_legacy(model, period), False) if model.filters_legacy else (model.policy, True)
-
-
 def policy_runs(work: Workspace, starts: Tensor, **options: Any) -> flow.Runs:
-    policy, anticipate = _screened(work.model, work.plan.screening_period)
+    policy, anticipate = work.model.policy.in_steps_of(work.plan.screening_period)
     return priced_runs(work, policy, starts, anticipate=anticipate, **options)
 
 
@@ -171,9 +158,9 @@ def _stress_test(work: Workspace, thorough: bool) -> _Outcome:
 
 def _is_wary(work: Workspace, last: _Outcome) -> bool:
     """With many states, which raise the effort, a rare failure can be a pocket that no close call foretells."""
-    failed_lately = any(earlier["unsafe_runs"] for earlier in work.progress.history[-1:])
+    failed_lately = any(earlier["unsafe_runs"] for earlier in work.rounds.history[-1:])
     is_suspect = failed_lately or work.plan.effort > 1
-    return (is_suspect and not work.model.filters_legacy) or last.risk > SURVEY.wary_risk
+    return (is_suspect and not work.model.policy.searches) or last.risk > SURVEY.wary_risk
 
 
 def _risk(clearances: Tensor, runs: int) -> float:
@@ -186,7 +173,7 @@ def _risk(clearances: Tensor, runs: int) -> float:
 def _run(work: Workspace, stress: Stress, period: float) -> _Outcome:
     """A fast controller is screened in long steps. Only what the closest runs do at the true period counts."""
     model, count = work.model, len(stress.starts)
-    policy, anticipate = _screened(model, period)
+    policy, anticipate = model.policy.in_steps_of(period)
     screened = runs = stress.run(policy, period=period, samples=SURVEY.samples, anticipate=anticipate)
     supplied = count
     if period > work.system.period:

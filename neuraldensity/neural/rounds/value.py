@@ -68,7 +68,7 @@ class ValueStage(Stage):
 
     def _label(self, starts: Tensor) -> tuple[Tensor, Tensor]:
         """A few of the first states of each run, and their returns."""
-        if self.model.filters_legacy:
+        if self.model.policy.searches:
             return starts[None], policy_runs(self.work, starts).cost[None]
         step = self.rollouts.step
         cues = hjb.ordinary_cues(self.system, starts, self.span, step)

@@ -50,7 +50,7 @@ class Breaches:
 @torch.no_grad()
 def find_breaches(work: Workspace) -> Breaches:
     """A learned margin that holds by itself needs no trial of the dearer check."""
-    if work.progress.breaches is not None:
+    if work.attacks.breaches is not None:
         return _breaches(work, check=True)
     unchecked = _breaches(work, check=False)
     if unchecked.loss <= ATTACK.tolerated:

@@ -59,9 +59,8 @@ class Escapes:
 
     def _advance(self, state: Tensor) -> tuple[Tensor, ...]:
         model, system = self.model, self.system
-        after, arc = flow.step_along(system, state, model.backup(state), model.adversary(state), self.step)
-        ends = torch.minimum(system.clearance(state), system.clearance(after))
-        lowest = torch.minimum(ends, arc.lowest_of_three(system)) / model.clearance_scale.like(state)
+        after, lowest = flow.swept(system, state, model.backup(state), model.adversary(state), self.step)
+        lowest = torch.minimum(system.clearance(state), lowest) / model.clearance_scale.like(state)
         lowest = torch.where(lowest > -ESCAPES.deepest, lowest, -ESCAPES.deepest)
         return torch.where(is_far_out(system, after), state, after), state, lowest
 
@@ -95,7 +94,7 @@ def settling_times(work: Workspace) -> list[float]:
     if not hopeful.shape[1]:
         return [0.0, 0.0]
     most, nearly_all = (_steps_to_settle(hopeful, share) for share in ESCAPES.late_shares)
-    if most > steps and _endangered_share(hopeful, steps) < ESCAPES.endangered_shares[work.progress.has_retreated]:
+    if most > steps and _endangered_share(hopeful, steps) < ESCAPES.endangered_shares[work.horizon.has_retreated]:
         most = _steps_to_settle(hopeful[:steps], ESCAPES.late_shares[0])
     return [most * escapes.step, nearly_all * escapes.step]
 

@@ -69,7 +69,7 @@ def relevance(margins: Tensor) -> Tensor:
 def is_too_coarse(work: Workspace) -> bool:
     """Whether, where the density meets the edge, the margin holds the policy back by more than the planned stand-off:
     through its error, or through a backup that gives up room which the policy's own runs keep."""
-    model, states = work.model, work.progress.points["population"].to(work.device)
+    model, states = work.model, work.rounds.points["population"].to(work.device)
     spare, margins, planned = model.spare(states), model.margins(states), states.new_tensor(work.plan.standoff)
     near = spare < MARGIN.near * model.clearance_scale.like(spare)
     kept, promised = (least(part / planned).quantile(0.005) for part in (work.system.clearance(states), margins))
@@ -89,7 +89,7 @@ class MarginStage(Stage):
         pool = margin_pool(work, work.plan.scaled(share * 16 * work.settings.population), informed=True)
         self.escapes = Escapes(work)
         horizon = work.plan.margin_horizon
-        self.span = math.ceil(min(max(horizon, 1.1 * work.progress.last_settling), 2 * horizon) / self.escapes.step)
+        self.span = math.ceil(min(max(horizon, 1.1 * work.horizon.last_settling), 2 * horizon) / self.escapes.step)
         chunks = pool.split(self.escapes.chunk(self.span))
         states, margins = map(torch.cat, zip(*map(self._label, chunks), strict=True))
         clearance = scaled_clearance(self.model, states[None])[0]
@@ -104,7 +104,7 @@ class MarginStage(Stage):
         margins = torch.cat([margins_of(lowest[index : index + self.span]) for index in taken])
         states = path[taken].flatten(0, 1)
         is_start = torch.arange(len(states), device=states.device) < len(starts)
-        known = (is_start | (least(margins) > -LOST)) & (self.model.shape.far_sighted | ~self.system.outside(states))
+        known = (is_start | (least(margins) > -LOST)) & (~self.system.outside(states) | (self.model.shape.sight > 1))
         return states[known], margins[known]
 
     def losses(self) -> dict[str, Tensor]:

@@ -32,19 +32,19 @@ POOL = PoolTuning()
 @torch.no_grad()
 def margin_pool(work: Workspace, count: int, informed: bool) -> Tensor:
     """The whole domain and, once the margin is roughly known, the states that guarded commands reach."""
-    model, system, device, progress = work.model, work.system, work.device, work.progress
+    model, system, device = work.model, work.system, work.device
     anywhere, starts = system.domain.sample(count // 4, device), system.supply.sample(count // 8, device)
     if not informed:
         return torch.cat([anywhere, starts, jitter(system, starts, 0.3)])
     hostile = _reached_by_hostile_commands(work, 3 * count // 8)
-    if progress.breaches is not None:
-        hostile[: count // 8] = resample(progress.breaches.to(device), count // 8)
+    if work.attacks.breaches is not None:
+        hostile[: count // 8] = resample(work.attacks.breaches.to(device), count // 8)
     hostile = scatter(system, hostile, 0.05)
-    if not progress.round:
+    if not work.position.round:
         near, far = jitter(system, _reached_by_legacy(work, 3 * count // 8), 0.15).chunk(2)
         edge = onto_edge(model, torch.cat([far, anywhere[: count // 8]]), 0.2, 0.1)
         return torch.cat([anywhere[-count // 6 :], starts[: count // 12], near, edge, hostile])
-    visited = torch.cat([progress.points["population"], progress.points["reached"]]).to(device)
+    visited = torch.cat([work.rounds.points["population"], work.rounds.points["reached"]]).to(device)
     near, far = jitter(system, resample(visited, 3 * count // 4), 0.08).chunk(2)
     edge = onto_edge(model, torch.cat([far, anywhere[: count // 16]]), 0.1, 0.1)
     return torch.cat([anywhere[-count // 8 :], starts[: count // 16], near, edge, hostile[: count // 4]])

@@ -20,7 +20,7 @@ TOLERATED_LOSS = 0.05
 def shorter_game(work: Workspace) -> ShorterGame:
     """The game as it is now, before its horizon grows."""
     return {
-        "horizon_factor": work.progress.horizon_factor,
+        "horizon_factor": work.horizon.horizon_factor,
         "escape_step": work.plan.escape_step,
         "horizon": work.plan.margin_horizon,
         "weights": {name: weights_of(work.model.networks[name]) for name in GameStage.trains},
@@ -42,9 +42,7 @@ def growth_did_harm(work: Workspace, earlier: ShorterGame) -> bool:
     return held_by(today) < held_before - TOLERATED_LOSS
 
 
-def retreat(work: Workspace, earlier: ShorterGame) -> None:
+def restore_players(work: Workspace, earlier: ShorterGame) -> None:
     for name, weights in earlier["weights"].items():
         work.model.networks[name].load_state_dict(weights)
     work.forget_optimizer(GameStage.trains)
-    work.progress.horizon_factor, work.progress.has_retreated = earlier["horizon_factor"], True
-    work.replan()

@@ -12,7 +12,7 @@ from neuraldensity.neural.safety.escapes import settling_times
 from neuraldensity.neural.safety.feasibility import require_feasible
 from neuraldensity.neural.safety.game_stage import GAME, GameStage
 from neuraldensity.neural.safety.margin import MarginStage
-from neuraldensity.neural.safety.retreat import growth_did_harm, retreat, shorter_game
+from neuraldensity.neural.safety.retreat import growth_did_harm, restore_players, shorter_game
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,8 @@ HORIZON = HorizonTuning()
 
 class SafeSet:
     def __init__(self, driver: Driver, journal: Journal) -> None:
-        self.driver, self.work, self.progress, self.once = driver, driver.work, driver.work.progress, journal.once
+        self.driver, self.work, self.once = driver, driver.work, journal.once
+        self.horizon, self.attacks = self.work.horizon, self.work.attacks
 
     def learn(self) -> None:
         for part in range(GAME.parts + HORIZON.extra_parts):
@@ -45,7 +46,7 @@ class SafeSet:
         self.once("margin", self._first_margin)
         self.once("feasibility", self._feasibility)
         self.once("attack", self._attack)
-        if self.progress.breaches is not None:
+        if self.attacks.breaches is not None:
             self.refit("repair")
 
     def refit(self, name: str) -> None:
@@ -55,49 +56,51 @@ class SafeSet:
         self.once(f"{name}: attack", self._widen_allowance)
 
     def _game(self, part: int) -> None:
-        driver, work, progress = self.driver, self.work, self.progress
-        place = part - progress.parts_repeated
-        if progress.game_settled or place >= GAME.parts:
+        driver, work, horizon = self.driver, self.work, self.horizon
+        place = part - horizon.parts_repeated
+        if horizon.game_settled or place >= GAME.parts:
             return
-        driver.announce("game", (GAME.parts + progress.parts_repeated) * GameStage.steps_of_a_part(work))
+        driver.announce("game", (GAME.parts + horizon.parts_repeated) * GameStage.steps_of_a_part(work))
         stage = GameStage(work, place)
         before = stage.outcomes()
         driver.fit(stage, announce=False)
         change = driver.decide("outcomes", lambda: float((stage.outcomes() - before).square().mean().sqrt()))
-        progress.game_settled = change < GAME.settled
+        horizon.game_settled = change < GAME.settled
         did_harm = self._take_back_harmful_growth()
-        progress.settling, progress.last_settling = driver.decide("horizon", lambda: settling_times(work))
+        horizon.settling, horizon.last_settling = driver.decide("horizon", lambda: settling_times(work))
         if work.settings.margin_horizon is None and place < GAME.parts - 1 and not did_harm:
             self._adapt_horizon(place)
         work.replan()
-        if progress.game_settled and place < GAME.parts - 1:  # or the players would keep the noise of a high rate
+        if horizon.game_settled and place < GAME.parts - 1:  # or the players would keep the noise of a high rate
             driver.fit(GameStage(work, place, is_refit=True), announce=False)
 
     def _take_back_harmful_growth(self) -> bool:
-        earlier = self.progress.shorter_game
+        earlier = self.horizon.shorter_game
         if earlier is None or not self.driver.decide("growth", lambda: growth_did_harm(self.work, earlier)):
             return False
-        retreat(self.work, earlier)
+        restore_players(self.work, earlier)
+        self.horizon.horizon_factor, self.horizon.has_retreated = earlier["horizon_factor"], True
+        self.work.replan()
         self._repeat_part()
         return True
 
     def _repeat_part(self) -> None:
-        self.progress.parts_repeated = min(HORIZON.extra_parts, self.progress.parts_repeated + 1)
-        self.progress.game_settled = False
+        self.horizon.parts_repeated = min(HORIZON.extra_parts, self.horizon.parts_repeated + 1)
+        self.horizon.game_settled = False
 
     def _adapt_horizon(self, place: int) -> None:
-        progress, plan = self.progress, self.work.plan
-        needed = progress.settling / plan.margin_horizon
+        horizon, plan = self.horizon, self.work.plan
+        needed = horizon.settling / plan.margin_horizon
         if needed > HORIZON.too_short:
             longest = max(HORIZON.longest, run_length(self.work.system) / self.work.scales.horizon)
-            if progress.horizon_factor < longest:
-                progress.shorter_game = shorter_game(self.work)
-            progress.horizon_factor *= min(max(HORIZON.too_short * needed, HORIZON.growth[0]), HORIZON.growth[1])
-            progress.horizon_factor, progress.game_settled = min(progress.horizon_factor, longest), False
+            if horizon.horizon_factor < longest:
+                horizon.shorter_game = shorter_game(self.work)
+            horizon.horizon_factor *= min(max(HORIZON.too_short * needed, HORIZON.growth[0]), HORIZON.growth[1])
+            horizon.horizon_factor, horizon.game_settled = min(horizon.horizon_factor, longest), False
             if needed > HORIZON.far_too_short and place > 0:
                 self._repeat_part()
         elif needed < HORIZON.too_long and place < GAME.parts // 2:
-            progress.horizon_factor *= min(1, max(needed / HORIZON.too_long, FEWEST_MARGIN_STEPS / plan.margin_steps))
+            horizon.horizon_factor *= min(1, max(needed / HORIZON.too_long, FEWEST_MARGIN_STEPS / plan.margin_steps))
 
     def _game_again(self) -> None:
         self.driver.announce("game")
@@ -108,7 +111,7 @@ class SafeSet:
         self.driver.fit(MarginStage(self.work, is_refit))
 
     def _first_margin(self) -> None:
-        self.progress.shorter_game = None
+        self.horizon.shorter_game = None
         self._margin(is_refit=False)
         self.work.model.disturb_as_the_adversary()
 
@@ -120,7 +123,7 @@ class SafeSet:
         self.driver.announce("attack")
         found = self.driver.decide("attack", lambda: find_breaches(self.work))
         if found.loss > ATTACK.tolerated:
-            self.progress.breaches = found.states
+            self.attacks.breaches = found.states
         else:
             self._widen(found.slip / ATTACK.tolerated_slip)
 
@@ -128,9 +131,9 @@ class SafeSet:
         """A filter that was broken once has a tail of rarer failures, so it gets room to spare even if it now holds."""
         self.driver.announce("attack")
         found = self.driver.decide("attack", lambda: find_breaches(self.work))
-        was_broken = found.loss > ATTACK.tolerated or self.progress.breaches is not None
+        was_broken = found.loss > ATTACK.tolerated or self.attacks.breaches is not None
         self._widen(max(ATTACK.slack * found.loss if was_broken else 0, found.slip / ATTACK.tolerated_slip))
 
     def _widen(self, factor: float) -> None:
-        self.progress.filter_caution = min(ATTACK.most_caution, self.progress.filter_caution * max(1, factor))
+        self.attacks.filter_caution = min(ATTACK.most_caution, self.attacks.filter_caution * max(1, factor))
         self.work.replan()
