@@ -51,33 +51,33 @@ INLINE float sigmoid(float x) {
 
 typedef struct { const float *data; Size row_stride, column_stride; } Matrix;
 
-INLINE void product_rows(const int count, Size first, float *out, Matrix left, const float *right, Size inner,
+INLINE void product_rows(const int count, const int vectors, Size first, float *out, Matrix left, const float *right, Size inner,
                          Size stride, const float *bias, int accumulate) {
     Vector sums[BLOCK][2];
     UNROLLED for (int r = 0; r < count; r++)
-        UNROLLED for (int v = 0; v < 2; v++)
+        UNROLLED for (int v = 0; v < vectors; v++)
             sums[r][v] = accumulate ? ((Vector *)(out + (first + r) * stride))[v]
                                     : (Vector){0} + (bias ? bias[first + r] : 0.0f);
     for (Size k = 0; k < inner; k++) {
-        const Vector low = ((const Vector *)(right + k * stride))[0], high = ((const Vector *)(right + k * stride))[1];
+        const Vector low = ((const Vector *)(right + k * stride))[0], high = ((const Vector *)(right + k * stride))[vectors - 1];
         UNROLLED for (int r = 0; r < count; r++) {
             const float factor = left.data[(first + r) * left.row_stride + k * left.column_stride];
             sums[r][0] += factor * low;
-            sums[r][1] += factor * high;
+            if (vectors > 1) sums[r][1] += factor * high;
         }
     }
     UNROLLED for (int r = 0; r < count; r++)
-        UNROLLED for (int v = 0; v < 2; v++) ((Vector *)(out + (first + r) * stride))[v] = sums[r][v];
+        UNROLLED for (int v = 0; v < vectors; v++) ((Vector *)(out + (first + r) * stride))[v] = sums[r][v];
 }
 
-/* TILE columns of left @ right, added to `bias` or to what `out` holds. */
-INLINE void product(float *out, Matrix left, const float *right, Size rows, Size inner, Size stride,
+/* That many vectors' columns of left @ right, added to `bias` or to what `out` holds. */
+INLINE void product(const int vectors, float *out, Matrix left, const float *right, Size rows, Size inner, Size stride,
                     const float *bias, int accumulate) {
     Size row = 0;
-    for (; row + BLOCK <= rows; row += BLOCK) product_rows(BLOCK, row, out, left, right, inner, stride, bias, accumulate);
-    for (; row + 4 <= rows; row += 4) product_rows(4, row, out, left, right, inner, stride, bias, accumulate);
-    for (; row + 2 <= rows; row += 2) product_rows(2, row, out, left, right, inner, stride, bias, accumulate);
-    if (row < rows) product_rows(1, row, out, left, right, inner, stride, bias, accumulate);
+    for (; row + BLOCK <= rows; row += BLOCK) product_rows(BLOCK, vectors, row, out, left, right, inner, stride, bias, accumulate);
+    for (; row + 4 <= rows; row += 4) product_rows(4, vectors, row, out, left, right, inner, stride, bias, accumulate);
+    for (; row + 2 <= rows; row += 2) product_rows(2, vectors, row, out, left, right, inner, stride, bias, accumulate);
+    if (row < rows) product_rows(1, vectors, row, out, left, right, inner, stride, bias, accumulate);
 }
 
 static void silu(float *restrict values, float *restrict slopes, Size count) {
@@ -96,37 +96,60 @@ static void silu(float *restrict values, float *restrict slopes, Size count) {
  * For each tile the tape holds, layer by layer, the inputs if the network learns, and the activation's slopes. */
 typedef struct { int32_t first_layer, layers, tape, tape_size, learns, registers[]; } Pass;
 
-static const int32_t *forward(const Context *context, const Pass *pass, float *frame, Size used) {
+static const int32_t *forward(const Context *context, const Pass *pass, float *frame, Size rows) {
     const Layer *first = context->layers + pass->first_layer, *last = first + pass->layers - 1;
     const int32_t *results = pass->registers + first->inputs;
     float *spare[2] = {context->scratch, context->scratch + context->widest * TILE};
-    for (Size lane = 0; lane < used; lane += TILE) {
+    for (Size lane = 0; lane < rows; lane += TILE) {
         float *tape = pass->tape_size ? REGISTER(pass->tape) + lane * pass->tape_size : 0;
+        /* The last few runs of an audit go on the longest, so they get half a tile. */
+        const Size width = !tape && rows - lane <= VECTOR ? VECTOR : TILE;
         float *in = pass->learns ? tape : spare[0];
-        for (Size k = 0; k < first->inputs; k++) memcpy(in + k * TILE, REGISTER(pass->registers[k]) + lane, 4 * TILE);
+        for (Size k = 0; k < first->inputs; k++) memcpy(in + k * width, REGISTER(pass->registers[k]) + lane, 4 * TILE);
         for (const Layer *layer = first; layer <= last; layer++) {
             float *slopes = pass->learns ? tape + layer->inputs * TILE : tape;
             if (tape && layer < last) tape = slopes + layer->outputs * TILE;
             float *out = pass->learns && layer < last ? tape : spare[in == spare[0]];
             const Matrix weight = {layer->weight, layer->inputs, 1};
-            product(out, weight, in, layer->outputs, layer->inputs, TILE, layer->bias, 0);
-            if (layer < last) silu(out, slopes, layer->outputs * TILE);
+            if (width == TILE) product(2, out, weight, in, layer->outputs, layer->inputs, TILE, layer->bias, 0);
+            else product(1, out, weight, in, layer->outputs, layer->inputs, VECTOR, layer->bias, 0);
+            if (layer < last) silu(out, slopes, layer->outputs * width);
             in = out;
         }
-        for (Size k = 0; k < last->outputs; k++) memcpy(REGISTER(results[k]) + lane, in + k * TILE, 4 * TILE);
+        for (Size k = 0; k < last->outputs; k++) {
+            memcpy(REGISTER(results[k]) + lane, in + k * width, 4 * VECTOR);
+            memcpy(REGISTER(results[k]) + lane + VECTOR, in + (k + 1) * width - VECTOR, 4 * VECTOR);
+        }
     }
     return results + last->outputs;
+}
+
+typedef float Four __attribute__((vector_size(16), aligned(4)));
+
+/* A block of 4 by 4 from a tile. Compilers turn these lists into shuffles. */
+INLINE void transpose_four(float *to, Size stride, const float *from) {
+    const Four a = *(const Four *)from, b = *(const Four *)(from + TILE);
+    const Four c = *(const Four *)(from + 2 * TILE), d = *(const Four *)(from + 3 * TILE);
+    const Four ab = {a[0], b[0], a[1], b[1]}, ba = {a[2], b[2], a[3], b[3]};
+    const Four cd = {c[0], d[0], c[1], d[1]}, dc = {c[2], d[2], c[3], d[3]};
+    *(Four *)to = (Four){ab[0], ab[1], cd[0], cd[1]};
+    *(Four *)(to + stride) = (Four){ab[2], ab[3], cd[2], cd[3]};
+    *(Four *)(to + 2 * stride) = (Four){ba[0], ba[1], dc[0], dc[1]};
+    *(Four *)(to + 3 * stride) = (Four){ba[2], ba[3], dc[2], dc[3]};
 }
 
 /* The weight's gradient has its rows padded to whole tiles. The bias's has one sum for each lane of a tile. */
 static void add_gradients(const Layer *layer, const float *restrict in, const float *restrict error,
                           float *restrict transposed) {
     const Size stride = whole_tiles(layer->inputs);
-    for (Size lane = 0; lane < TILE; lane++)
-        for (Size k = 0; k < layer->inputs; k++) transposed[lane * stride + k] = in[k * TILE + lane];
+    Size k = 0;
+    for (; k + 4 <= layer->inputs; k += 4)
+        UNROLLED for (Size lane = 0; lane < TILE; lane += 4) transpose_four(transposed + lane * stride + k, stride, in + k * TILE + lane);
+    for (; k < layer->inputs; k++)
+        for (Size lane = 0; lane < TILE; lane++) transposed[lane * stride + k] = in[k * TILE + lane];
     const Matrix errors = {error, TILE, 1};
-    for (Size k = 0; k < stride; k += TILE)
-        product(layer->weight_gradient + k, errors, transposed + k, layer->outputs, TILE, stride, 0, 1);
+    for (k = 0; k < stride; k += TILE)
+        product(2, layer->weight_gradient + k, errors, transposed + k, layer->outputs, TILE, stride, 0, 1);
     float *restrict bias_gradient = layer->bias_gradient;
     for (Size i = 0; i < layer->outputs * TILE; i++) bias_gradient[i] += error[i];
 }
@@ -148,7 +171,7 @@ static const int32_t *backward(const Context *context, const Pass *pass, float *
             }
             if (pass->learns) add_gradients(layer, tape -= layer->inputs * TILE, error, transposed);
             const Matrix weight = {layer->weight, 1, layer->inputs};
-            product(earlier, weight, error, layer->inputs, layer->outputs, TILE, 0, 0);
+            product(2, earlier, weight, error, layer->inputs, layer->outputs, TILE, 0, 0);
             float *swap = error;
             error = earlier, earlier = swap;
         }
@@ -263,7 +286,7 @@ static const int32_t *execute(const Context *context, const int32_t *code, float
     for (;;) switch (*code++) {
         PRIMITIVES
         case END: return code;
-        case FORWARD: code = forward(context, (const Pass *)code, frame, used); break;
+        case FORWARD: code = forward(context, (const Pass *)code, frame, rows); break;
         case BACKWARD: code = backward(context, (const Pass *)code, frame, used, rows); break;
         case LOOKUP:
             code = lookup(context, (const Lookup *)code, frame, rows);

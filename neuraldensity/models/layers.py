@@ -11,7 +11,8 @@ from neuraldensity.base.torch_internals import fused_layer, weight_and_bias
 from neuraldensity.compiled.special import is_tracing, traced_network
 from neuraldensity.definition.sets import InputSet
 
-FUSED_BATCH = 512
+FUSED_BATCH, CACHED_ROWS = 512, 2048
+"""A larger batch is taken in parts, whose activations stay in the cache."""
 
 
 class MLP(nn.Module):
@@ -43,6 +44,8 @@ class MLP(nn.Module):
             return traced_network(self._layers, features)
         *hidden, last = map(weight_and_bias, self._layers)
         if fused_layer is not None and _suits_fusion(features):
+            if len(features) > 2 * CACHED_ROWS:
+                return torch.cat([self.forward(part) for part in features.split(CACHED_ROWS)])
             for weight, bias in hidden:
                 features = fused_layer(features, weight, bias, "swish", [], "")
         else:

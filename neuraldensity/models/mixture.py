@@ -36,8 +36,8 @@ class Mixture:
             share = fitted._log_parts(members).softmax(0) + 1e-12
             totals = share.sum(1)
             means = share @ members / totals[:, None]
-            offsets = members - means[:, None]
-            covariance = (share[:, :, None] * offsets).mT @ offsets / totals[:, None, None]
+            offsets = members.T.contiguous() - means[..., None]
+            covariance = (share[:, None] * offsets) @ offsets.mT / totals[:, None, None]
             fitted = cls(totals / totals.sum(), means, torch.linalg.cholesky(covariance + resolution**2 * eye), 0.0)
         weights = torch.cat([0.8 * fitted.weights, 0.2 * fitted.weights])
         # A little blur irons out the ripples between components. Volume grows with the power of the dimension.
@@ -46,9 +46,9 @@ class Mixture:
 
     def _log_parts(self, points: Tensor) -> Tensor:
         weights, means, factors = (part.to(points) for part in (self.weights, self.means, self.factors))
-        whitened = (points - means[:, None]) @ torch.linalg.inv(factors).mT
+        whitened = torch.linalg.inv(factors) @ (points.T.contiguous() - means[..., None])  # the long axis last
         height = weights.log() - factors.diagonal(0, 1, 2).log().sum(1) - points.shape[1] / 2 * math.log(2 * math.pi)
-        return height[:, None] - whitened.square().sum(-1) / 2
+        return height[:, None] - whitened.square().sum(1) / 2
 
     def log_density(self, points: Tensor) -> Tensor:
         if self.uniform_share == 1:
