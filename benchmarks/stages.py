@@ -16,6 +16,9 @@ from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
+from neuraldensity.report.text import status_text
+from neuraldensity.store.report import Report
+
 TRAIN = Path(__file__).parents[1] / "scripts" / "train.py"
 COLUMNS = {
     "game": ["game"],
@@ -24,6 +27,7 @@ COLUMNS = {
     "surveys": ["survey", "stopping test"],
     "duals": ["disturbance", "value", "density", "multiplier"],
     "audit": ["audit", "safe set"],
+    "filter": ["filter"],
     "comparison": ["comparison", "tolerance"],
 }
 
@@ -58,7 +62,21 @@ def row(name: str, report: dict) -> list[str]:
         seconds[stage["name"].rpartition(": ")[2]] += stage["seconds"]
     parts = [sum(seconds[kind] for kind in kinds) for kinds in COLUMNS.values()]
     times = [f"{value:.0f}" for value in (report["wall"], *parts, report["wall"] - sum(parts))]
-    return [f"`{name}`", report["status"], str(len(report["history"][1:])), *times, f"{report['gigabytes']:.1f} GB"]
+    return [
+        f"`{name}`",
+        status_text(Report.from_json(report)),
+        *times,
+        f"{report['gigabytes']:.1f} GB",
+        *results(report),
+    ]
+
+
+def results(report: dict) -> list[str]:
+    if "comparison" not in report:
+        return ["–"] * 3
+    ours, best = (report["comparison"].get(name) for name in ("trained", "cbf"))
+    ratio = f"{ours['cost'] / best['cost']:.2f}" if best and best["cost"] else "–"
+    return [f"{report['audit']['cost']:.3g}", ratio, f"{report['history'][-1]['duality_gap']:.1%}"]
 
 
 def main() -> None:
@@ -68,7 +86,7 @@ def main() -> None:
     parser.add_argument("--busy", action="store_true", help="keep one other process busy meanwhile")
     options = parser.parse_intermixed_args()
     overrides = [argument for argument in options.arguments if "=" in argument]
-    heads = ["problem", "status", "rounds", "seconds", *COLUMNS, "rest", "memory"]
+    heads = ["problem", "status", "seconds", *COLUMNS, "rest", "memory", "cost", "cost / best CBF", "duality gap"]
     print("| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|", flush=True)
     with ExitStack() as running:
         if options.busy:

@@ -1,4 +1,4 @@
-"""Train the built-in problems with their defaults, and print the table of docs/benchmarks.md.
+"""Train the built-in problems with their defaults, and compare each with the grid solver or with IPOPT.
 
     python benchmarks/table.py [--jobs 2] [--seed 0] [--into DIR] [NAME ...]
 
@@ -17,6 +17,7 @@ from stages import train
 import neuraldensity as nd
 from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import System
+from neuraldensity.problems import Platoon
 from neuraldensity.report.text import tuning_text
 from neuraldensity.simulation import flow, signals
 
@@ -26,6 +27,7 @@ CASES = {
 }
 CASES |= {f"platoon{count}": ["problem=platoon", f"problem.followers={count}"] for count in (2, 4, 8)}
 OPEN_LOOP = {
+    "CruiseControl": (lambda _: trajectory_optimum.platoon(Platoon(followers=1)), lambda car: -car.max_acceleration),
     "Platoon": (trajectory_optimum.platoon, lambda problem: -problem.car.max_acceleration),
     "Quadrotor": (trajectory_optimum.quadrotor, lambda problem: problem.wind),
 }
@@ -42,13 +44,13 @@ def against_grid(controller: nd.Controller, grid: nd.Controller) -> float:
     return (ours.cost.mean() / theirs.cost.mean()).item()
 
 
-def against_optimum(controller: nd.Controller) -> tuple[float, int]:
-    """The ratio of mean costs, and the number of starts for which IPOPT converged."""
+def against_optimum(controller: nd.Controller, rivals=(), count=OPTIMISED_STARTS, steps=200) -> tuple[float, ...]:
+    """The ratio of mean costs for it and for each rival, and last the number of starts for which IPOPT converged."""
     problem, system = controller.problem, System(controller.problem)
     transcribe, disturbance = OPEN_LOOP[type(problem).__name__]
-    duration, steps = 8 / system.discount, 200
+    duration = 8 / system.discount
     with seeded("benchmark"):
-        starts = system.supply.sample(OPTIMISED_STARTS)
+        starts = system.supply.sample(count)
     steady = signals.recorded(torch.full((1, len(starts), 1), disturbance(problem)), duration)
     runs = flow.simulate(system, controller, steady, starts, duration, record_every=1)
     # Our own run is IPOPT's first guess, so the optimum is at least a local improvement on it.
@@ -59,7 +61,8 @@ def against_optimum(controller: nd.Controller) -> tuple[float, int]:
     )
     optimum = np.array([least_cost(start, guess) for start, guess in zip(starts.numpy(), guesses, strict=True)])
     solved = np.isfinite(optimum)
-    return runs.cost.numpy()[solved].mean() / optimum[solved].mean(), int(solved.sum())
+    costs = [runs.cost, *(flow.simulate(system, rival, steady, starts, duration).cost for rival in rivals)]
+    return *(cost.numpy()[solved].mean() / optimum[solved].mean() for cost in costs), int(solved.sum())
 
 
 def row(name: str, into: Path, seed: int, one_thread: bool) -> str:
