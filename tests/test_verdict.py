@@ -15,11 +15,14 @@ from problems import TINY, Hoist, Wall
 
 import neuraldensity as nd
 from neuraldensity.base.files import read_json, write_json
+from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import System
 from neuraldensity.evidence import audit, recorded_starts
+from neuraldensity.evidence.assumptions import assumptions
 from neuraldensity.evidence.findings import Evidence
 from neuraldensity.evidence.own_code import MISCOMPILED
 from neuraldensity.neural.solver import NeuralSolver
+from neuraldensity.problems import BUILT_IN
 from neuraldensity.report import text
 from neuraldensity.run import heartbeat
 from neuraldensity.run.evaluate import FinishedRun
@@ -137,6 +140,15 @@ def test_the_report_states_its_assumptions_names_and_hashes(wall):
     assert "return 1 - state[:, 0]" in page and report["provenance"]["date"] in page
     assert report["audit"]["closest_start_by_name"].keys() == {"position", "velocity"}
     assert "ONLY 2 runs each" in text.summary(report)
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_the_assumed_supply_is_stated_in_the_states_own_coordinates(name):
+    system = System(BUILT_IN[name]())
+    with seeded("supply"):
+        starts, axes = system.supply.sample(300), assumptions(system).supply.axes
+    low, high = torch.tensor([[axis.low, axis.high] for axis in axes]).T
+    assert ((starts >= low - 1e-4) & (starts <= high + 1e-4)).float().mean() > 0.99
 
 
 def test_an_export_shows_its_progress_and_carries_the_reports_hashes(smoke, tmp_path):

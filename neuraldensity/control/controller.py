@@ -55,10 +55,8 @@ class Controller:
         self._filter_warning = filter_warning or (BROKEN if filter_is_unsafe else None)
         self._own, self._shield = own_of(model.system), shield and model.system.has_constraints
         self._watch, self._is_warm = Watch(self.problem, self._use_problem), False
-        self._control, is_guessed = (
-            policy_of(model, shield),
-            model.system.has_constraints and not model.filtering.is_measured,
-        )
+        self._control = policy_of(model, shield)
+        is_guessed = model.system.has_constraints and not model.filtering.is_measured
         self._filter_doubt = self._filter_warning or (UNTRAINED if is_guessed else None)
         """Told at the filter's first use."""
 

@@ -5,12 +5,17 @@ import textwrap
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
+from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.imperfections import GAIN
-from neuraldensity.definition.sets import InputSet
-from neuraldensity.definition.supply import RecordedStates
+from neuraldensity.definition.sets import Ball, InputSet
+from neuraldensity.definition.supply import RecordedStates, Region
 from neuraldensity.definition.system import System, input_names
 from neuraldensity.plant.layer import declared, memory_of, own_of
 from neuraldensity.store.report import Assumptions, Constraints, Extent, Span
+
+SAMPLES = 4096
 
 
 def assumptions(system: System) -> Assumptions:
@@ -48,14 +53,17 @@ def _extent(shape: str, *columns: Any) -> Extent:
 
 
 def _supply(own: System) -> Extent:
-    supply: Any = own.supply
+    supply = own.supply
     if isinstance(supply, RecordedStates):
-        shape, ends = f"{len(supply.states)} recorded states", (supply.states.amin(0), supply.states.amax(0))
+        shape, points = f"{len(supply.states)} recorded states", supply.states
+    elif isinstance(supply, Region) and supply.transform is None:
+        shape = "ball" if isinstance(own.problem.supply, Ball) else "part of a box" if supply.where else "box"
+        points = torch.stack([supply.box.low.exact, supply.box.high.exact])
     else:
-        kind, ends = type(own.problem.supply).__name__.lower(), (supply.box.low.exact, supply.box.high.exact)
-        shape = "part of a box" if kind == "region" else kind
+        with seeded("assumptions"):
+            shape, points = f"a set of the problem's own, of which {SAMPLES} samples lay in", supply.sample(SAMPLES)
     names, units = zip(*((axis.name, axis.unit) for axis in own.states), strict=True)
-    return _extent(shape, names, units, *(end.tolist() for end in ends))
+    return _extent(shape, names, units, points.amin(0).tolist(), points.amax(0).tolist())
 
 
 def _disturbance(own: System) -> Extent:

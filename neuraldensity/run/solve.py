@@ -145,7 +145,8 @@ def _run(
 ) -> Solution:
     started, system = time.monotonic(), solver.model.system
     team, monitor, timetable = Team(job.trainer), Monitor(), Timetable(earlier)
-    origin = provenance(own_of(system).problem)  # now, since the source may be edited while it trains
+    # Now, since the source may be edited while it trains.
+    origin, assumed = provenance(own_of(system).problem), assumptions(system)
     if isinstance(solver, NeuralSolver):
         solver.team = team
 
@@ -170,7 +171,7 @@ def _run(
     def conclude() -> Report:
         model = on_cpu(solver.model)
         report, history = _heading(model, job), [dict(figures) for figures in solver.history]
-        report.provenance, report.assumptions, report.history = origin, assumptions(system), history
+        report.provenance, report.assumptions, report.history = origin, assumed, history
         if failure is None:
             store.save(folder / store.CONTROLLER, model, job=asdict(job))
             origin.update(of_controller(folder / store.CONTROLLER))
