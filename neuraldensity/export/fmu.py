@@ -44,7 +44,9 @@ def lateness_notice(period: Period, tried: LoopAudit | None = None) -> str:
             f"a delay of {max(delay - step, 0):g}. If it has all of {delay:g}, train with "
             f"imperfections.delay={delay + step:g}."
         )
-    seen = f" With it, {tried.unsafe_runs} of {tried.runs} closed-loop runs were unsafe." if tried else ""
+    seen = ""  # so few runs can show that it is unsafe, and not the opposite
+    if tried and tried.unsafe_runs:
+        seen = f" With it, {tried.unsafe_runs} of {tried.runs} closed-loop runs were unsafe."
     return (
         f"NOT SAFE UNDER A STANDARD MASTER. {cause} This run was not trained for that delay.{seen} Train with "
         f"imperfections.delay={delay + step:g} and export again, or step this FMU before the plant in every period."
