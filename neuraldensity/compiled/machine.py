@@ -34,6 +34,8 @@ INSTRUCTION_SETS = {
 CACHE = Path(__file__).parent / "__pycache__"
 SHARE = 256
 """The rows that one thread takes through all steps at a time."""
+LONG = 40
+"""A loop of so many steps is worth sharing even if it has few rows."""
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int, ctypes.POINTER(ctypes.c_float), *[ctypes.c_int64] * 2)
 
 
@@ -117,7 +119,9 @@ class Machine:
 
     def run(self, buffers: Sequence[list[int]], rows: int, steps: int) -> None:
         """The forward pass. Rows do not affect each other, so the number of threads does not change the result."""
-        share, layers = rows if self.program.mixes_rows else SHARE, self._layers({})
+        half_tile, layers = self._tile // 2, self._layers({})
+        even = half_tile * math.ceil(rows / half_tile / available_threads()) if steps >= LONG else SHARE
+        share = rows if self.program.mixes_rows else min(SHARE, even)
 
         def part(first: int) -> None:
             count = min(share, rows - first)

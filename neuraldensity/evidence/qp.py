@@ -8,11 +8,14 @@ import numpy as np
 from neuraldensity.base.jit import jit
 
 Array = np.ndarray
+Scratch = tuple[Array, Array, Array, Array]
 TOLERANCE = 1e-9
 BISECTIONS = 24
+inner = jit(_nrt=False)
+"""For what allocates nothing. Counting references to the arrays would take most of a small program's time."""
 
 
-@jit()
+@inner
 def _dot(first: Array, second: Array) -> float:
     total = 0.0
     for axis in range(len(first)):
@@ -20,16 +23,17 @@ def _dot(first: Array, second: Array) -> float:
     return total
 
 
-@jit()
+@inner
 def _assign(target: Array, source: Array, factor: float) -> None:
     """Numba takes seconds to compile an assignment of slices, for the sake of its error message."""
     for axis in range(len(target)):
         target[axis] = factor * source[axis]
 
 
-@jit()
-def _split(normals: Array, active: Array, row: int, basis: Array, weights: Array) -> Array:
-    """Write normal `row` as `weights` times the active normals plus an orthogonal rest, by Gram-Schmidt."""
+@inner
+def _split(normals: Array, active: Array, row: int, basis: Array, weights: Array) -> None:
+    """Write normal `row` as `weights` times the active normals plus an orthogonal rest, by Gram-Schmidt. The rest is
+    left in `basis`, after a row for each of those."""
     count = len(active)
     for index in range(count + 1):
         _assign(basis[index], normals[active[index] if index < count else row], 1.0)
@@ -42,15 +46,13 @@ def _split(normals: Array, active: Array, row: int, basis: Array, weights: Array
         for later in range(index + 1, count):
             along -= weights[later] * _dot(basis[index], normals[active[later]])
         weights[index] = along / _dot(basis[index], basis[index])
-    return basis[count]
 
 
-@jit()
-def _onto_polytope(target: Array, normals: Array, levels: Array, point: Array) -> bool:
+@inner
+def _onto_polytope(target: Array, normals: Array, levels: Array, point: Array, scratch: Scratch) -> bool:
     """Goldfarb and Idnani's dual active-set method, for unit normals. False if the polytope is empty."""
     size, count = len(point), 0
-    active, prices, weights = np.empty(size + 1, np.int64), np.empty(size + 1), np.empty(size + 1)
-    basis = np.empty((size + 1, size))
+    active, prices, weights, basis = scratch
     _assign(point, target, 1.0)
     for _ in range(10 * len(levels) + 10):
         row, worst = -1, TOLERANCE
@@ -62,7 +64,8 @@ def _onto_polytope(target: Array, normals: Array, levels: Array, point: Array) -
             return True
         price = 0.0
         while True:
-            rest = _split(normals, active[:count], row, basis, weights)
+            _split(normals, active[:count], row, basis, weights)
+            rest = basis[count]
             room = _dot(rest, rest)
             move = (levels[row] - _dot(normals[row], point)) / room if room > 1e-14 and count < size else np.inf
             leaving = -1
@@ -86,20 +89,22 @@ def _onto_polytope(target: Array, normals: Array, levels: Array, point: Array) -
 
 
 @jit()
-def _solve(target: Array, normals: Array, levels: Array, ball_radius: float, point: Array, bisections: int) -> bool:
+def _solve(
+    target: Array, normals: Array, levels: Array, ball_radius: float, point: Array, bisections: int, scratch: Scratch
+) -> bool:
     """A ball's multiplier only shrinks the target toward the centre, so bisect on that."""
-    if not _onto_polytope(target, normals, levels, point):
+    if not _onto_polytope(target, normals, levels, point, scratch):
         return False
     if _dot(point, point) <= ball_radius**2:
         return True
     shrunk, trial, low, high = np.empty(len(point)), np.empty(len(point)), 0.0, 1.0
     _assign(shrunk, target, 0.0)
-    if not _onto_polytope(shrunk, normals, levels, point) or _dot(point, point) > ball_radius**2:
+    if not _onto_polytope(shrunk, normals, levels, point, scratch) or _dot(point, point) > ball_radius**2:
         return False
     for _ in range(bisections):
         middle = (low + high) / 2
         _assign(shrunk, target, middle)
-        if _onto_polytope(shrunk, normals, levels, trial) and _dot(trial, trial) <= ball_radius**2:
+        if _onto_polytope(shrunk, normals, levels, trial, scratch) and _dot(trial, trial) <= ball_radius**2:
             low = middle
             _assign(point, trial, 1.0)
         else:
@@ -130,6 +135,7 @@ def _nearest(
 ) -> None:
     rows, size = normals.shape[1], normals.shape[2]
     faces, bounds, lengths = np.empty((rows + 2 * size, size)), np.empty(rows + 2 * size), np.empty(rows)
+    scratch = np.empty(size + 1, np.int64), np.empty(size + 1), np.empty(size + 1), np.empty((size + 1, size))
     for side in range(2 * size):
         bounds[rows + side] = -radius[side % size]
         for axis in range(size):
@@ -142,22 +148,22 @@ def _nearest(
             if levels[index, row] > high:
                 high = levels[index, row]  # with this much off, the centre is feasible
         _lower(bounds, levels[index], lengths, low)
-        feasible[index] = _solve(targets[index], faces, bounds, ball_radius, points[index], bisections)
+        feasible[index] = _solve(targets[index], faces, bounds, ball_radius, points[index], bisections, scratch)
         if feasible[index]:
             continue
         for _ in range(bisections):
             middle = (low + high) / 2
             _lower(bounds, levels[index], lengths, middle)
             # A literal 0 would have numba compile a second copy.
-            if _solve(targets[index], faces, bounds, ball_radius, points[index], 0 * bisections):
+            if _solve(targets[index], faces, bounds, ball_radius, points[index], 0 * bisections, scratch):
                 high = middle
             else:
                 low = middle
         _lower(bounds, levels[index], lengths, high)
-        _solve(targets[index], faces, bounds, ball_radius, points[index], bisections)
+        _solve(targets[index], faces, bounds, ball_radius, points[index], bisections, scratch)
 
 
-@jit()
+@inner
 def _lower(bounds: Array, levels: Array, lengths: Array, amount: float) -> None:
     for row in range(len(levels)):
         bounds[row] = (levels[row] - amount) / lengths[row]
