@@ -3,7 +3,8 @@
     python benchmarks/cortex_m4.py RUN[=PROBLEM_FILE] ...
 
 It needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm. Sizes are in bytes, with the header's
-estimates in brackets. Instructions are counted on states of the supply and the domain, and are not cycles.
+estimates in brackets. Instructions are counted on states of the supply, the domain and the safe set's edge, and are
+not cycles.
 """
 
 import re
@@ -18,8 +19,10 @@ from stages import model_of
 
 import neuraldensity as nd
 from neuraldensity.base.seeding import seeded
+from neuraldensity.control.proved import safeguard_of
 from neuraldensity.export.c_graph import literal
 from neuraldensity.export.c_source import c_files
+from neuraldensity.export.guarded import Guarded
 from neuraldensity.export.traced import Period, trace
 
 STATES, INSTRUCTIONS_IN_A_TICK = 200, 40
@@ -27,21 +30,29 @@ GCC = "arm-none-eabi-gcc -O2 -std=c99 -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -
 QEMU = "qemu-system-arm -M mps2-an386 -nographic -semihosting -icount shift=0 -kernel image"
 
 
+def near_the_edge(model, period: Period) -> torch.Tensor:
+    """The tightest of many states, from which decisions take longest."""
+    states = period.own.domain.sample(500 * STATES)
+    return states[model.margins(period.memory.first_belief(states)).amin(-1).abs().argsort()[: 4 * STATES]]
+
+
 def row(model, kind: str, folder: Path) -> list[str]:
     def run(command: str) -> str:
         return subprocess.run(command.split(), cwd=folder, check=True, capture_output=True, text=True).stdout
 
     period = Period(model, shield=kind == "shielded")
-    files, stated = c_files(trace(period, filters=kind == "filter"), "controller")
+    guarded = Guarded(period, safeguard_of(model)) if model.planner and kind != "bare" else None
+    files, stated = c_files(trace(period, filters=kind == "filter"), "controller", guarded=guarded)
     with seeded("benchmark"):
         states = torch.cat([region.sample(STATES // 2) for region in (period.own.supply, period.own.domain)])
-        desired = period.own.controls.sample(STATES)
+        states = torch.cat([states, near_the_edge(model, period)])
+        desired = period.own.controls.sample(len(states))
     rows = ", ".join("{" + ", ".join(map(literal, row)) + "}" for row in torch.cat([states, desired], -1).tolist())
     files["rows.h"] = f"static const float rows[][CONTROLLER_STATES + CONTROLLER_CONTROLS] = {{{rows}}};\n".encode()
     files["main.c"] = Path(__file__).with_suffix(".c").read_bytes()
     for name, content in files.items():
         (folder / name).write_bytes(content)
-    run(f"{GCC} -c controller.c")
+    run(f"{GCC} -DCONTROLLER_LOOP_ONLY -c controller.c")
     run(f"{GCC} controller.o -nostartfiles --specs=nano.specs -e controller_step -lm -o alone")
     flash = sum(map(int, re.findall(r"\d+", run("arm-none-eabi-size alone"))[:2]))
     run(f"{GCC} main.c controller.o --specs=rdimon.specs -Wl,--section-start=.vectors=0 -lm -o image")

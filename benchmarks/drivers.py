@@ -77,7 +77,7 @@ if __name__ == "__main__":
     for name, driver in DRIVERS.items():
         for kind, lead in LEADS.items():
             scene = driver, lead, spaced if name.startswith("2.5") else supplied
-            ours = cost(controller.filter, *scene)
+            ours = cost(controller.start(), *scene)
             best, alpha = min((cost(partial(cbf, alpha), *scene), alpha) for alpha in ALPHAS)
             ratio = f"{ours / best:.3f}" if best else ""
             print(f"| {name} | {kind} | {ours:.4g} | {best:.4g} | {alpha:g} | {ratio} |", flush=True)

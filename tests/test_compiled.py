@@ -15,7 +15,7 @@ from problems import Wall
 from torch.nn import functional
 
 from neuraldensity.base.seeding import seeded
-from neuraldensity.compiled import fidelity, machine
+from neuraldensity.compiled import fidelity, machine, toolchain
 from neuraldensity.compiled.special import batch_mean, in_numpy, only_where
 from neuraldensity.compiled.stepper import SWITCH, Stepper
 from neuraldensity.compiled.toolchain import installed_compilers
@@ -285,7 +285,7 @@ def test_a_machine_that_does_not_build_is_reported(monkeypatch):
 
 
 def test_a_cached_machine_that_was_cut_short_is_built_again_whatever_cc_says(tmp_path, monkeypatch):
-    monkeypatch.setattr(machine, "CACHE", tmp_path)
+    monkeypatch.setattr(toolchain, "CACHE", tmp_path)
     monkeypatch.setenv("CC", '"cc')
     with pytest.warns(UserWarning, match="unset CC"):
         tile = machine.library.__wrapped__().tile()

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from neuraldensity.base.errors import InputError, missing_extra
 from neuraldensity.control.controller import Controller
+from neuraldensity.control.loop import Loop
 from neuraldensity.definition.problem import Problem, State
 from neuraldensity.definition.sets import Box, Constant
 from neuraldensity.definition.system import input_names
@@ -121,7 +122,8 @@ class _Period:
     gets that one's answer, moved along a slope that is measured over a longer step."""
 
     def __init__(self, controller: Controller, filters: bool) -> None:
-        self._loop, self._own, memory = controller.start(), controller._own, controller._remembering.memory
+        # It is asked again and again at one time, so it has the sampled safeguard, which keeps no plan.
+        self._loop, self._own, memory = Loop(controller), controller._own, controller._remembering.memory
         self.size = (1 + memory.size) * memory.is_needed
         commands = [2 * self._own.controls.radius.exact.numpy()] * filters
         self._ranges = np.concatenate([self._own.width.exact.numpy(), *commands])

@@ -17,6 +17,10 @@ class Infeasible(Exception):
         self.state, self.margin = state, margin
 
 
+class Unprovable(Exception):
+    """The message says why, as the end of a sentence."""
+
+
 class Diverged(Exception):
     """A stage produced NaN or infinity."""
 

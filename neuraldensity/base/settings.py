@@ -71,6 +71,8 @@ class NeuralSettings(_Checked):
     rollout_steps: int = _number(16, 2)
     value_scale: float | None = _number(None)
 
+    prove: bool = True
+
 
 @dataclass
 class GridSettings(_Checked):

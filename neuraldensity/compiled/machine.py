@@ -2,36 +2,24 @@
 
 import ctypes
 import functools
-import hashlib
 import math
-import os
-import platform
 import re
-import shutil
-import subprocess
-import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from neuraldensity.base.errors import InputError
 from neuraldensity.base.torch_internals import weight_and_bias
 from neuraldensity.compiled.graph import CALLS, PRIMITIVES
 from neuraldensity.compiled.program import OPCODES, Program
-from neuraldensity.compiled.toolchain import installed_compilers, named_compiler
+from neuraldensity.compiled.toolchain import NoCompiler, cached_library
 
-FLAGS = ["-O2", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-shared", "-fPIC"]
-INSTRUCTION_SETS = {
-    "AVX512": ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma", "-mprefer-vector-width=512"],
-    "AVX2": ["-mavx2", "-mfma"],
-}
-CACHE = Path(__file__).parent / "__pycache__"
+FLAGS = ["-O2", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
 SHARE = 256
 """The rows that one thread takes through all steps at a time."""
 LONG = 40
@@ -41,47 +29,17 @@ _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int, ctypes.POINTER(ctypes.c_float),
 
 @functools.cache
 def library() -> ctypes.CDLL | None:
-    """None without a working compiler. It is kept beside Python's own bytecode, where that can be written."""
-    source, flags = _source(), FLAGS + INSTRUCTION_SETS.get(torch.backends.cpu.get_cpu_capability(), [])
-    stem = f"machine-{_digest(repr((source, flags, platform.platform())).encode())}"
-    for kept in CACHE.glob(f"{stem}-*.so"):
-        with suppress(OSError):
-            if kept.stem == f"{stem}-{_digest(kept.read_bytes())}":  # a file that was cut short would kill the process
-                return _opened(kept)
-    complaint = None
-    for command in _compilers():
-        try:
-            return _built(command, source, flags, stem)
-        except (OSError, subprocess.CalledProcessError) as error:
-            complaint = f"{command[0]}: {(getattr(error, 'stderr', None) or str(error))[:500]}"
-    if complaint:
-        warnings.warn(f"No C compiler could build the fast rollouts, so they run in torch. {complaint}", stacklevel=2)
-    return None
-
-
-def _compilers() -> list[list[str]]:
+    """None without a working compiler."""
     try:
-        named = named_compiler()
-    except InputError as error:
-        warnings.warn(f"{error} The usual compilers are tried in its place.", stacklevel=2)
-        named = []
-    return [command for command in (named, *installed_compilers()) if command]
-
-
-def _built(command: list[str], source: str, flags: list[str], stem: str) -> ctypes.CDLL:
-    with tempfile.TemporaryDirectory() as folder:
-        built = Path(folder) / "machine.so"
-        arguments = [*command, *flags, "-x", "c", "-", "-o", str(built), "-lm"]
-        subprocess.run(arguments, input=source, text=True, capture_output=True, check=True)
-        loaded, kept = _opened(built), CACHE / f"{stem}-{_digest(built.read_bytes())}.so"
-        with suppress(OSError):  # under a name of its own first, since other processes may be at the same point
-            CACHE.mkdir(exist_ok=True)
-            Path(shutil.copy(built, kept.with_suffix(f".{os.getpid()}"))).replace(kept)
-        return loaded
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
+        loaded = cached_library("machine", _source(), FLAGS)
+    except NoCompiler as failure:
+        if str(failure):
+            warnings.warn(f"No C compiler could build the fast rollouts, so they run in torch. {failure}", stacklevel=2)
+        return None
+    pointer, size = ctypes.c_void_p, ctypes.c_int64
+    loaded.run.argtypes = [pointer, pointer, pointer, _CALLBACK, pointer, size, pointer, *[size] * 5]
+    loaded.run.restype = None
+    return loaded
 
 
 def _source() -> str:
@@ -91,13 +49,6 @@ def _source() -> str:
         cases.append(f"ELEMENTWISE({name.upper()}, {operands}, {int(name in CALLS)}, {expression})")
     heading = f"enum {{ {', '.join(OPCODES).upper()} }};\n#define PRIMITIVES {' '.join(cases)}\n"
     return heading + Path(__file__).with_suffix(".c").read_text()
-
-
-def _opened(path: Path) -> ctypes.CDLL:
-    loaded, pointer, size = ctypes.CDLL(str(path)), ctypes.c_void_p, ctypes.c_int64
-    loaded.run.argtypes = [pointer, pointer, pointer, _CALLBACK, pointer, size, pointer, *[size] * 5]
-    loaded.run.restype = None
-    return loaded
 
 
 def buffer(tensor: Tensor, every: int = 1) -> list[int]:
@@ -136,6 +87,21 @@ class Machine:
             return
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(part, firsts))
+
+    def prepared(self, buffers: Sequence[list[int]]) -> Callable[[], None]:
+        """One step of one row, with all that `run` works out at each call done now. The networks must stay in place."""
+        table, layers = np.array(buffers, np.int64), self._layers({})
+        frame, scratch = (torch.zeros(size * self._tile) for size in (self.program.registers, 3 * self._widest))
+        tables = self.program.forward.ctypes.data, table.ctypes.data, layers.ctypes.data
+        given = *tables, self._callback, frame.data_ptr(), 0, scratch.data_ptr(), self._widest, 0, 1, 1, 0
+        converted = (
+            value if isinstance(value, kind) else kind(value)
+            for kind, value in zip(self._run.argtypes, given, strict=True)
+        )
+        call = functools.partial(self._run, *converted)
+        weights = [tensor.data for layer in self.program.tables.layers for tensor in weight_and_bias(layer)]
+        vars(call)["alive"] = self, table, layers, frame, scratch, weights
+        return call
 
     def record(self, buffers: Sequence[list[int]], rows: int, steps: int) -> Tensor:
         """The forward pass, keeping what `unwind` needs."""

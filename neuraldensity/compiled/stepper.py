@@ -73,6 +73,14 @@ class Stepper:
         """A step that carries nothing, as a plain function of batches."""
         return [path.squeeze(0) for path in self([], [batch[None] for batch in batches], 1)[1]]
 
+    def in_place(self, row: Tensor) -> tuple[Callable[[], None], Tensor] | None:
+        """For a step from one batch to one: a call that reads the single `row` as it then is, and the tensor that it
+        writes. None unless it is compiled whole."""
+        if (compiled := self._compile([], [row[None]])) is None or compiled.machine.program.tables.calls:
+            return None
+        result = torch.zeros(1, compiled.kinds[0][0].numel(), dtype=torch.float32)
+        return compiled.machine.prepared([machine.buffer(row), machine.buffer(result)]), result
+
 
 _KINDS = (torch.float32, torch.bool)
 

@@ -88,6 +88,9 @@ class States:
         return torch.tensor(array, dtype=torch.bool if array.dtype == bool else floating, device=self._like.device)
 
     def answer_control(self, system: System, control: Tensor) -> Any:
+        return self.answer(self.exact_control(system, control))
+
+    def exact_control(self, system: System, control: Tensor) -> np.ndarray:
         """Clipped again in double precision, since a limit rounded to float32 can lie outside the set."""
         exact = system.controls.project(torch.from_numpy(control.numpy().astype(float))).numpy()
         if math.isnan(exact.sum()):
@@ -95,7 +98,7 @@ class States:
             raise InputError(
                 f"The control is NaN at {system.describe(state)}. Check that the problem is defined there."
             )
-        return self.answer(exact)
+        return exact
 
 
 def _is_masked(given: Any) -> bool:

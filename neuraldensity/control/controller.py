@@ -11,12 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuraldensity.base.errors import InputError
+from neuraldensity.base.errors import InputError, Unprovable
 from neuraldensity.base.precision import in_float32
 from neuraldensity.base.seeding import seeded
+from neuraldensity.compiled.stepper import Stepper
 from neuraldensity.control.arrays import States
 from neuraldensity.control.filter import Filter
+from neuraldensity.control.live import LiveLoop
 from neuraldensity.control.loop import Loop, Remembering
+from neuraldensity.control.proved import safeguard_of
 from neuraldensity.control.restoring import open_model
 from neuraldensity.control.shield import policy_of
 from neuraldensity.control.watch import Watch
@@ -24,6 +27,7 @@ from neuraldensity.definition.problem import Problem
 from neuraldensity.definition.system import least
 from neuraldensity.models.model import Model
 from neuraldensity.plant.layer import own_of
+from neuraldensity.proof.safeguard import Safeguard
 from neuraldensity.store.identity import describe_problem, rebuilt
 from neuraldensity.store.migrations import converted
 
@@ -71,13 +75,14 @@ class Controller:
 
     def filter(self, state: Any, desired: Any) -> Any:
         """The input nearest the command `desired` that keeps the system safe. A command is (m,) or (batch, m), and is
-        first clipped to the control set."""
+        first clipped to the control set. It remembers no plan, so its safety is sampled and never proved; for the
+        proof, use `start()`."""
         states = self._states(state, "loop(measurement, desired)")
         return states.answer_control(self._own, self._filtered(states, desired)[0])
 
     def decide(self, state: Any, desired: Any = None) -> Decision:
         """The control, or with `desired` the filtered command; whether the shield or the filter acted; and whether the
-        state is outside what was trained."""
+        state is outside what was trained. Like `filter`, it is never proved."""
         states, model = self._states(state, "loop(measurement)"), self._model
         control, acted = self._decided(states, desired)
         outside = states.map(lambda batch: self._system.outside(batch) | (least(model.margins(batch)) < 0))
@@ -85,11 +90,12 @@ class Controller:
 
     def start(self) -> Loop:
         """The controller with memory: call `loop(measurement)` or `loop(measurement, desired)` once a period.
-        Whatever must be compiled is compiled here, and not in the first period."""
+        Its filter and its shield are the proved ones, if the run has a proof. Whatever must be compiled is compiled
+        here, and not in the first period."""
         self._heed_changes()
         if not self._is_warm:
             self._warm()
-        return Loop(self)
+        return LiveLoop(self)
 
     def value(self, state: Any) -> Any:
         """V, the discounted cost to come, penalty included."""
@@ -135,6 +141,20 @@ class Controller:
         return self._system.fused(decided) if self._shield and self._remembering.memory.is_needed else decided
 
     @cached_property
+    def _safeguard(self) -> Safeguard | None:
+        try:
+            return self._model.planner and safeguard_of(self._model)
+        except Unprovable as reason:
+            warnings.warn(
+                f"This run's proof does not hold here, since {reason}. The sampled safeguard serves.", stacklevel=2
+            )
+            return None
+
+    @cached_property
+    def _bare(self) -> Stepper:
+        return self._system.loop(lambda batch: [self._model.policy(batch)])
+
+    @cached_property
     def _remembering(self) -> Remembering:
         return Remembering(self._system)
 
@@ -146,7 +166,7 @@ class Controller:
         try:
             for desired in (None, self._own.controls.center.exact):
                 with suppress(InputError):  # it is for the caller's own states to be refused
-                    Loop(self)(state, desired)
+                    LiveLoop(self)(state, desired)
         finally:
             self._filter_doubt = doubt
 
@@ -161,13 +181,13 @@ class Controller:
 
     def _heed_changes(self) -> None:
         if changed := self._watch.changed():
-            for compiled in ("_filter", "_policy_decision", "_remembering"):
+            for compiled in ("_filter", "_policy_decision", "_remembering", "_bare"):
                 vars(self).pop(compiled, None)
-            self._is_warm = False
+            self._is_warm, self._safeguard = False, None
             warnings.warn(
                 f"The problem's {', '.join(changed)} changed after this controller was made. Its networks and its "
-                "evidence are for the problem as it was trained, so it may not be safe. Undo the change or train "
-                "again; for a parameter that varies, declare imperfections.uncertain.",
+                "evidence are for the problem as it was trained, so it may not be safe, and is not proved. Undo the "
+                "change or train again; for a parameter that varies, declare imperfections.uncertain.",
                 stacklevel=4,
             )
 

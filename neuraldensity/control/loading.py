@@ -16,9 +16,11 @@ from neuraldensity.store.standing import safeguard_warning, warnings_about
 
 
 def heed(report: Report, model: Model) -> None:
-    """What an audit has seen to be compiled wrongly is not compiled again."""
+    """What an audit has seen to be compiled wrongly is not compiled again, and a contradicted proof is not used."""
     if report.kept_in_torch:
         model.system.keep_in_torch(report.kept_in_torch)
+    if (proof := report.proof) and proof.trial and proof.trial.unsafe_runs:
+        model.planner, model.unproved = None, str(proof.reason)
 
 
 @in_float32()

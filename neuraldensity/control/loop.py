@@ -60,6 +60,9 @@ class Loop:
     """Made by `controller.start()`. It follows one plant or one batch of them, and takes for granted that each answer
     is sent to the plant."""
 
+    proved: Any = False
+    """For each plant, whether a checked plan was in force at the last call."""
+
     def __init__(self, controller: Decider) -> None:
         self._controller = controller
         self._memory: Tensor | None = None
@@ -68,22 +71,31 @@ class Loop:
 
     def __call__(self, measurement: Any, desired: Any = None) -> Any:
         """The command to send now: the policy's, or the safe one nearest `desired`. A refused call changes nothing."""
-        controller, remembering = self._controller, self._controller._remembering
+        remembering = self._controller._remembering
         states = States(own := remembering.memory.own, measurement)
-        memory, control, acted = remembering.step(self._memory, states, lambda seen: controller._decided(seen, desired))
+        proved = np.zeros(len(states.batch), bool)
+        memory, control, acted = remembering.step(
+            self._memory, states, lambda seen: self._decided(states, seen, desired, proved)
+        )
         answer = states.answer_control(own, control)
-        self._memory, self.acted = memory, states.answer(acted)
+        self._memory, self.acted, self.proved = memory, states.answer(acted), states.answer(proved)
         return answer
 
-    @in_float32()
     def reset(self, rows: Any = None) -> None:
         """Forget everything, or only those `rows` of a batch, given by number or as a mask."""
         if rows is None or self._memory is None:
             self._memory = None
-            return
-        memory = self._memory.clone()
-        try:
-            memory.numpy()[np.asarray(rows) if np.size(rows) else []] = self._controller._remembering.memory.blank.exact
-        except IndexError as error:
-            raise InputError(f"{rows} are no rows of a batch of {len(memory)}. Give numbers or a mask.") from error
-        self._memory = memory
+        else:
+            blank = self._controller._remembering.memory.blank.exact.numpy()
+            self._memory = torch.from_numpy(overwritten(self._memory.numpy().copy(), rows, blank))
+
+    def _decided(self, measured: States, believed: States, desired: Any, proved: np.ndarray) -> tuple[Tensor, Tensor]:
+        return self._controller._decided(believed, desired)
+
+
+def overwritten(memory: np.ndarray, rows: Any, blank: np.ndarray | float) -> np.ndarray:
+    try:
+        memory[np.asarray(rows) if np.size(rows) else []] = blank
+    except IndexError as error:
+        raise InputError(f"{rows} are no rows of a batch of {len(memory)}. Give numbers or a mask.") from error
+    return memory

@@ -27,18 +27,32 @@ class Watch:
         for name in names:
             if not hasattr(getattr(type(problem), name, None), "__get__") or name in vars(problem):
                 self._readers.update(_leaves(name, partial(getattr, problem, name), DEPTH))
-        self._seen = self._marks()
+        self._seen, self._holders = self._marks(), [vars(holder) for holder in (problem, *classes)]
+        self._copies = [dict(holder) for holder in self._holders]
+        # These can change only by being replaced, which one comparison of their holders shows.
+        self._mutable = [name for name in self._readers if not _is_immutable(getattr(problem, _top(name)))]
 
     def changed(self) -> list[str]:
         """Since the last call."""
+        if self._is_untouched():
+            return []
+        self._copies, self._mutable = [dict(holder) for holder in self._holders], list(self._readers)
         if (now := self._marks()) == self._seen:
             return []
         with suppress(Exception):
             self._use()
         restless = {name for name, mark in self._marks().items() if mark != now[name]}
         self._readers = {name: read for name, read in self._readers.items() if name not in restless}
-        before, self._seen = self._seen, self._marks()
+        before, self._seen, self._mutable = self._seen, self._marks(), list(self._readers)
         return [name for name, mark in self._seen.items() if mark != before[name]]
+
+    def _is_untouched(self) -> bool:
+        try:
+            return self._holders == self._copies and all(
+                _mark(self._readers[name]) == self._seen[name] for name in self._mutable
+            )
+        except Exception:  # an array has been replaced, and its comparison has no one answer
+            return False
 
     def _marks(self) -> dict[str, Any]:
         return {name: _mark(read) for name, read in self._readers.items()}
@@ -56,12 +70,20 @@ def _leaves(name: str, read: Callable[[], Any], depth: int) -> Iterator[tuple[st
             yield from _leaves(f"{name}.{key}", partial(lambda key: getattr(read(), key), key), depth - 1)
 
 
+def _top(name: str) -> str:
+    return name.partition("[")[0].partition(".")[0]
+
+
+def _is_immutable(value: Any) -> bool:
+    return all(map(_is_immutable, value)) if isinstance(value, tuple) else isinstance(value, Number | str)
+
+
 def _mark(read: Callable[[], Any]) -> Any:
     try:
         value = read()
         if isinstance(value, np.ndarray | Tensor):
             array = value.numpy(force=True) if isinstance(value, Tensor) else value
-            return array.flat[:: 1 + array.size // MOST_NUMBERS].tobytes()
+            return (array if array.size < MOST_NUMBERS else array.flat[:: 1 + array.size // MOST_NUMBERS]).tobytes()
         return value if value == value else "NaN"
     except Exception:  # it has been removed, or replaced by another kind of thing
         return None

@@ -186,6 +186,14 @@ class System:
         freed._stop_high = Constant(self._stop_high.exact.masked_fill(free, math.inf))
         return freed
 
+    def with_stops_moved_in(self, by: Tensor) -> "System":
+        narrower = copy.copy(self)
+        narrower._stop_low, narrower._stop_high = (
+            Constant(self._stop_low.exact + by),
+            Constant(self._stop_high.exact - by),
+        )
+        return narrower
+
     @property
     def own(self) -> "System":
         """The system whose states users see. This one's may be followed by others."""

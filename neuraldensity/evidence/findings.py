@@ -17,6 +17,7 @@ FOUND_BY: dict[Source, str] = {
     "earlier check": "an earlier check found",
     "safe set": "the backup, from within the safe set, had",
     "recorded starts": "the tightest of the recorded starts had",
+    "proved loop": "the loop, from starts that it called proved, had",
 }
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from neuraldensity.definition.system import axis_labels
 from neuraldensity.export.c_graph import SAVED_REGISTERS, Translator
+from neuraldensity.export.guarded import Guarded
 from neuraldensity.export.naming import require_free
 from neuraldensity.export.rendering import rendered
 from neuraldensity.export.traced import Traced
@@ -21,13 +22,19 @@ class Footprint:
 
 
 def c_files(
-    traced: Traced, name: str, provenance: Mapping[str, str] | None = None
+    traced: Traced, name: str, provenance: Mapping[str, str] | None = None, guarded: Guarded | None = None
 ) -> tuple[dict[str, bytes], Footprint]:
+    """Where the loop is `guarded`, the traced period serves only the calls that have no loop."""
     period, own, translator = traced.period, traced.period.own, Translator()
-    policy, guard = translator.function(traced.policy), traced.filter and translator.function(traced.filter)
+    around = [translator.function(section) for section in guarded.sections()] if guarded else []
+    sampled = [] if guarded and period.memory_size else [traced.policy, traced.filter]
+    parts = [translator.function(section) for section in sampled if section]
+    checker, checker_bytes = guarded.source(name) if guarded else ("", 0)
     passed = 4 * (period.memory_size + own.size + own.controls.size + 1)
-    stack = max(part.stack for part in (policy, guard) if part) + passed + 2 * SAVED_REGISTERS
-    footprint = Footprint(translator.table_bytes + translator.code_bytes, 4 * max(1, period.memory_size), stack)
+    deepest = max([guarded.stack_bytes() if guarded else 0, *(part.stack for part in parts + around)])
+    flash, ram = translator.table_bytes + translator.code_bytes + checker_bytes, 4 * max(1, period.memory_size)
+    ram += 4 * guarded.safeguard.memory_size if guarded else 0
+    footprint = Footprint(flash, ram, deepest + passed + 2 * SAVED_REGISTERS)
     labels = {"state": [axis.label for axis in own.states], "control": axis_labels(own.controls, "control")}
     given = period.memory.hardware.given
     values = {
@@ -39,8 +46,11 @@ def c_files(
         "controls": own.controls.size,
         "memory": period.memory_size,
         "shielded": period.shield,
-        "policy": policy,
-        "filter": guard,
+        "parts": parts,
+        "filters": traced.filter is not None,
+        "around": around,
+        "checker": checker,
+        "plan_words": guarded.safeguard.memory_size if guarded else 0,
         "footprint": footprint,
         "definitions": translator.definitions,
     }

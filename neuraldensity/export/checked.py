@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from neuraldensity.base.errors import InputError
+from neuraldensity.base.errors import InputError, Unprovable
 from neuraldensity.base.files import write_atomically
 from neuraldensity.base.monitor import SILENT, Monitor
 from neuraldensity.base.precision import in_float32
@@ -14,10 +14,12 @@ from neuraldensity.base.seeding import seeded
 from neuraldensity.compiled import fidelity
 from neuraldensity.compiled.graph import Untraceable
 from neuraldensity.compiled.machine import lending_threads
+from neuraldensity.control.proved import safeguard_of
 from neuraldensity.definition.system import System
 from neuraldensity.export.c_build import Compiled
 from neuraldensity.export.c_source import Footprint, c_files
 from neuraldensity.export.fmu import fmu_bytes, lateness_notice
+from neuraldensity.export.guarded import Guarded
 from neuraldensity.export.naming import require_identifier
 from neuraldensity.export.traced import Period, refusal, trace
 from neuraldensity.export.trials import STATES, LoopAudit, audit_in_closed_loop, largest_difference
@@ -35,6 +37,7 @@ class Export:
     opset: int | None = None
     notices: list[str] = field(default_factory=list)
     """What its user must be told."""
+    is_proved: bool = False
 
     def __str__(self) -> str:
         lines = [" ".join(["wrote", *map(str, self.paths)]) + (f", in opset {self.opset}" if self.opset else "")]
@@ -47,6 +50,8 @@ class Export:
             f"clearance {found.smallest_clearance:.3g}."
             for what, found in self.audits.items()
         ]
+        if self.is_proved:
+            lines.append("Its loop has the proved safeguard. Each step says whether a checked plan is in force.")
         if size := self.footprint:
             lines.append(
                 f"It needs about {size.flash:,} bytes of flash, {size.ram} of RAM and {size.stack:,} of stack."
@@ -111,24 +116,41 @@ class _Job:
 
     def as_c(self, is_fmu: bool) -> tuple[dict[str, bytes], Export]:
         period, own, name = self.period, self.period.own, self.name
-        sources, footprint = files, _ = c_files(trace(period, self.filters), name, self.provenance)
+        guarded, notices = self._guarded()
+        sources, footprint = files, _ = c_files(trace(period, self.filters), name, self.provenance, guarded)
         self.monitor.stage("compiling")
         if is_fmu:
-            files = {f"{name}.fmu": fmu_bytes(period, sources, name, self.filters, self.provenance)}
+            files = {
+                f"{name}.fmu": fmu_bytes(period, sources, name, self.filters, self.provenance, guarded is not None)
+            }
         difference, audits, late = None, {}, None
-        if compiled := Compiled.build(sources, name, own.controls.size):
+        if compiled := Compiled.build(sources, name, own.controls.size, period.memory_size if guarded else None):
             self.monitor.stage("comparing with Python")
-            difference = largest_difference(period, compiled)
-            if self.filters:
-                largest_difference(period, compiled, filters=True)
+            forms = [(compiled, guarded)] + (
+                [(compiled.without_loop(), None)] if guarded and not period.memory_size else []
+            )
+            difference = max(largest_difference(period, exported, False, guard) for exported, guard in forms)
+            for exported, guard in forms * self.filters:
+                largest_difference(period, exported, True, guard)
         if compiled and own.has_constraints:
             for what in ["controller"] * (not own.is_filter_only) + ["filter"] * self.filters:
                 self.monitor.stage(f"closed-loop runs of the {what}")
-                audits[what] = audit_in_closed_loop(period, compiled, what == "filter")
+                audits[what] = audit_in_closed_loop(period, compiled, what == "filter", guarded=guarded)
             if is_fmu and not period.allows_a_late_period:
                 self.monitor.stage("closed-loop runs under a standard master")
-                late = audit_in_closed_loop(period, compiled, self.filters, is_late=True)
-        return files, Export([], difference, footprint, audits, notices=[lateness_notice(period, late)] * is_fmu)
+                late = audit_in_closed_loop(period, compiled, self.filters, is_late=True, guarded=guarded)
+        notices += [lateness_notice(period, late)] * is_fmu
+        return files, Export([], difference, footprint, audits, notices=notices, is_proved=guarded is not None)
+
+    def _guarded(self) -> tuple[Guarded | None, list[str]]:
+        """Or why a proof that the run has is left out."""
+        period = self.period
+        if period.model.planner is None or not (period.shield or self.filters):
+            return None, []
+        try:
+            return Guarded(period, safeguard_of(period.model)), []
+        except Unprovable as reason:
+            return None, [f"This export is NOT PROVED, since {reason}. It has the sampled safeguard."]
 
     def as_onnx(self, opset: int | None) -> tuple[dict[str, bytes], Export]:
         from neuraldensity.export import onnx_model
@@ -152,4 +174,7 @@ class _Job:
         content = onnx_model.onnx_bytes(graph, self.provenance)
         self.monitor.stage("comparing with Python")
         difference = largest_difference(period, onnx_model.runner(content))
-        return {f"{self.name}.onnx": content}, Export([], difference, opset=opset)
+        notices = ["ONNX has the sampled shield. For the proved one, use format=c."] * bool(
+            period.shield and model.planner
+        )
+        return {f"{self.name}.onnx": content}, Export([], difference, opset=opset, notices=notices)

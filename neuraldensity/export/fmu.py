@@ -54,7 +54,12 @@ def lateness_notice(period: Period, tried: LoopAudit | None = None) -> str:
 
 
 def fmu_bytes(
-    period: Period, sources: dict[str, bytes], name: str, filters: bool, provenance: Mapping[str, str]
+    period: Period,
+    sources: dict[str, bytes],
+    name: str,
+    filters: bool,
+    provenance: Mapping[str, str],
+    is_proved: bool = False,
 ) -> bytes:
     """With `filters` it takes commands and gives them filtered. It has a binary if this machine can build one."""
     fmpy = importlib.util.find_spec("fmpy")
@@ -65,7 +70,7 @@ def fmu_bytes(
     ports = [Port(axis.name, axis.unit, (axis.low + axis.high) / 2) for axis in own.states]
     ports += [Port(f"desired_{label}", unit, middle) for label, unit, middle in commands] * filters
     ports += [Port(label, unit) for label, unit, _ in commands]
-    taken = {"acted"}
+    taken = {"acted", *["proved"] * is_proved}
     for index, port in enumerate(ports):
         port = port._replace(name=_printable(port.name) or "unnamed", unit=_printable(port.unit))
         while port.name in taken:  # as an input that is named after the state that follows it
@@ -80,6 +85,7 @@ def fmu_bytes(
         "filters": filters,
         "period": own.period,
         "remembers": bool(period.memory_size),
+        "is_proved": is_proved,
         "idle": period.memory.hardware.idle.exact.tolist(),
         "allows_a_late_period": period.allows_a_late_period,
         "notice": lateness_notice(period),

@@ -14,6 +14,7 @@ from neuraldensity.definition.system import input_names
 from neuraldensity.evidence.deployed import deployed
 from neuraldensity.evidence.hostile import extreme_commands
 from neuraldensity.evidence.stress import Stress, run_length
+from neuraldensity.export.guarded import Guarded
 from neuraldensity.export.traced import Period
 from neuraldensity.plant.truth import Plant
 from neuraldensity.simulation import flow, signals
@@ -43,25 +44,33 @@ class LoopAudit:
 
 
 @torch.no_grad()
-def largest_difference(period: Period, exported: Exported, filters: bool = False) -> float:
+def largest_difference(
+    period: Period, exported: Exported, filters: bool = False, guarded: Guarded | None = None
+) -> float:
     """From Python's control, over states of the supply and of the whole domain. Raises if it is too large."""
-    own, periods = period.own, PERIODS if period.memory_size else 1
-    half = (FILTER_STATES if filters else STATES) // periods // 2
+    own, size = period.own, (guarded or period).memory_size
+    periods, plans = PERIODS if size else 1, guarded is not None and (filters or period.shield)
+    half = (FILTER_STATES if filters or plans else STATES) // periods // 2
+    reference = (
+        guarded.in_python(filters)
+        if guarded
+        else lambda *rows: [part.numpy() for part in period(*map(torch.tensor, rows))]
+    )
     with seeded("export"):
         states = torch.cat([own.supply.sample(half), own.domain.sample(half)])
         states[::3, own.periodic] += own.width.like(states)[own.periodic]
         noise = period.memory.hardware.error.like(states) * (2 * torch.rand(periods, *states.shape) - 1)
         desired = [own.controls.sample(len(states))] * filters
-    memory, misses = np.zeros((len(states), period.memory_size), np.float32), []
-    tolerance, strays = (FILTER_TOLERANCE, FILTER_STRAYS) if period.searches(filters) else (TOLERANCE, 0)
+    memory, misses = np.zeros((len(states), size), np.float32), []
+    tolerance, strays = (FILTER_TOLERANCE, FILTER_STRAYS) if plans or period.searches(filters) else (TOLERANCE, 0)
     radius = own.controls.radius.like(states)
     for measured in states + noise:
-        given = torch.from_numpy(memory), measured, *desired
-        wanted = period(*given)[1]
-        memory, control = exported(*(part.numpy() for part in given))[:2]
+        given = memory, measured.numpy(), *(commands.numpy() for commands in desired)
+        wanted = torch.tensor(reference(*given)[1])
+        memory, control = exported(*given)[:2]
         # On a batch torch may take a shortcut that loses digits, as cdist does, and that one state never meets.
         for row in ((torch.from_numpy(control) - wanted).abs() > tolerance * radius).any(-1).nonzero()[:ALONE]:
-            wanted[row] = period(*(part[row] for part in given))[1]
+            wanted[row] = torch.tensor(reference(*(part[row.numpy()] for part in given))[1])
         misses.append((torch.from_numpy(control) - wanted).abs().nan_to_num(torch.inf))
     errors = torch.cat(misses)
     shares = (errors / radius).nan_to_num(0, torch.inf)
@@ -77,11 +86,15 @@ def largest_difference(period: Period, exported: Exported, filters: bool = False
 
 
 @torch.no_grad()
-def audit_in_closed_loop(period: Period, exported: Exported, filters: bool = False, is_late: bool = False) -> LoopAudit:
+def audit_in_closed_loop(
+    period: Period, exported: Exported, filters: bool = False, is_late: bool = False, guarded: Guarded | None = None
+) -> LoopAudit:
     """Stress runs on the true plant, with extreme commands for the filter. Raises if only the export fails them. If
     it `is_late`, each decision is handed on a period after it was made."""
     model, duration = deployed(period.model), run_length(period.own) / 2
-    budget = DECISIONS[period.searches(filters)] * period.own.period / duration
+    budget = (
+        DECISIONS[period.searches(filters) or (guarded is not None and period.shield)] * period.own.period / duration
+    )
     with seeded("export audit"):
         stress = Stress.draw(model, min(max(round(budget), FEWEST_RUNS), MOST_RUNS), duration)
         system, count = model.system, len(stress.starts)
@@ -91,7 +104,7 @@ def audit_in_closed_loop(period: Period, exported: Exported, filters: bool = Fal
         return torch.cat([live[:, None].expand(len(times), -1, -1), commands.script(times, live)], -1)
 
     def run(controller: Exported) -> flow.Runs:
-        memories = np.zeros((count, period.memory_size), np.float32)
+        memories = np.zeros((count, (guarded or period).memory_size), np.float32)
         held = np.tile(period.memory.hardware.idle.exact.float().numpy(), (count, 1))
 
         def decide(desired: np.ndarray, measured: np.ndarray, numbers: np.ndarray) -> np.ndarray:
@@ -113,7 +126,7 @@ def audit_in_closed_loop(period: Period, exported: Exported, filters: bool = Fal
             return [part.numpy() for part in reference(*(torch.tensor(array) for array in arrays))]
 
     runs, reference = run(exported), period.model.system.fused(period.function(filters))
-    if runs.unsafe.any() and not is_late and not run(in_python).unsafe.any():
+    if runs.unsafe.any() and not is_late and not run(guarded.in_python(filters) if guarded else in_python).unsafe.any():
         raise InputError(
             f"The compiled {'filter' if filters else 'controller'} was unsafe in {int(runs.unsafe.sum())} of {count} "
             "closed-loop runs, and Python's in none, so nothing was written. Train with a larger solver.standoff."

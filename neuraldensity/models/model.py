@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from neuraldensity.definition.system import System
+from neuraldensity.models.planner import Planner
 from neuraldensity.simulation.scales import measure_scales
 from neuraldensity.simulation.signals import Feedback
 
@@ -72,6 +73,9 @@ class Model(ABC):
     system: System
     standoff: Tensor
     """The least distance kept from the edge of the safe set, for each constraint."""
+    planner: Planner | None = None
+    unproved: str = "only the neural solver of format version 7 or later trains the backup that a proof needs"
+    """Why there is no `planner`."""
 
     @cached_property
     def policy(self) -> Policy:

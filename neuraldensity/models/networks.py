@@ -12,6 +12,7 @@ from neuraldensity.definition.system import System
 from neuraldensity.models.layers import MLP, clip
 from neuraldensity.models.mixture import Mixture
 from neuraldensity.models.model import Filtering, Model
+from neuraldensity.models.planner import Planner
 
 # Stored weights mean nothing without these numbers: changing one needs a new format version.
 INPUT_RANGE = 2.0
@@ -249,6 +250,8 @@ class NeuralModel(Model):
             "mixture": asdict(self.mixture),
             "filters_legacy": self.policy.searches,
             "filtering": asdict(self.filtering),
+            "planner": self.planner and self.planner.contents(),
+            "unproved": self.unproved,
         }
 
     @classmethod
@@ -260,6 +263,8 @@ class NeuralModel(Model):
         model.mixture = Mixture(**contents["mixture"])
         if contents["filtering"]:
             model.filtering = Filtering(**contents["filtering"])
+        model.planner = contents["planner"] and Planner.restore(contents["planner"])
+        model.unproved = contents["unproved"] or model.unproved
         return model
 
 

@@ -24,7 +24,9 @@ class Driver:
     def announce(self, title: str, steps: int = 0) -> None:
         work = self.work
         is_repair = work.attacks.breaches is not None and title in ("game", "margin", "attack")
-        heading = f"round {work.position.round}: " if work.position.round else "repair: " * is_repair
+        heading = (
+            f"round {work.position.round}: " if work.position.round and title != "backup" else "repair: " * is_repair
+        )
         self.monitor.stage(heading + title, steps)
         self.monitor.plan(self._stages_after(title))
 
@@ -46,9 +48,12 @@ class Driver:
         """If no round is skipped or added."""
         work, system, rounds = self.work, self.work.system, max(0, self.work.rounds_left)
         first = ["game", "margin", "feasibility", "attack"]
+        last = ["backup"] * (system.has_constraints and work.settings.prove)
+        if title == "backup":
+            return []
         if system.is_filter_only:
-            return first[first.index(title) + 1 :]
+            return first[first.index(title) + 1 :] + last
         one = ["control", *["disturbance"] * (system.is_game and system.has_constraints), "survey", "density"]
         this = [*first, *one[0 if work.position.round else -2 :], "multiplier"]
         ahead = this[this.index(title) + 1 :] if title in this else []
-        return ahead + [*one, "multiplier"] * rounds + ["stopping test"] * (rounds > 0 or "survey" in ahead)
+        return ahead + [*one, "multiplier"] * rounds + ["stopping test"] * (rounds > 0 or "survey" in ahead) + last

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from neuraldensity.base.errors import InputError
+from neuraldensity.base.errors import InputError, Unprovable
 from neuraldensity.base.monitor import Monitor
 from neuraldensity.base.seeding import seeded
 from neuraldensity.base.settings import NeuralSettings, TrainerSettings
@@ -15,6 +15,7 @@ from neuraldensity.control.filter import FilteredLegacy
 from neuraldensity.definition.system import System
 from neuraldensity.models.model import Model, Solved
 from neuraldensity.models.networks import NeuralModel, Shape
+from neuraldensity.neural.backup.course import BackupCourse
 from neuraldensity.neural.driver import Driver
 from neuraldensity.neural.journal import Journal
 from neuraldensity.neural.plan import make_plan
@@ -119,19 +120,33 @@ class NeuralSolver:
                 safe_set.learn()
             if system.is_filter_only:
                 self.model.policy = FilteredLegacy(self.model)
+            else:
+                self._rounds(journal, safe_set)
+            if system.has_constraints:
+                journal.once("backup", self._backup)
+
+    def _rounds(self, journal: Journal, safe_set: SafeSet) -> None:
+        work, system = self.work, self.work.system
+        while True:
+            if work.position.round:
+                if work.rounds.refit_margin and "control" not in work.position.done:
+                    safe_set.refit("refit")
+                journal.once("control", self._control)
+                if system.is_game and system.has_constraints:
+                    journal.once("disturbance", self._disturbance)
+            journal.once("density", self._density)
+            if work.rounds.finished:
                 return
-            while True:
-                if work.position.round:
-                    if work.rounds.refit_margin and "control" not in work.position.done:
-                        safe_set.refit("refit")
-                    journal.once("control", self._control)
-                    if system.is_game and system.has_constraints:
-                        journal.once("disturbance", self._disturbance)
-                journal.once("density", self._density)
-                if work.rounds.finished:
-                    return
-                journal.once("multiplier", self._multiplier)
-                journal.next_round()
+            journal.once("multiplier", self._multiplier)
+            journal.next_round()
+
+    def _backup(self) -> None:
+        try:
+            if not self.work.settings.prove:
+                raise Unprovable("solver.prove=false")
+            self.model.planner = BackupCourse(self.driver).planner()
+        except Unprovable as reason:
+            self.model.unproved = str(reason)
 
     def _control(self) -> None:
         driver, system = self.driver, self.work.system

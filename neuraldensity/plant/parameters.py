@@ -69,6 +69,13 @@ class Parameters:
             rate = torch.where(nearest == index, other.dynamics(state, control, disturbance), rate)
         return rate
 
+    def clearance_at(self, state: Tensor, point: Tensor) -> Tensor:
+        """Of one row, for a trace. The box must be `is_continuous`."""
+        variant = (
+            self.own.calling(self._rebuild.unchecked(self._values(point[0].unbind()))) if self.ranges else self.own
+        )
+        return variant.clearance(state)
+
     def prepare(self) -> None:
         """Does the scans, which cannot be done within a trace."""
         _ = self.clearance, not self.ranges or self.is_continuous or self.stand_ins

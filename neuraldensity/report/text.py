@@ -1,11 +1,13 @@
 """The report as a few lines of text."""
 
+import math
 from typing import Any
 
 from neuraldensity.store.report import (
     Audit,
     Comparison,
     Contender,
+    Proof,
     Replay,
     Report,
     SafeSetAudit,
@@ -87,6 +89,18 @@ def safe_set_sentence(found: SafeSetAudit) -> str:
     return f"{shares}; the backup held from each of the {counted(found.runs, 'states')} tried"
 
 
+def proof_sentence(proof: Proof) -> str:
+    if proof.status != "proved":
+        return f"not proved, since {proof.reason}. The sampled shield and filter serve."
+    shares = f"{_percent(proof.supply_share)} of the supply and {_percent(proof.domain_share)} of the domain"
+    return f"proved from {shares}, of {proof.starts} starts each, for the filter and the shield of start()"
+
+
+def _percent(share: float | None) -> str:
+    """Only all of it is 100%."""
+    return f"{math.floor(1000 * (share or 0) + 1e-9) / 10:g}%"
+
+
 def level_text(kind: str, level: float | None) -> str:
     return "unsafe" if level is None else f"{100 * level:.3g}%" if kind in SHARES else f"{level:.3g}"
 
@@ -137,6 +151,8 @@ def _against_the_cbf(comparison: Comparison, best: Contender) -> str:
 def summary(given: Report | dict[str, Any]) -> str:
     report = given if isinstance(given, Report) else Report.from_json(given)
     lines = [_line("status", status_text(report)), _line("", report.message)]
+    if report.proof:
+        lines.append(_line("proof", proof_sentence(report.proof)))
     if not report.has_danger:
         lines.append(_line("", "The problem defines no clearance, so there is NO DANGER SET: only NaN could fail."))
     if report.filter_only:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
+from neuraldensity.base.errors import Unprovable
 from neuraldensity.base.precision import in_float32
 from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.problem import Problem
@@ -17,6 +18,7 @@ from neuraldensity.plant.truth import Plant
 from neuraldensity.preflight.checks import check_problem, require_clear
 from neuraldensity.preflight.doubts import doubts_about
 from neuraldensity.preflight.spelling import check_spelling
+from neuraldensity.proof.declared import Declared
 from neuraldensity.simulation.flow import simulate
 from neuraldensity.simulation.scales import Scales, measure_scales
 from neuraldensity.simulation.signals import recorded, side_by_side, switching
@@ -36,6 +38,8 @@ class Check:
     """Why the "bare" and the "shielded" controller cannot be written as C, if they cannot."""
     compile_obstacle: str | None
     warnings: list[str]
+    proof_obstacle: str | None = None
+    """Why the problem's functions cannot be bounded, if they cannot."""
 
     def __str__(self) -> str:
         scales, share = self.scales, self.legacy_unsafe
@@ -47,6 +51,7 @@ class Check:
             "longest safe step": f"{scales.stable_step:.3g}; {self.substeps} integration step(s) in a period",
             "legacy controller": "not tried: none, or nothing to avoid" if share is None else legacy,
             "rollouts": f"in torch, because of {self.compile_obstacle}" if self.compile_obstacle else "compiled",
+            "bounds for a proof": f"no, since {self.proof_obstacle}" if self.proof_obstacle else "yes",
             **{f"C export, {name}": f"no. {why}" if why else "yes" for name, why in self.export_obstacles.items()},
         }
         shown = [f"{label:<20}{text}" for label, text in lines.items()]
@@ -81,7 +86,16 @@ def check(problem: Problem) -> Check:
         {form: obstacle_to_export(system, form == "shielded") for form in forms},
         system.compile_obstacle,
         [str(warning.message) for warning in caught if warning.category is UserWarning],
+        _obstacle_to_proof(system),
     )
+
+
+def _obstacle_to_proof(system: System) -> str | None:
+    try:
+        Declared(memory_of(system).hardware)
+    except Unprovable as obstacle:
+        return str(obstacle)
+    return None
 
 
 @torch.no_grad()

@@ -13,6 +13,7 @@ from neuraldensity.evidence.counterexample import Counterexample
 from neuraldensity.evidence.falsifier import Falsifier
 from neuraldensity.evidence.findings import Evidence
 from neuraldensity.evidence.own_code import MISCOMPILED
+from neuraldensity.evidence.proof import examine_proof
 from neuraldensity.evidence.recorded_starts import tightest_runs
 from neuraldensity.evidence.safe_set import attack_filter, audit_safe_set
 from neuraldensity.evidence.tolerance import measure_tolerance
@@ -69,6 +70,15 @@ class Checkup:
         audits = found, self.report.safe_set or found
         self.report.safe_set = max(audits, key=lambda audit: (audit.wrong, audit.runs))
         self.add(Finding("filter", "safe set", found.runs, found.wrong))
+
+    def examine_proof(self, settings: AuditSettings, seed: int) -> None:
+        """A proof that a run has contradicted stays withdrawn."""
+        self.monitor.stage("proof")
+        if (earlier := self.report.proof) and earlier.trial and earlier.trial.unsafe_runs:
+            return
+        self.report.proof = proof = examine_proof(self.model, settings, seed)
+        if proof.trial:
+            self.add(Finding("filter", "proved loop", proof.trial.runs, proof.trial.unsafe_runs))
 
     def attack_filter(self, settings: AuditSettings, seed: int, runs: int, is_brief: bool = False) -> None:
         self.monitor.stage("filter")

@@ -135,6 +135,7 @@ def evaluate(
             if attack_runs != 0:
                 checkup.attack_filter(settings, seed, attack_runs or runs_for(settings))
         if system.has_constraints:
+            checkup.examine_proof(settings, seed)
             checkup.measure_tolerance(subject, policy, settings.runs // 100, settings.lifetimes / 2, seed)
     return checkup.report
 

@@ -203,6 +203,7 @@ def _examine(checkup: Checkup, job: Job) -> None:
         runs = 2 * runs_for(job.audit) if system.is_filter_only else runs_for(job.audit, SHARE_IN_TRAINING)
         checkup.attack_filter(job.audit, job.seed, runs, is_brief=not system.is_filter_only)
         checkup.audit_safe_set(job.audit, job.seed)
+        checkup.examine_proof(job.audit, job.seed)
     if not system.is_filter_only:
         checkup.compare(job.audit, job.seed)
     if system.has_constraints:

@@ -14,6 +14,8 @@ USUAL_SECONDS = {
     "density": 0.5,
     "multiplier": 0.3,
     "stopping test": 12.0,
+    "backup": 4.0,
+    "proof": 1.0,
     "audit": 7.0,
     "filter": 2.0,
     "safe set": 1.5,

@@ -49,9 +49,9 @@ def _problem(problem: Stored) -> Stored:
 
 
 def _filter(model: Stored) -> Stored:
-    """Versions 2 to 6 say which of the filter's rules they have. All get today's."""
+    """Versions 2 to 6 say which of the filter's rules they have. All get today's, and none has a planner."""
     filtering = {key: value for key, value in (model.get("filtering") or {}).items() if key not in FILTER_VARIANTS}
-    return {"filters_legacy": False} | model | {"filtering": filtering or None}
+    return {"filters_legacy": False, "planner": None, "unproved": None} | model | {"filtering": filtering or None}
 
 
 def _networks(model: Stored, faces: int) -> tuple[Stored, set[str]]:

@@ -19,6 +19,7 @@ Source = Literal[
     "earlier check",
     "safe set",
     "recorded starts",
+    "proved loop",
 ]
 
 
@@ -80,6 +81,23 @@ class SafeSetAudit(Record):
     closest_start: list[float] = optional(list)
     closest_start_by_name: dict[str, float] = optional(dict)
     longest_run: float | None = optional()
+
+
+@dataclass(kw_only=True)
+class Proof(Record):
+    """About the loop of `controller.start()`. Each start's plan is proved; the shares of starts are sampled."""
+
+    status: Literal["proved", "not proved"]
+    reason: str | None = optional()
+    starts: int | None = optional()
+    """Of the supply, and as many of the domain."""
+    supply_share: float | None = optional()
+    domain_share: float | None = optional()
+    ending: str | None = optional()
+    allowance: dict[str, float] = optional(dict)
+    """What is added to each state's declared sensor error."""
+    trial: Outcomes | None = optional()
+    """Closed-loop runs under hostile commands, which try the proof's assumptions."""
 
 
 @dataclass(kw_only=True)
@@ -253,6 +271,7 @@ class Report(Verdict):
     shielded: Verdict | None = optional()
     filter: Verdict | None = optional()
     safe_set: SafeSetAudit | None = optional()
+    proof: Proof | None = optional()
     comparison: Comparison | None = optional()
     traces: dict[str, Replay] = optional(dict)
     what_if: dict[str, WhatIf] = optional(dict)

@@ -13,7 +13,8 @@ def safeguard_fault(report: Report) -> str | None:
 
 def safeguard_warning(report: Report) -> str | None:
     fault = safeguard_fault(report)
-    return fault and f"Do not rely on the shield or the live filter: {fault}."
+    where = " outside the loop of start(), which is proved" if report.proof and report.proof.status == "proved" else ""
+    return fault and f"Do not rely on the shield or the live filter{where}: {fault}."
 
 
 def warnings_about(report: Report, shield: bool, filters: bool = False, name: str = "This run") -> list[str]:

@@ -7,7 +7,7 @@
 
 /* Inlined, the parts' variables would all be on the stack at once. */
 #ifdef __GNUC__
-#define PART static __attribute__((noinline))
+#define PART static __attribute__((noinline, unused))
 #define HELPER static inline __attribute__((unused))
 #else
 #define PART static

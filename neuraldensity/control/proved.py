@@ -1,0 +1,38 @@
+"""A model's proved safeguard, and how it eases in."""
+
+import math
+
+import numpy as np
+
+from neuraldensity.base.errors import Unprovable
+from neuraldensity.base.precision import in_float32
+from neuraldensity.control.filter import EARLY_EASING, EARLY_SHARE, EASING
+from neuraldensity.models.model import Model
+from neuraldensity.plant.layer import memory_of
+from neuraldensity.proof.declared import Declared
+from neuraldensity.proof.native import Checker
+from neuraldensity.proof.safeguard import Easing, Safeguard
+from neuraldensity.simulation.scales import input_units
+
+FILTER_BUFFER, SHIELD_BUFFER = 0.0015, 0.0005
+"""The margin that each steers to, in clearance scales. At 0 the next plan would often be refused."""
+FILTER_AMPLE, SHIELD_AMPLE = 2.0, 0.02
+SHIELD_EASING = 60.0
+"""In 1 / horizon. A trained policy eases in by itself."""
+
+
+@in_float32()
+def safeguard_of(model: Model) -> Safeguard:
+    """The dynamics are traced and the rest sets proved anew. Raises `Unprovable`."""
+    if (planner := model.planner) is None:
+        raise Unprovable(model.unproved)
+    system, scale = model.system, np.array(planner.clearance_scale)
+    if len(scale) != system.constraint_count:
+        raise Unprovable("its plans were made for other constraints")
+    units = input_units(system).tolist()
+    brisk, fast, slow = (
+        math.exp(-rate * system.period / model.filtering.horizon) for rate in (SHIELD_EASING, EASING, EARLY_EASING)
+    )
+    shield = Easing(SHIELD_BUFFER * scale, SHIELD_AMPLE * scale, units, brisk, brisk, 0)
+    live = Easing(FILTER_BUFFER * scale, FILTER_AMPLE * scale, units, fast, slow, EARLY_SHARE)
+    return Safeguard(Checker(Declared(memory_of(system).hardware), planner.has_feedback), planner, [shield, live])

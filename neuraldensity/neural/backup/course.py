@@ -1,0 +1,171 @@
+"""From a learned safe set to a planner: choose the rest, train the backup, and tune the feedback."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuraldensity.base.errors import Unprovable
+from neuraldensity.definition.system import least
+from neuraldensity.models.planner import Planner
+from neuraldensity.neural.backup import tuning
+from neuraldensity.neural.backup.rests import Home
+from neuraldensity.neural.backup.stage import BackupStage, Goal
+from neuraldensity.neural.backup.tuning import Choice, Steering, Trial
+from neuraldensity.neural.collocation import resample
+from neuraldensity.neural.driver import Driver
+from neuraldensity.plant.layer import memory_of
+from neuraldensity.proof.declared import Declared
+from neuraldensity.proof.native import ACCEPTED, STEERING_STEPS, Checker
+from neuraldensity.proof.safeguard import Safeguard
+
+DRAWN, POOL, TRIED = 32_768, 4096, 64
+"""Of each kind of start."""
+SERVES = 0.5
+"""The least share of the supply. From other starts the backup overrides every command until a plan is accepted."""
+SUFFICES = 0.9
+"""The share of the trial from which a halt must be proved, for feedback not to be tried."""
+SHARES = 0.7, 0.5, 0.35, 0.25, 0.1, 0.0
+CHECKS_IN_A_PERIOD = 3.5
+"""The work that one period may take, in the longest checks that were seen."""
+
+
+class BackupCourse:
+    def __init__(self, driver: Driver) -> None:
+        self.driver, self.work, self.model = driver, driver.work, driver.work.model
+        self.memory, self.horizon = memory_of(self.work.system), self.work.plan.margin_horizon
+
+    def planner(self) -> Planner:
+        """Raises `Unprovable`. Every rank makes the same choices, from the same random numbers."""
+        self.driver.announce("backup")
+        declared = Declared(self.memory.hardware)
+        pool, trial = self._starts()
+        best = halt = tuning.halt(declared, tuning.wary_sides(self.model), trial, self.horizon)
+        # An input that runs away for ever may be safe, but is a last resort.
+        is_stop = (
+            not np.isnan(halt.planner.pinned).all()
+            or (halt.planner.home_input == declared.hardware.idle.exact.numpy()).all()
+        )
+        found = [self._halting(halt, pool, trial)] if is_stop and trial.supply_share(halt) >= SERVES else []
+        if not found or trial.share(found[0]) < SUFFICES:
+            steered = tuning.steering(self._homes(declared, pool), trial, self.horizon)
+            found += filter(None, [steered and self._steering(*steered, pool, trial)])
+        if found:
+            best = max(found, key=trial.score)
+        if trial.supply_share(best) < SERVES <= trial.supply_share(halt):
+            best = halt
+        if not found and trial.supply_share(best) < SERVES:
+            raise Unprovable(self._why_no_rest(declared, pool))
+        if (share := trial.supply_share(best)) < SERVES:
+            raise Unprovable(f"plans were accepted from only {share:.0%} of the supply{self._would_do(best, trial)}")
+        return self._finished(best, trial)
+
+    def _homes(self, declared: Declared, pool: Tensor) -> list[Home]:
+        return tuning.homes(declared, self.model.clearance_scale.exact.numpy(), pool, self.horizon)
+
+    @torch.no_grad()
+    def _starts(self) -> tuple[Tensor, Trial]:
+        """The supply's tightest, the safe part of the domain, and the tightest places where the policy goes."""
+        own, model = self.memory.own, self.model
+
+        def by_margin(states: Tensor, belief: Tensor) -> tuple[Tensor, Tensor]:
+            margins = least(model.margins(belief.to(self.work.device)).cpu() / model.clearance_scale.like(belief))
+            return states[margins > 0][margins[margins > 0].argsort()], belief[margins > 0][
+                margins[margins > 0].argsort()
+            ]
+
+        drawn = own.supply.sample(DRAWN), own.domain.sample(DRAWN)
+        supply, domain = (by_margin(states, self.memory.first_belief(states)) for states in drawn)
+        reached = self.work.rounds.points.get("population", supply[1]).cpu()
+        reached = by_margin(reached, reached)[1]
+        kinds = [
+            supply[1],
+            supply[1][: DRAWN // 16],
+            domain[1],
+            self._safe_part(),
+            reached[: max(1, len(reached) // 2)],
+        ]
+        kinds = [kind for kind in kinds if len(kind)]
+        if not len(supply[0]):
+            raise Unprovable("the learned safe set holds none of the supply")
+        tight = (
+            supply[0][: DRAWN // 256],
+            domain[0],
+            supply[0] if self.memory.is_needed else reached[: max(1, len(reached) // 2)],
+        )
+        tried = torch.stack([resample(kind if len(kind) else supply[0], TRIED) for kind in tight]).flatten(0, 1)
+        pool = torch.cat([resample(kind, POOL) for kind in kinds])
+        return pool[torch.randperm(len(pool))], Trial(model.clearance_scale.exact.numpy(), tried, drawn[0][: 4 * TRIED])
+
+    def _safe_part(self) -> Tensor:
+        """Of the solver's own domain, which has the actuators too."""
+        states = self.work.system.domain.sample(DRAWN)
+        return states[least(self.model.margins(states.to(self.work.device))).cpu() > 0]
+
+    def _halting(self, plain: Safeguard, pool: Tensor, trial: Trial) -> Safeguard:
+        planner, system = plain.planner, self.work.system
+        declared, is_pinned = plain.checker.declared, ~np.isnan(planner.pinned)
+        stops = np.where(
+            planner.pinned == declared.floor, system.domain.low.exact.numpy(), system.domain.high.exact.numpy()
+        )
+        tolerance = np.where(is_pinned, 0.1 * declared.radius, np.inf)
+        goal = Goal(
+            1.5 * self.horizon, stops, tolerance, np.zeros(plain.checker.axes), np.zeros(system.constraint_count)
+        )
+        guided = Safeguard(plain.checker, replace(planner, **self._trained(plain, goal, pool)))
+        return guided if trial.score(guided) > trial.score(plain) + 0.005 else plain
+
+    def _steering(self, steering: Steering, choice: Choice, pool: Tensor, trial: Trial) -> Safeguard | None:
+        choice = steering.improved(choice, trial, [1.0], every=3)
+        steering.keep_law(choice)
+        if (plain := steering.safeguard(choice)) is None:
+            return None
+        declared, found, period = steering.declared, steering.rests(choice)[0], self.work.system.period
+        judged, longest = plain.judge(trial.starts), 0.8 * STEERING_STEPS * choice.hold * period
+        steps = judged.steps[judged.verdict == ACCEPTED]
+        usual = np.quantile(steps, 0.9) * choice.hold * period if len(steps) else longest
+        room = min(found, key=lambda rest: rest.loss.max())
+        tolerance = np.where(declared.matters & ~declared.is_free, room.room[: declared.size], np.inf)
+        headroom, needed = found[-1].settled, np.min([rest.loss for rest in found], 0)
+        goal = Goal(
+            min(float(longest), max(self.horizon, float(usual))), plain.planner.home, tolerance, headroom, needed
+        )
+        steering.network = self._trained(plain, goal, pool)
+        guided = steering.safeguard(steering.improved(choice, trial, [1.0, 0.5], every=2))
+        self.debug = choice, goal, trial.score(plain), guided and trial.score(guided)
+        return max(filter(None, [guided, plain]), key=trial.score)
+
+    def _trained(self, plain: Safeguard, goal: Goal, pool: Tensor) -> dict[str, object]:
+        stage = BackupStage(self.work, plain, goal, pool.to(self.work.device))
+        self.driver.fit(stage, announce=False)
+        self.figures = stage.diagnostics()
+        return {"weights": stage.weights(), "guided": goal.duration / self.work.system.period}
+
+    def _finished(self, safeguard: Safeguard, trial: Trial) -> Planner:
+        judged = safeguard.judge(trial.starts)
+        checks = CHECKS_IN_A_PERIOD + (len(safeguard.planner.home_input) - 1) * 2
+        work = math.ceil(checks * max(judged.flows[judged.verdict == ACCEPTED].max(initial=0), 16))
+        return replace(safeguard.planner, work=work, clearance_scale=tuple(self.model.shape.clearance_scale))
+
+    def _why_no_rest(self, declared: Declared, pool: Tensor) -> str:
+        if not self._homes(declared, pool):
+            return "no input holds the plant at a safe rest, so a plan has nowhere to end"
+        hold = tuning.holds_for(declared, self.horizon)[0]
+        for share in SHARES * bool(declared.pushes.size or declared.sensor_error.any()):
+            if any(home.plain_rests(hold).rests for home in self._homes(declared.scaled(share), pool)[:2]):
+                return f"no rest set bears the disturbances and the errors; one would bear {share:.0%} of them"
+        return "no rest set was found, even without disturbances: some state may drift, with nothing to restore it"
+
+    def _would_do(self, safeguard: Safeguard, trial: Trial) -> str:
+        declared, planner = safeguard.checker.declared, safeguard.planner
+        for share in SHARES:
+            with suppress(Unprovable):
+                if (
+                    trial.supply_share(Safeguard(Checker(declared.scaled(share), planner.has_feedback), planner))
+                    >= SERVES
+                ):
+                    return f"; {share:.0%} of the disturbances and the errors would do"
+        return ""

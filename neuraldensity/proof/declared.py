@@ -1,0 +1,168 @@
+"""The plant as the checker sees it: the user's traced functions, the actuators, and every bound that was declared."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuraldensity.base.errors import Unprovable
+from neuraldensity.base.precision import in_float32
+from neuraldensity.compiled.graph import Untraceable
+from neuraldensity.compiled.special import routine_of
+from neuraldensity.compiled.tracer import tracing
+from neuraldensity.definition.sets import Ball, Box
+from neuraldensity.plant.hardware import Hardware
+from neuraldensity.proof.program import Program, arguments_of, rounded_outward
+
+ALLOWANCE = 1e-5
+"""Of each axis's width. It is added to the declared sensor error."""
+FAR = 10.0
+"""In widths from the middle of the domain."""
+UNIT = 2.0**-24
+
+
+class Declared:
+    """Its states are the problem's own and then the actuators that lag. Its pushes are the disturbances, the uncertain
+    gains, and each uncertain parameter's share of its range."""
+
+    @in_float32()
+    def __init__(self, hardware: Hardware) -> None:
+        self.hardware, self.own = hardware, hardware.own
+        own, inputs, self.actuated = hardware.own, hardware.own.controls, hardware.sluggish
+        self._require_supported()
+        self.size, self.delay = own.size + len(self.actuated), hardware.periods
+        self._gains = hardware.gain.radius.exact.nonzero()[:, 0].tolist()
+        self.input_middle, self.input_radius = inputs.center.exact.numpy(), inputs.radius.exact.numpy()
+        self.middle = np.r_[own.domain.center.exact.numpy(), self.input_middle[self.actuated]]
+        self.radius = np.r_[own.domain.radius.exact.numpy(), self.input_radius[self.actuated]]
+        self.pushes, self.sensor_error = self._pushes(), hardware.error.exact.numpy()
+
+        dynamics, clearance = self._traced()
+        needs = [arguments_of(dynamics, [rate]) for rate in dynamics.results]
+        matters = arguments_of(clearance, clearance.results) | set(range(own.size, self.size))
+        for _ in range(self.size):
+            matters = matters.union(*(needs[at] for at in matters if at < self.size))
+        self.matters = np.isin(range(self.size), list(matters))
+        self.is_free = self.matters & ~np.isin(
+            range(self.size), [k for at in matters if at < self.size for k in needs[at]]
+        )
+        kinds = np.array([axis.kind for axis in own.states] + ["open"] * len(self.actuated))
+        stops = (kinds == "saturating") & self.matters
+        self.floor, self.ceiling = (
+            np.where(stops, self.middle + side * self.radius, side * np.inf) for side in (-1, 1)
+        )
+        self.turn = np.where((kinds == "periodic") & self.matters, 2 * self.radius, 0)
+        self.allowance = ALLOWANCE * 2 * self.radius
+        self.program = program = Program()
+        self.code = program.code(dynamics, np.flatnonzero(~self.matters).tolist()), program.code(clearance)
+
+    def dynamics(self, state: Tensor, control: Tensor, pushes: Tensor) -> Tensor:
+        own, hardware = self.own, self.hardware
+        push, gains, point = pushes.split([own.disturbances.size, len(self._gains), hardware.parameters.size], -1)
+        applied, motions = list(control.split(1, -1)), []
+        for at, actuator in zip(self.actuated, state[:, own.size :].T, strict=True):
+            motions.append((applied[at] - actuator[:, None]) / float(hardware.lag.exact[at]))
+            applied[at] = actuator[:, None]
+        for at, usual in enumerate(hardware.gain.center.exact.tolist()):
+            applied[at] = applied[at] * (gains[:, [self._gains.index(at)]] if at in self._gains else usual)
+        rate = hardware.parameters.dynamics(state[:, : own.size], torch.cat(applied, -1), push, point)
+        return torch.cat([rate, *motions], -1)
+
+    def scaled(self, share: float) -> "Declared":
+        """With that share of every push and of the sensors' errors."""
+        other, middle = copy.copy(self), self.pushes.mean(0)
+        other.pushes, other.sensor_error = middle + share * (self.pushes - middle), share * self.sensor_error
+        return other
+
+    def table(self) -> dict[str, Any]:
+        """The fields of `Plant` in tube.c."""
+        inputs, early = self.own.controls, self.delay % 1
+        shares = np.array([early, 1 - early]) * self.own.period
+        decay = np.exp(-shares / self.hardware.lag.exact.numpy()[self.actuated, None])
+        # The loop follows an actuator in closed form, and its rounding decays as the actuator's gap does.
+        largest = (abs(self.middle) + self.radius)[self.own.size :]
+        error = np.r_[self.sensor_error, 32 * UNIT * largest / (1 - decay.prod(-1))]
+        push_low, push_high = rounded_outward(*self.pushes)
+        low, high = self.input_middle - self.input_radius, self.input_middle + self.input_radius
+        return {
+            "dynamics": self.code[0],
+            "clearance": self.code[1],
+            "constants": self.program.constants,
+            "push_low": push_low,
+            "push_high": push_high,
+            "floor": self.floor,
+            "ceiling": self.ceiling,
+            "turn": self.turn,
+            "is_free": self.is_free,
+            "matters": self.matters,
+            "error": rounded_outward(0, error * self.matters + self.allowance)[1],
+            "allowance": self.allowance,
+            "far": abs(self.middle) + 2 * FAR * self.radius,
+            "input_low": inputs.low.exact.numpy() if isinstance(inputs, Box) else low,
+            "input_high": inputs.high.exact.numpy() if isinstance(inputs, Box) else high,
+            "idle": self.hardware.idle.exact.numpy(),
+            "actuated": self.actuated,
+            "decay": decay,
+            "is_ball": isinstance(inputs, Ball),
+            "period": self.own.period,
+            "delay": self.delay,
+        }
+
+    def sizes(self) -> dict[str, int]:
+        """The macros that the C needs. Registers come in eights, so that more problems share a library."""
+        return {
+            "STATES": self.size,
+            "SENSED": self.own.size,
+            "INPUTS": self.own.controls.size,
+            "PUSHES": self.pushes.shape[1],
+            "CONSTRAINTS": self.own.constraint_count,
+            "PENDING": math.ceil(self.delay),
+            "REGISTERS": 8 * math.ceil(self.program.registers / 8),
+        }
+
+    def _require_supported(self) -> None:
+        own, hardware = self.own, self.hardware
+        if not own.has_constraints:
+            raise Unprovable("the problem has no danger")
+        if obstacle := own.compile_obstacle:
+            raise Unprovable(f"the checker is compiled from a trace, which fails because of {obstacle}")
+        if hardware.rate.exact.isfinite().any():
+            raise Unprovable(
+                "the checker does not bound imperfections.rate_limit. Make that actuator a saturating state"
+            )
+        if not isinstance(own.controls, Box | Ball) or not isinstance(own.disturbances, Box | Ball):
+            raise Unprovable("the checker knows only a Box or a Ball of inputs")
+        if hardware.parameters.ranges and not hardware.parameters.is_continuous:
+            raise Unprovable("an uncertain parameter is used outside torch, as in math.cos or an `if`")
+
+    def _pushes(self) -> np.ndarray:
+        """Their lows and their highs. A ball is taken for the box around it."""
+        own, gain = self.own.disturbances, self.hardware.gain
+        ends = [(own.center.exact + side * own.radius.exact).numpy() for side in (-1, 1)]
+        gains = [end.exact.numpy()[self._gains] for end in (gain.low, gain.high)]
+        # The trace has each range's ends in float32.
+        ranges = self.hardware.parameters.ranges.values()
+        slack = np.array([4 * UNIT * max(abs(low), abs(high)) / ((high - low) or np.inf) for low, high in ranges])
+        return np.c_[ends, gains, [-slack, 1 + slack]]
+
+    @torch.no_grad()
+    def _traced(self) -> list[Any]:
+        own, parameters = self.own, self.hardware.parameters
+        given = [torch.tensor(row[None]).float() for row in (self.middle, self.input_middle, self.pushes.mean(0))]
+
+        def clearance(state: Tensor, control: Tensor, pushes: Tensor) -> Tensor:
+            return parameters.clearance_at(state[:, : own.size], pushes[:, pushes.shape[1] - parameters.size :])
+
+        try:
+            with tracing() as tracer:
+                functions = self.dynamics, clearance
+                return [routine_of(tracer, lambda *row, f=function: [f(*row)], given)[0] for function in functions]
+        except Untraceable as obstacle:
+            raise Unprovable(f"the checker is compiled from a trace, which fails because of {obstacle}") from obstacle
+        except Exception as error:
+            if not parameters.ranges:
+                raise
+            raise Unprovable("the clearance uses an uncertain parameter outside torch") from error

@@ -1,0 +1,196 @@
+"""A traced function as instructions for bounds.c. What that lacks is restated in what it has."""
+
+import math
+import re
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from neuraldensity.base.errors import Unprovable
+from neuraldensity.compiled.graph import Graph, Node
+from neuraldensity.compiled.registers import Registers
+from neuraldensity.compiled.special import Section
+
+_NAMES = re.findall(r"enum {(.*?)}", Path(__file__).with_name("bounds.c").read_text(), re.DOTALL)[0]
+OPERATIONS = [name.lower() for name in re.findall(r"\w+", _NAMES)]
+MOST_POWER, MOST_INSTRUCTIONS = 64, 20_000
+
+
+class Program:
+    """Several functions, which share their constants and their registers."""
+
+    def __init__(self) -> None:
+        self.constants: list[float] = []
+        self.registers = 1
+
+    def code(self, section: Section, held_at_zero: Collection[int] = ()) -> list[int]:
+        """The results in `held_at_zero` are replaced by minus the argument in the same place."""
+        kept = [result for at, result in enumerate(section.results) if at not in held_at_zero]
+        restated = _Restated(section.graph.needed_by(kept))
+        results = [
+            restated.minus(restated.node("variable", detail=at)) if at in held_at_zero else restated.of[result]
+            for at, result in enumerate(section.results)
+        ]
+        nodes, code = restated.graph.needed_by(results), list[int]()
+        if len(nodes) > MOST_INSTRUCTIONS:
+            raise Unprovable(
+                f"its functions take {len(nodes):,} operations, and the checker at most {MOST_INSTRUCTIONS:,}"
+            )
+        registers = Registers(nodes, results)
+        for node in nodes:
+            operands = [registers.of[operand] for operand in node.operands]
+            if node.operation in ("span", "variable"):
+                operands = [node.detail] if node.operation == "variable" else list(map(self._constant, node.detail))
+            operation = OPERATIONS.index("constant" if node.operation == "span" else node.operation)
+            code += [operation, registers.take(node), *(operands + operands[:1] * 2)[:3]]
+            registers.release_operands(node)  # only now, since no operation may write what it reads
+        for at, result in enumerate(results):
+            code += [OPERATIONS.index("result"), at, registers.of[result], 0, 0]
+        self.registers = max(self.registers, registers.count)
+        return [*code, OPERATIONS.index("end")]
+
+    def _constant(self, value: float) -> int:
+        if value not in self.constants:
+            self.constants.append(value)
+        return self.constants.index(value)
+
+
+def arguments_of(section: Section, results: Sequence[Node]) -> set[int]:
+    return {node.detail for node in section.graph.needed_by(results) if node.operation == "argument"}
+
+
+def rounded_outward(low: float | np.ndarray, high: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The narrowest span of float32 numbers that holds this one."""
+    below, above = np.asarray(low, np.float32), np.asarray(high, np.float32)
+    return (
+        np.where(below.astype(float) > low, np.nextafter(below, np.float32(-np.inf)), below),
+        np.where(above.astype(float) < high, np.nextafter(above, np.float32(np.inf)), above),
+    )
+
+
+class _Restated:
+    """Each identity holds exactly for real numbers, wherever its left side is defined and the right side is not NaN."""
+
+    def __init__(self, nodes: Sequence[Node]) -> None:
+        self.graph, self.of = Graph(), dict[Node, Node]()
+        for node in nodes:
+            self.of[node] = self._restated(node, [self.of[operand] for operand in node.operands])
+
+    def node(self, operation: str, *operands: Node | float, detail: object = None) -> Node:
+        return self.graph.node(operation, [at if isinstance(at, Node) else self.number(at) for at in operands], detail)
+
+    def number(self, value: float, slack: float = 0) -> Node:
+        ends = (value - slack * abs(value), value + slack * abs(value)) if slack else (value, value)
+        return self.node("span", detail=tuple(map(float, rounded_outward(*ends))))
+
+    def minus(self, a: Node) -> Node:
+        return self.node("subtract", 0, a)
+
+    def _restated(self, node: Node, operands: list[Node]) -> Node:
+        if node.operation in ("constant", "argument"):
+            return (
+                self.number(float(node.detail))
+                if node.operation == "constant"
+                else self.node("variable", detail=node.detail)
+            )
+        if node.operation in (
+            "add",
+            "maximum",
+            "where",
+            "floor",
+            "sin",
+            "cos",
+            "sqrt",
+            "exp",
+            "log",
+            "atan",
+            "tanh",
+            "erf",
+        ):
+            return self.node(node.operation, *operands)
+        if rule := self._rules().get(node.operation):
+            return rule(*operands)
+        raise Unprovable(f"the checker has no bounds for the operation `{node.operation}`")
+
+    def _rules(self) -> dict[str, Callable[..., Node]]:
+        do, minus, times, over = self.node, self.minus, self._times, self._over
+
+        def less(a: Node | float, b: Node | float) -> Node:
+            return do("negative", do("subtract", a, b))
+
+        def magnitude(a: Node) -> Node:
+            return do("add", do("maximum", a, 0), do("maximum", minus(a), 0))
+
+        def truncated(a: Node) -> Node:
+            return do("where", do("negative", a), minus(do("floor", minus(a))), do("floor", a))
+
+        def about(value: float) -> Node:
+            return self.number(value, 1e-15)
+
+        def arcsine(a: Node) -> Node:
+            return times(do("atan", over(a, do("add", 1, do("sqrt", do("subtract", 1, times(a, a)))))), self.number(2))
+
+        def angle(y: Node, x: Node) -> Node:
+            """By halves, which has no pole but on the cut."""
+            return times(do("atan", over(y, do("add", length(x, y), x))), self.number(2))
+
+        def length(a: Node, b: Node) -> Node:
+            return do("sqrt", do("add", times(a, a), times(b, b)))
+
+        def equal(a: Node, b: Node) -> Node:
+            return do("where", a, 1, 1) if a is b else do("where", do("subtract", a, b), 0, 1)
+
+        return {
+            "sub": lambda a, b: do("subtract", a, b),
+            "mul": times,
+            "div": over,
+            "minimum": lambda a, b: minus(do("maximum", minus(a), minus(b))),
+            "lt": less,
+            "le": lambda a, b: do("where", less(b, a), 0, 1),
+            "eq": equal,
+            "abs": magnitude,
+            # At a tie the sum's rounding leaves both whole numbers possible.
+            "round": lambda a: do("floor", do("add", a, 0.5)),
+            "trunc": truncated,
+            "fmod": lambda a, b: do("subtract", a, times(b, truncated(over(a, b)))),
+            "tan": lambda a: over(do("sin", a), do("cos", a)),
+            "asin": arcsine,
+            "acos": lambda a: do("subtract", about(math.pi / 2), arcsine(a)),
+            "sinh": lambda a: times(do("subtract", do("exp", a), do("exp", minus(a))), self.number(0.5)),
+            "cosh": lambda a: times(do("add", do("exp", a), do("exp", minus(a))), self.number(0.5)),
+            "asinh": lambda a: do("log", do("add", a, do("sqrt", do("add", times(a, a), 1)))),
+            "acosh": lambda a: do("log", do("add", a, do("sqrt", do("subtract", times(a, a), 1)))),
+            "atanh": lambda a: times(do("log", over(do("add", 1, a), do("subtract", 1, a))), self.number(0.5)),
+            "expm1": lambda a: do("subtract", do("exp", a), 1),
+            "log1p": lambda a: do("log", do("add", a, 1)),
+            "log2": lambda a: times(do("log", a), about(1 / math.log(2))),
+            "log10": lambda a: times(do("log", a), about(1 / math.log(10))),
+            "hypot": length,
+            "pow": self._power,
+            "atan2": angle,
+        }
+
+    def _times(self, a: Node, b: Node) -> Node:
+        return self.node("square", a) if a is b else self.node("multiply", a, b)
+
+    def _over(self, a: Node, b: Node) -> Node:
+        if (value := _value_of(b)) and 1e-30 < abs(value) < 1e30:
+            return self._times(a, self.number(1 / value, 1e-15))
+        return self._times(a, self.node("reciprocal", b))
+
+    def _power(self, a: Node, b: Node) -> Node:
+        power = _value_of(b)
+        if power is None or abs(power) > MOST_POWER or 2 * power % 1:
+            return self.node("exp", self._times(b, self.node("log", a)))
+        if power <= 0:
+            return self.node("reciprocal", self._power(a, self.number(-power))) if power else self.number(1)
+        if power % 1:
+            return self._power(self.node("sqrt", a), self.number(2 * power))
+        if power % 2:
+            return a if power == 1 else self._times(a, self._power(a, self.number(power - 1)))
+        return self.node("square", self._power(a, self.number(power / 2)))
+
+
+def _value_of(node: Node) -> float | None:
+    return node.detail[0] if node.operation == "span" and node.detail[0] == node.detail[1] else None

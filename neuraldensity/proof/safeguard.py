@@ -1,0 +1,164 @@
+"""The proved safeguard of one problem, and the memory that it keeps for each plant."""
+
+import ctypes
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from neuraldensity.base.errors import Unprovable
+from neuraldensity.compiled.machine import available_threads
+from neuraldensity.models.planner import INPUT_RANGE, WIDTH, Planner, Rest
+from neuraldensity.proof.native import Checker, Filled, floats
+from neuraldensity.proof.rest import Certificate, certified
+
+PASSING, SHIELDING, FILTERING = -1, 0, 1
+SHARE = 16
+"""The plants that one thread takes at a time."""
+
+
+class Easing(NamedTuple):
+    """As in search.c."""
+
+    buffer: np.ndarray
+    ample: np.ndarray
+    input_scale: Sequence[float]
+    fast: float
+    slow: float
+    share: float
+
+
+class Judged(NamedTuple):
+    """Of the backup's own plan from each start."""
+
+    verdict: np.ndarray
+    flows: np.ndarray
+    steps: np.ndarray
+    margins: np.ndarray
+
+
+class Rests:
+    """Those that were proposed, once they are proved."""
+
+    def __init__(self, checker: Checker, proposed: Sequence[Rest]) -> None:
+        size, axes, inputs = checker.declared.size, checker.axes, checker.sizes["INPUTS"]
+        has_feedback = checker.sizes["GENERATORS"] > 0
+        shape = (len(proposed[0].steps) if has_feedback else 1, 1 + inputs + has_feedback * axes * (1 + inputs))
+        found = []
+        for rest in proposed:
+            _require_shapes(
+                {"steps": shape, "settling": (size, size)} | ({"boxes": (shape[0], axes, 2)} if has_feedback else {}),
+                rest,
+            )
+            halt = Certificate(np.zeros((0, axes + 2)), np.zeros((size, 2))) if rest.steps[0, 0] == 1 else None
+            found.append(certified(checker, rest.steps, rest.boxes) if has_feedback else halt)
+        self.kept = [rest for rest, certificate in zip(proposed, found, strict=True) if certificate]
+        self.certificates = certificates = [certificate for certificate in found if certificate]
+        if not certificates:
+            raise Unprovable("the checker accepts none of its rest sets")
+        self.filled = Filled(
+            "Rests",
+            {
+                "count": len(certificates),
+                "cycle": shape[0],
+                "steps": [rest.steps for rest in self.kept],
+                "swept": [certificate.swept for certificate in certificates],
+                "conditions": np.concatenate([certificate.conditions for certificate in certificates]),
+                "first": np.cumsum([0, *(len(certificate.conditions) for certificate in certificates)]),
+            },
+        )
+
+
+class Safeguard:
+    def __init__(
+        self, checker: Checker, planner: Planner, easings: Sequence[Easing] = (), rests: Rests | None = None
+    ) -> None:
+        """`easings` are the shield's and the filter's. `rests` saves proving the planner's again."""
+        declared, self.checker, self.planner = checker.declared, checker, planner
+        size, inputs = declared.size, checker.sizes["INPUTS"]
+        # The C reads as many numbers as its sizes say.
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("home", "lean", "pinned", "state_cost"), (size,))
+        shapes |= {"home_input": (inputs,), "input_cost": (inputs,), "law": (inputs, size), "cost_to_go": (size, size)}
+        count = (2 * size + 1) * WIDTH + (WIDTH + 1) * (WIDTH + inputs)
+        _require_shapes(shapes | ({} if planner.weights is None else {"weights": (count,)}), planner)
+        if not 1 <= planner.pieces <= 1024:
+            raise Unprovable("its plans are damaged")
+        self.rests = rests = rests or Rests(checker, planner.rests)
+        swept = np.array([certificate.swept for certificate in rests.certificates])
+        derived = {
+            "middle": declared.middle,
+            "scale": np.where(declared.turn > 0, math.pi, INPUT_RANGE) / declared.radius * declared.matters,
+            "settling": [rest.settling for rest in rests.kept],
+            "entries": (swept[..., 1] - swept[..., 0]) / 2,
+        }
+        self.backup = Filled("Backup", vars(planner) | derived)
+        self.parts = [checker.plant, rests.filled, self.backup]
+        self.parts += [Filled("Easing", easing._asdict()) for easing in easings]
+        self._pointers = (ctypes.c_void_p * 5)(*(part.address for part in self.parts))
+        self.address = ctypes.addressof(self._pointers)
+        self.memory_size = checker.library.guard_bytes() // 4
+        self.tracks_commands = bool(declared.delay or declared.actuated)
+        """Whether it must be told of every command, also of those that it does not guard."""
+
+    def judge(self, measured: Any) -> Judged:
+        """For plants that start idle."""
+        measured = floats(measured)
+        found = floats(np.zeros((len(measured), 3 + self.checker.sizes["CONSTRAINTS"])))
+
+        def part(first: int, count: int) -> None:
+            self.checker.library.judge_starts(
+                self.address, count, measured[first:].ctypes.data, found[first:].ctypes.data
+            )
+
+        _in_parts(part, len(measured))
+        return Judged(*found.T[:3], found[:, 3:])
+
+
+class _Batch(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("safeguard", "guards", "rows")),
+        *((name, ctypes.c_int) for name in ("mode", "count")),
+    )
+
+
+class Guards:
+    """The memories of a batch of plants, and the arrays through which each period goes."""
+
+    def __init__(self, safeguard: Safeguard, count: int, memory: np.ndarray | None = None) -> None:
+        """A `memory` to go on from is copied."""
+        sizes, self.safeguard, self._run = safeguard.checker.sizes, safeguard, safeguard.checker.library.run_batch
+        self.memory = np.zeros((count, safeguard.memory_size), np.float32)
+        if memory is not None:
+            self.memory[:] = memory
+        self.rows = np.zeros((count, sizes["SENSED"] + 2 * sizes["INPUTS"] + 2), np.float32)
+        columns = np.split(self.rows, np.cumsum([sizes["SENSED"], sizes["INPUTS"], sizes["INPUTS"], 1]), -1)
+        self.measured, self.desired, self.command, self.acted, self.proved = columns
+        self._whole = self._batch(0, count)
+        self._address = ctypes.addressof(self._whole)
+
+    def step(self, mode: int) -> None:
+        """From `measured` and `desired` to the others."""
+        self._whole.mode = mode
+        if len(self.rows) <= SHARE:
+            self._run(self._address)
+        else:
+            _in_parts(lambda first, count: self._run(ctypes.byref(self._batch(first, count, mode))), len(self.rows))
+
+    def _batch(self, first: int, count: int, mode: int = PASSING) -> _Batch:
+        return _Batch(
+            self.safeguard.address, self.memory[first:].ctypes.data, self.rows[first:].ctypes.data, mode, count
+        )
+
+
+def _in_parts(part: Any, count: int) -> None:
+    threads = min(available_threads(), -(-count // SHARE))
+    share = max(SHARE, count // (8 * max(threads, 1)))
+    with ThreadPoolExecutor(max(threads, 1)) as pool:  # also for one, so that Ctrl-C is heard between the parts
+        list(pool.map(lambda first: part(first, min(share, count - first)), range(0, count, share)))
+
+
+def _require_shapes(shapes: dict[str, tuple[int, ...]], holder: object) -> None:
+    if any(np.shape(getattr(holder, name)) != shape for name, shape in shapes.items()):
+        raise Unprovable("its plans were made for a plant of other sizes")
