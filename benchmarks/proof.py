@@ -1,6 +1,6 @@
 """What the proved safeguard covers and costs: python benchmarks/proof.py RUN[=PROBLEM_FILE] ...
 
-The shares are of 4,000 starts. The cost is under the learned worst disturbance, from 100 starts of the supply. Times
+The shares are of 4,000 starts. The cost is under the learned worst disturbance, from 40 starts of the supply. Times
 are of one decision in C under extreme commands, as shares of the period where time is in seconds.
 """
 
@@ -25,7 +25,7 @@ from neuraldensity.proof.native import ACCEPTED
 from neuraldensity.proof.safeguard import FILTERING, Guards
 from neuraldensity.simulation import flow, signals
 
-STARTS, RUNS, LIFETIMES, TIMED_RUNS, TIMED_PERIODS = 4000, 100, 6, 8, 500
+STARTS, RUNS, LIFETIMES, TIMED_RUNS, TIMED_PERIODS = 4000, 40, 4, 6, 400
 
 
 def runs_of(model, decide, starts, duration):

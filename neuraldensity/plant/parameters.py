@@ -70,11 +70,8 @@ class Parameters:
         return rate
 
     def clearance_at(self, state: Tensor, point: Tensor) -> Tensor:
-        """Of one row, for a trace. The box must be `is_continuous`."""
-        variant = (
-            self.own.calling(self._rebuild.unchecked(self._values(point[0].unbind()))) if self.ranges else self.own
-        )
-        return variant.clearance(state)
+        """Of one row. The box must be `is_continuous`."""
+        return (self._with_tensors(point[0]) if self.ranges else self.own).clearance(state)
 
     def prepare(self) -> None:
         """Does the scans, which cannot be done within a trace."""
@@ -83,7 +80,15 @@ class Parameters:
     @cached_property
     def is_continuous(self) -> bool:
         """Whether the problem gives the same answers when its parameters are tensors, so that each run can have its
-        own. `math.cos(self.tilt)` and an `if` on a parameter do not."""
+        own. `math.cos(self.tilt)` and an `if` on a parameter do not. A constructor that cannot take tensors is
+        left out, if the problem's functions read nothing that it derives from them."""
+        for runs_constructor in (True, False):
+            self._runs_constructor = runs_constructor
+            if self._takes_tensors():
+                return True
+        return False
+
+    def _takes_tensors(self) -> bool:
         probes = self._probes
         which = torch.arange(len(probes[0])) % len(self.landmarks)
         points = torch.tensor(self.landmarks, dtype=torch.float32)[which]
@@ -96,7 +101,9 @@ class Parameters:
         except Exception:
             return False
         wanted = wanted[which, torch.arange(len(which))]
-        return not obstacle and bool(((found - wanted).abs() <= 1e-4 * wanted.abs().amax(0)).all())
+        return not obstacle and bool(
+            ((found - wanted).abs() <= (1e-4 if self._runs_constructor else 2e-6) * wanted.abs().amax(0)).all()
+        )
 
     @cached_property
     def stand_ins(self) -> tuple[Tensor, list[System]]:
@@ -136,10 +143,13 @@ class Parameters:
     def _rebuild(self) -> Rebuilder:
         return Rebuilder(self.own.problem, self.ranges, lambda problem: self._effects(self.own.calling(problem)))
 
+    def _with_tensors(self, point: Tensor) -> System:
+        build = self._rebuild.unchecked if self._runs_constructor else self._rebuild.assigned
+        return self.own.calling(build(self._values(point.unbind())))
+
     def _continuous(self, *batches: Tensor) -> Tensor:
         def of_a_row(state: Tensor, control: Tensor, disturbance: Tensor, point: Tensor) -> Tensor:
-            variant = self.own.calling(self._rebuild.unchecked(self._values(point.unbind())))
-            return variant.dynamics(state[None], control[None], disturbance[None])[0]
+            return self._with_tensors(point).dynamics(state[None], control[None], disturbance[None])[0]
 
         return torch.stack(list(map(of_a_row, *batches))) if is_tracing() else torch.vmap(of_a_row)(*batches)
 

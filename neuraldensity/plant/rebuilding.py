@@ -66,6 +66,12 @@ class Rebuilder:
     def unchecked(self, values: Mapping[str, Tensor]) -> Problem:
         return self._completed(self._constructed(values) if self._plain else None, values)
 
+    def assigned(self, values: Mapping[str, Tensor]) -> Problem:
+        """With nothing derived from the values."""
+        own, made = _attributes(self._problem), object.__new__(type(self._problem))
+        _assign(made, {name: _rebound(value, self._problem, made) for name, value in own.items()} | dict(values))
+        return made
+
     def _constructed(self, values: Mapping[str, Any]) -> Problem:
         kind, others = type(self._problem), {name: values[name] for name in values.keys() - self._arguments.keys()}
         _assign(made := kind.__new__(kind), others)  # the constructor may read them from the class

@@ -22,6 +22,7 @@ typedef struct {
 typedef struct { int count, rest; float shift[STATES]; Step steps[STEPS]; } Plan;
 
 #define HALVINGS 3
+#define CONDITIONS_IN_A_FLOW 32 /* by their cost */
 
 typedef struct {
     const Plant *plant;
@@ -53,7 +54,7 @@ static int advance(Check *check, float periods) {
         const int is_bounded = flow(next, &stride, check->plant, check->tube, periods * check->plant->period * size / parts);
         int is_clear = is_bounded, may_be_clear = check->is_clear;
         if (is_bounded) {
-            clearances(throughout, at_end, check->plant, &stride, check->tube, next);
+            clearances(throughout, at_end, check->margins, check->plant, &stride, check->tube, next);
             EACH(which, CONSTRAINTS) is_clear &= throughout[which] >= 0, may_be_clear &= at_end[which] >= 0;
         }
         if (size > 1 && !is_clear && (may_be_clear || !is_bounded)) {
@@ -120,7 +121,8 @@ static int is_clear_in(const Plant *plant, const Span *box) {
     return is_clear;
 }
 
-enum { NOT_AT_REST, AT_REST, AT_REST_AND_CLEAR };
+/* Verdicts: it finds no rest, it may meet danger, or it is proved. */
+enum { ENDLESS, UNCLEAR, ACCEPTED };
 
 #if GENERATORS
 /* The feedback that `step` will add, from a measurement that is taken now. */
@@ -160,26 +162,28 @@ static int comes_to_rest(Check *check, const Rests *rests, int rest, const float
     EACH(at, STATES) {
         const float *own = rests->swept + 2 * (rest * STATES + at), turn = plant->turn[at];
         const int is_turned = turn > 0 && shift[at] == turn * rintf(shift[at] / turn);
-        if (!(shift[at] == 0 || plant->is_free[at] || is_turned)) return NOT_AT_REST;
+        if (!(shift[at] == 0 || plant->is_free[at] || is_turned)) return ENDLESS;
         swept[at] = outward((Span){own[0] + shift[at], own[1] + shift[at]}, ROUNDED);
-        if (!(size_of(swept[at]) < plant->far[at] && fabsf(shift[at]) < plant->far[at])) return NOT_AT_REST;
-        if (!(swept[at].low > plant->floor[at] && swept[at].high < plant->ceiling[at])) return NOT_AT_REST;
+        if (!(size_of(swept[at]) < plant->far[at] && fabsf(shift[at]) < plant->far[at])) return ENDLESS;
+        if (!(swept[at].low > plant->floor[at] && swept[at].high < plant->ceiling[at])) return ENDLESS;
         step.reference[at] += shift[at];
     }
+    if (!check->is_clear || !is_clear_in(plant, swept)) return UNCLEAR;
     /* With delay the tube must go on while the command is on its way, and may be needed again as it is. */
     Check trial = *check;
     trial.tube = trial.tubes + (check->tube - check->tubes);
     const int is_in = sense(trial.tube, plant, &step) && advance(&trial, plant->delay) && apply(trial.tube, plant, step.input);
     check->work = trial.work;
-    if (!is_in) return NOT_AT_REST;
+    if (!is_in) return ENDLESS;
     for (int index = rests->first[rest]; index < rests->first[rest + 1]; index++) {
         const float *weights = rests->conditions + index * (AXES + 2);
         float rounding = 0;
+        if (index % CONDITIONS_IN_A_FLOW == 0 && check->work-- <= 0) return ENDLESS;
         EACH(at, STATES) rounding += fabsf(weights[at]) * ROUNDED * fabsf(step.reference[at]);
         const Span found = padded(project(trial.tube, weights, step.reference, AXES), rounding);
-        if (!(found.low >= weights[AXES] && found.high <= weights[AXES + 1])) return NOT_AT_REST;
+        if (!(found.low >= weights[AXES] && found.high <= weights[AXES + 1])) return ENDLESS;
     }
-    return trial.is_clear && is_clear_in(plant, swept) ? AT_REST_AND_CLEAR : AT_REST;
+    return trial.is_clear ? ACCEPTED : UNCLEAR;
 }
 #else
 /* Under the rest's input, each face through which a run might leave the box is moved out to its stop or to infinity,
@@ -189,7 +193,7 @@ static int comes_to_rest(Check *check, const Rests *rests, int rest, const float
     const Step step = rest_step(rests, rest, 0);
     Tube *tube = spare_of(check);
     *tube = *check->tube, check->work -= 2, (void)shift;
-    if (!apply(tube, plant, step.input)) return NOT_AT_REST;
+    if (!apply(tube, plant, step.input)) return ENDLESS;
     for (int face = 0, held = 0; held < 2 * STATES; face = (face + 1) % (2 * STATES), held++) {
         const int at = face / 2, is_high = face % 2;
         float *end = is_high ? &tube->box[at].high : &tube->box[at].low;
@@ -203,7 +207,7 @@ static int comes_to_rest(Check *check, const Rests *rests, int rest, const float
         bound(plant->dynamics, plant->constants, &region, rates);
         if (!(is_high ? rates[at].span.high <= 0 : rates[at].span.low >= 0)) *end = stop, held = 0;
     }
-    return check->is_clear && is_clear_in(plant, tube->box) ? AT_REST_AND_CLEAR : AT_REST;
+    return check->is_clear && is_clear_in(plant, tube->box) ? ACCEPTED : UNCLEAR;
 }
 #endif
 
@@ -214,8 +218,6 @@ struct Author {
     void (*feedback)(Author *, const Tube *, int index, Step *);
     void (*input)(Author *, const Tube *, int index, Step *);
 };
-
-enum { ENDLESS, UNCLEAR, ACCEPTED };
 
 /* The tube stands where `command` will take effect. That lasts for one period, and then the plan begins. An unclear
  * plan is followed to its end all the same, so that its margins say how much it lacks. */
@@ -228,8 +230,7 @@ static int check_plan(Check *check, const Rests *rests, const float *command, Au
         for (plan->rest = 0; can_sense && plan->rest < rests->count; plan->rest++) {
             if (!author->offers_rest(author, check->tube, plan->rest, plan->shift)) continue;
             const int found = comes_to_rest(check, rests, plan->rest, plan->shift);
-            if (found == AT_REST_AND_CLEAR) return ACCEPTED;
-            if (found == AT_REST && !check->is_clear) return UNCLEAR;
+            if (found == ACCEPTED || (found == UNCLEAR && !check->is_clear)) return found;
         }
         if (plan->count == STEPS) return ENDLESS;
         Step *step = plan->steps + plan->count;

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from neuraldensity.base.errors import Unprovable
 from neuraldensity.base.precision import in_float32
+from neuraldensity.base.seeding import seeded
 from neuraldensity.compiled.graph import Untraceable
 from neuraldensity.compiled.special import routine_of
 from neuraldensity.compiled.tracer import tracing
@@ -41,6 +42,7 @@ class Declared:
         self.pushes, self.sensor_error = self._pushes(), hardware.error.exact.numpy()
 
         dynamics, clearance = self._traced()
+        self._require_true_clearance()
         needs = [arguments_of(dynamics, [rate]) for rate in dynamics.results]
         matters = arguments_of(clearance, clearance.results) | set(range(own.size, self.size))
         for _ in range(self.size):
@@ -137,6 +139,18 @@ class Declared:
             raise Unprovable("the checker knows only a Box or a Ball of inputs")
         if hardware.parameters.ranges and not hardware.parameters.is_continuous:
             raise Unprovable("an uncertain parameter is used outside torch, as in math.cos or an `if`")
+
+    @torch.no_grad()
+    def _require_true_clearance(self) -> None:
+        """With its parameters as tensors, the problem must have the clearance that it has with numbers."""
+        parameters = self.hardware.parameters
+        with seeded("declared"):
+            states = self.own.domain.sample(16)
+        for point in parameters.landmarks * bool(parameters.ranges):
+            found = torch.cat([parameters.clearance_at(state[None], torch.tensor([point]).float()) for state in states])
+            wanted = parameters.at(point).clearance(states)
+            if not ((found - wanted).abs() <= 1e-5 * wanted.abs().amax(0)).all():
+                raise Unprovable("the clearance uses an uncertain parameter outside torch")
 
     def _pushes(self) -> np.ndarray:
         """Their lows and their highs. A ball is taken for the box around it."""

@@ -14,7 +14,7 @@ import numpy as np
 from neuraldensity.proof.native import Checker, floats
 from neuraldensity.proof.program import rounded_outward
 
-MOST_CONDITIONS, MOST_STEPS, PIECES = 600, 400, 4
+MOST_CONDITIONS, MOST_STEPS, PIECES = 600, 400, 16
 ROUNDING = 1e-13
 """Of a sum in float64, relative to its terms."""
 

@@ -378,9 +378,10 @@ static int flow(Tube *to, Stride *stride, const Plant *plant, Tube *from, float 
     return 1;
 }
 
-/* Lower bounds on each clearance throughout a step, and at its end. It uses up the stride's region. */
-static void clearances(float *throughout, float *at_end, const Plant *plant, Stride *stride, const Tube *from,
-    const Tube *to) {
+/* Lower bounds on each clearance throughout a step, and at its end. One that is above 0 and `enough` is not refined.
+ * It uses up the stride's region. */
+static void clearances(float *throughout, float *at_end, const float *enough, const Plant *plant, Stride *stride,
+    const Tube *from, const Tube *to) {
     Form found[CONSTRAINTS];
     Region *region = &stride->region;
     EACH(at, STATES) region->span[at] = stride->swept[at];
@@ -389,11 +390,12 @@ static void clearances(float *throughout, float *at_end, const Plant *plant, Str
     EACH(which, CONSTRAINTS) {
         const Form *form = found + which;
         float lost = form->error, sag = 0;
+        throughout[which] = at_end[which] = form->span.low;
+        if (form->span.low >= higher(0, enough[which])) continue;
         EACH(at, PUSHES) lost += fabsf(form->slope[AXES + at]) * region->radius[AXES + at];
         EACH(at, STATES) sag -= form->slope[at] * (form->slope[at] > 0 ? stride->sag[at].low : stride->sag[at].high);
         const float end = project(to, form->slope, region->middle, STATES).low;
         at_end[which] = narrowed(form->span, around(form->middle + end, lost)).low;
-        throughout[which] = form->span.low;
         if (form->span.low >= 0) continue;
         const float start = project(from, form->slope, region->middle, STATES).low;
         throughout[which] = narrowed(form->span, around(form->middle + lower(start, end), lost + sag)).low;

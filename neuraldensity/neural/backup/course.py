@@ -28,6 +28,8 @@ SERVES = 0.5
 """The least share of the supply. From other starts the backup overrides every command until a plan is accepted."""
 SUFFICES = 0.9
 """The share of the trial from which a halt must be proved, for feedback not to be tried."""
+RETREAT = 0.3
+"""The backup ends with the clearance that its roomiest rest needs, up to this many scales."""
 SHARES = 0.7, 0.5, 0.35, 0.25, 0.1, 0.0
 CHECKS_IN_A_PERIOD = 3.5
 """The work that one period may take, in the longest checks that were seen."""
@@ -81,21 +83,12 @@ class BackupCourse:
         supply, domain = (by_margin(states, self.memory.first_belief(states)) for states in drawn)
         reached = self.work.rounds.points.get("population", supply[1]).cpu()
         reached = by_margin(reached, reached)[1]
-        kinds = [
-            supply[1],
-            supply[1][: DRAWN // 16],
-            domain[1],
-            self._safe_part(),
-            reached[: max(1, len(reached) // 2)],
-        ]
+        reached = reached[: max(1, len(reached) // 4)]
+        kinds = [supply[1], supply[1][: DRAWN // 16], domain[1], self._safe_part(), reached]
         kinds = [kind for kind in kinds if len(kind)]
         if not len(supply[0]):
             raise Unprovable("the learned safe set holds none of the supply")
-        tight = (
-            supply[0][: DRAWN // 256],
-            domain[0],
-            supply[0] if self.memory.is_needed else reached[: max(1, len(reached) // 2)],
-        )
+        tight = supply[0][: DRAWN // 256], domain[0], supply[0] if self.memory.is_needed else reached
         tried = torch.stack([resample(kind if len(kind) else supply[0], TRIED) for kind in tight]).flatten(0, 1)
         pool = torch.cat([resample(kind, POOL) for kind in kinds])
         return pool[torch.randperm(len(pool))], Trial(model.clearance_scale.exact.numpy(), tried, drawn[0][: 4 * TRIED])
@@ -129,7 +122,7 @@ class BackupCourse:
         usual = np.quantile(steps, 0.9) * choice.hold * period if len(steps) else longest
         room = min(found, key=lambda rest: rest.loss.max())
         tolerance = np.where(declared.matters & ~declared.is_free, room.room[: declared.size], np.inf)
-        headroom, needed = found[-1].settled, np.min([rest.loss for rest in found], 0)
+        headroom, needed = found[-1].settled, np.minimum(found[0].loss, RETREAT * trial.scale)
         goal = Goal(
             min(float(longest), max(self.horizon, float(usual))), plain.planner.home, tolerance, headroom, needed
         )

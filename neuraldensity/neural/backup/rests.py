@@ -19,7 +19,7 @@ SIZES = 0.7, 0.2, 0.05, 0.01, 0.002
 """Of the room for a tube that enters, as a share of what the inputs' limits would allow."""
 WIDEST = 0.3
 """In half-widths."""
-LOSSES = np.inf, 0.3, 0.08, 0.02
+LOSSES = np.inf, 0.3, 0.06, 0.012, 0.002
 """The roomiest rest is kept that needs no more clearance than each of these, in clearance scales."""
 SHUFFLE = 0.3 * np.array([1, 1, -1, -1, -1, -1, 1, 1])
 """Of one input's room. A wheeled robot that stands still cannot correct a drift to the side; one that rocks can."""
@@ -92,7 +92,7 @@ class Home:
                 self.checker.least_clearance(np.c_[middles[0] - reach, middles[0] + reach][:size])
                 for reach in (0, radii[0])
             ]
-            used = (radii + abs(middles - cycle)) / (calm.radius - abs(cycle - calm.middle))
+            used = (radii + abs(middles - cycle)) / (calm.radius - abs(cycle - calm.middle)).clip(min=1e-30)
             price = float(
                 np.nan_to_num(
                     ((ends[0] - ends[1]) / np.minimum(abs(ends[0]), self.clearance_scale)).max() + used[:, size:].max(),

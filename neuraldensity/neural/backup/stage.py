@@ -36,8 +36,11 @@ class BackupTuning:
     strides: int = 40
     """Of a rollout. The network is asked once in each, and the linear law once in each hold."""
     softness: float = 0.05
-    ambition: float = 0.2
-    """The worth of a margin that is no longer in doubt. The filter eases in by it."""
+    ambition: float = 0.04
+    finest: float = 0.003
+    """Each doubling of a margin is worth as much, down to this one. A policy may rest that near a wall."""
+    retreat: float = 0.15
+    """The weight of the last clearance."""
     arrival: float = 0.01
     haste: float = 0.002
     """The prices of the log of the distance from rest: at the end, and on the way."""
@@ -121,7 +124,12 @@ class BackupStage(Stage):
         self._figures = {"clear": (least(lowest) >= 0).float().mean(), "at_rest": (distance[-1] < 0.7).float().mean()}
         return {
             "danger": (
-                hope * (shortfall(lowest) + 0.3 * shortfall(last) - BACKUP.ambition * least(lowest).asinh())
+                hope
+                * (
+                    shortfall(lowest)
+                    + BACKUP.retreat * shortfall(last)
+                    - BACKUP.ambition * (least(lowest) / BACKUP.finest).asinh()
+                )
             ).mean(),
             "distance": (
                 hope * (BACKUP.arrival * distance[-BACKUP.strides // 5 :].mean(0) + BACKUP.haste * distance.mean(0))

@@ -44,7 +44,9 @@ class Trial:
     def score(self, safeguard: Safeguard, every: int = 1) -> float:
         judged = safeguard.judge(self.starts[::every])
         margin = np.nan_to_num((judged.margins / self.scale).min(-1) / TELLING, nan=-9).clip(-9, 1)
-        scores = np.where(judged.verdict == ACCEPTED, 1 + 0.5 * margin, 0.7 * np.exp(margin.clip(max=0)))
+        scores = np.where(
+            judged.verdict == ACCEPTED, 1 + 0.5 * np.sqrt(margin.clip(0)), 0.7 * np.exp(margin.clip(max=0))
+        )
         return float(np.where(judged.verdict == ENDLESS, 0, scores).mean() - PRICE_OF_A_FLOW * judged.flows.mean())
 
 
