@@ -1,10 +1,8 @@
-"""Time one cruise-control decision in C, in Python and by model-predictive control: python benchmarks/latency.py RUN"""
+"""Time one call of cruise control's loop from Python, beside cbfpy and IPOPT: python benchmarks/latency.py RUN"""
 
-import subprocess
 import sys
-import tempfile
 import time
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import trajectory_optimum
@@ -12,24 +10,9 @@ import trajectory_optimum
 import neuraldensity as nd
 from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import System
-from neuraldensity.export.c_build import compiler
-from neuraldensity.export.checked import export
 from neuraldensity.problems import Platoon
 
-HARNESS = """
-#include <stdio.h>
-#include <time.h>
-#include "controller.h"
-int main(void) {
-    static float states[1000][CONTROLLER_STATES];
-    float control[CONTROLLER_CONTROLS];
-    if (fread(states, sizeof states, 1, stdin) != 1) return 1;
-    clock_t start = clock();
-    for (int call = 0; call < 200000; call++) if (controller(states[call % 1000], control)) return 1;
-    printf("%f", (double)(clock() - start) / CLOCKS_PER_SEC / 200000);
-    return 0;
-}
-"""
+CALLS = 4000
 
 
 def median_seconds(decide, states) -> float:
@@ -41,29 +24,36 @@ def median_seconds(decide, states) -> float:
     return float(np.median(times))
 
 
-def in_c(controller: nd.Controller, shield: bool, states: np.ndarray) -> tuple[float, float]:
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        difference = export(controller._model, folder, "c", shield).difference
-        (folder / "main.c").write_text(HARNESS)
-        subprocess.run([*compiler(), "-std=c99", "-O2", "main.c", "controller.c", "-lm"], cwd=folder, check=True)
-        return float(
-            subprocess.run([folder / "a.out"], input=states.tobytes(), capture_output=True, check=True).stdout
-        ), difference
+def drive(loop, desired) -> np.ndarray:
+    """The states of a drive behind a lead whose speed swings."""
+    states = [np.array([13.0, 13.0, 25.0])]
+    for step in range(CALLS):
+        state = states[-1]
+        speeds = np.clip(state[:2] + 0.05 * np.r_[1.5 * np.sin(step / 100), loop(state, desired)], 0, 30)
+        states.append(np.r_[speeds, state[2] + 0.025 * (speeds + state[:2]) @ [1, -1]])
+    return np.array(states[:-1])
+
+
+def cbfpy_seconds(states: np.ndarray) -> float:
+    """Its own cruise example, with the settings that this makes on import."""
+    from cbfpy.examples import adaptive_cruise_control_demo as demo
+
+    rival, wanted = demo.CLFCBF.from_config(demo.ACCConfig()), np.array([24.0, 24.0, 40.0])
+    return median_seconds(lambda state: np.asarray(rival.controller(state, wanted)), states[:, [1, 0, 2]])
 
 
 def main(run: str) -> None:
-    for shield in (False, True):
-        controller, kind = nd.load_controller(run, shield), "shielded" if shield else "bare"
-        with seeded("latency"):
-            states = System(controller.problem).supply.sample(1000).numpy()
-        seconds, difference = in_c(controller, shield, states)
-        print(f"{kind}, C: {1e6 * seconds:.1f} µs (differs from Python by at most {difference:.1e})")
-        print(f"{kind}, Python: {1e6 * median_seconds(controller, np.tile(states.astype(float), (5, 1))):.0f} µs")
+    for kind, shield, desired in (("bare", False, None), ("shielded", True, None), ("filter", False, 2.0)):
+        controller = nd.load_controller(run, shield)
+        states = drive(controller.start(), desired)  # that command is eased in every period
+        print(f"{kind}: {1e6 * median_seconds(partial(controller.start(), desired=desired), states):.1f} µs")
+    print(f"cbfpy: {1e6 * cbfpy_seconds(states):.1f} µs")
+    with seeded("latency"):
+        states = System(controller.problem).supply.sample(100).numpy()
     # A platoon of one is cruise control. 40 steps of 0.25 s cover the longest stop.
     plan = trajectory_optimum.optimiser(trajectory_optimum.platoon(Platoon(followers=1)), 10.0, 40)
     plan(states[0])
-    print(f"IPOPT, cold: {1e3 * median_seconds(plan, states[:100]):.1f} ms")
+    print(f"IPOPT, cold: {1e3 * median_seconds(plan, states):.1f} ms")
 
 
 if __name__ == "__main__":

@@ -35,4 +35,6 @@ def safeguard_of(model: Model) -> Safeguard:
     )
     shield = Easing(SHIELD_BUFFER * scale, SHIELD_AMPLE * scale, units, brisk, brisk, 0)
     live = Easing(FILTER_BUFFER * scale, FILTER_AMPLE * scale, units, fast, slow, EARLY_SHARE)
-    return Safeguard(Checker(Declared(memory_of(system).hardware), planner.has_feedback), planner, [shield, live])
+    return Safeguard(
+        Checker(Declared(memory_of(system).hardware), planner.has_feedback, planner.detail), planner, [shield, live]
+    )

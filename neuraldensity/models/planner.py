@@ -39,6 +39,7 @@ class Planner:
     work: int = 4096
     weights: np.ndarray | None = None
     guided: float = 0.0
+    detail: int = 1
     clearance_scale: tuple[float, ...] = ()
 
     def contents(self) -> dict[str, Any]:

@@ -51,7 +51,8 @@ static int advance(Check *check, float periods) {
         Tube *next = spare_of(check);
         float throughout[CONSTRAINTS], at_end[CONSTRAINTS];
         if (check->work-- <= 0) return 0;
-        const int is_bounded = flow(next, &stride, check->plant, check->tube, periods * check->plant->period * size / parts);
+        const float time = periods * check->plant->period * size / parts;
+        const int is_bounded = flow(next, &stride, check->plant, check->tube, time);
         int is_clear = is_bounded, may_be_clear = check->is_clear;
         if (is_bounded) {
             clearances(throughout, at_end, check->margins, check->plant, &stride, check->tube, next);
@@ -172,7 +173,8 @@ static int comes_to_rest(Check *check, const Rests *rests, int rest, const float
     /* With delay the tube must go on while the command is on its way, and may be needed again as it is. */
     Check trial = *check;
     trial.tube = trial.tubes + (check->tube - check->tubes);
-    const int is_in = sense(trial.tube, plant, &step) && advance(&trial, plant->delay) && apply(trial.tube, plant, step.input);
+    const int is_in = sense(trial.tube, plant, &step) && advance(&trial, plant->delay)
+        && apply(trial.tube, plant, step.input);
     check->work = trial.work;
     if (!is_in) return ENDLESS;
     for (int index = rests->first[rest]; index < rests->first[rest + 1]; index++) {

@@ -34,7 +34,8 @@ static void observe(Guard *guard, const Plant *plant, const float *measured) {
         const float turns = turn > 0 && fabsf(apart) < LARGEST ? turn * rintf(apart / turn) : 0;
         const Span expected = {guard->known[at].low + turns, guard->known[at].high + turns};
         sensed[at] = around(seen, plant->error[at] + ROUNDED * fabsf(seen));
-        const Span both = narrowed(sensed[at], padded(expected, FORGIVEN * plant->allowance[at] + ROUNDED * fabsf(turns)));
+        const float forgiven = FORGIVEN * plant->allowance[at] + ROUNDED * fabsf(turns);
+        const Span both = narrowed(sensed[at], padded(expected, forgiven));
         guard->known[at] = narrowed(both, (Span){plant->floor[at], plant->ceiling[at]});
         agrees &= guard->known[at].low <= guard->known[at].high;
     }

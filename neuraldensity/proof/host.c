@@ -43,7 +43,8 @@ void bound_over(const int *code, const float *constants, const Span *variables, 
 
 /* From any state and command in `box`, through one step of `periods` until `next` is in force. Each row of `found` is
  * the first centre and radius, and the last centre and arms. Of these the first AXES are what became of the radii. */
-int map_step(const Plant *plant, int pieces, const Span *box, float periods, const Step *next, float *found, Span *swept) {
+int map_step(const Plant *plant, int pieces, const Span *box, float periods, const Step *next, float *found,
+    Span *swept) {
     Check check = {.plant = plant, .pieces = pieces, .work = 1 << 20};
     begin(&check, box);
     EACH(at, INPUTS) set_row(check.tube, STATES + at, box[STATES + at]);
@@ -54,7 +55,8 @@ int map_step(const Plant *plant, int pieces, const Span *box, float periods, con
         found[row * (GENERATORS + 3)] = check.tube->centre[row];
         found[row * (GENERATORS + 3) + 1] = check.tube->arms[row][row];
     }
-    if (!advance(&check, periods - plant->delay) || !sense(check.tube, plant, next) || !advance(&check, plant->delay)) return 0;
+    if (!advance(&check, periods - plant->delay) || !sense(check.tube, plant, next) || !advance(&check, plant->delay))
+        return 0;
     apply(check.tube, plant, next->input);
     EACH(row, AXES) {
         found[row * (GENERATORS + 3) + 2] = check.tube->centre[row];
@@ -95,5 +97,6 @@ int judge_plan(const Safeguard *safeguard, const float *measured, const float *c
     Reader reader = {{read_rest, read_step, read_step}, *given, 0};
     Check check = {.plant = safeguard->plant, .pieces = safeguard->backup->pieces, .work = 1 << 20};
     observe(&guard, safeguard->plant, measured);
-    return await_effect(&check, &guard) ? check_plan(&check, safeguard->rests, command, &reader.author, &plan) : ENDLESS;
+    if (!await_effect(&check, &guard)) return ENDLESS;
+    return check_plan(&check, safeguard->rests, command, &reader.author, &plan);
 }

@@ -88,11 +88,15 @@ def floats(values: Any) -> np.ndarray:
 class Checker:
     """For plans with feedback, which end in a cycle of steps, or for those without, which end in a halt."""
 
-    def __init__(self, declared: Declared, has_feedback: bool) -> None:
+    def __init__(self, declared: Declared, has_feedback: bool, detail: int = 1) -> None:
+        """`detail` multiplies the zonotope's arms."""
+        if not 1 <= detail <= 16:
+            raise Unprovable("its plans are damaged")
+        self.detail = detail
         self.declared, self.plant, sizes = declared, Filled("Plant", declared.table()), declared.sizes()
         self.axes = sizes["STATES"] + sizes["INPUTS"]
         # Room for the arms of a few steps, in two halves of whole vectors.
-        arms = 16 * -(-(3 * sizes["STATES"] + 2 * sizes["INPUTS"] + sizes["PUSHES"]) // 4)
+        arms = 16 * detail * -(-(3 * sizes["STATES"] + 2 * sizes["INPUTS"] + sizes["PUSHES"]) // 4)
         self.sizes = sizes | {
             "GENERATORS": arms * has_feedback,
             "STEPS": STEERING_STEPS if has_feedback else HALTING_STEPS,

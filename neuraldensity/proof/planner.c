@@ -80,8 +80,10 @@ static void backup_input(float *input, const Planner *planner, const Tube *tube)
         layer(added, second, weights, WIDTH, INPUTS);
     }
     EACH(which, INPUTS) {
-        input[which] = backup->home_input[which] + added[which] * 0.5f * (plant->input_high[which] - plant->input_low[which]);
-        EACH(at, STATES) input[which] += backup->law[which * STATES + at] * short_way(plant, at, state[at] - backup->home[at]);
+        const float radius = 0.5f * (plant->input_high[which] - plant->input_low[which]);
+        input[which] = backup->home_input[which] + added[which] * radius;
+        EACH(at, STATES)
+            input[which] += backup->law[which * STATES + at] * short_way(plant, at, state[at] - backup->home[at]);
         if (!(fabsf(input[which]) < LARGEST)) input[which] = plant->idle[which];
     }
     limit(input, plant, tube->box + AXES);
@@ -103,7 +105,8 @@ static void keep_off_stops(float *input, const Planner *planner, const Tube *tub
         const float gap = 10 * plant->allowance[at];
         const float most = (plant->ceiling[at] - gap - tube->box[at].high) / time - unsure;
         const float least = (plant->floor[at] + gap - tube->box[at].low) / time + unsure;
-        if (least < most) EACH(which, INPUTS) input[which] += (clamped(move, least, most) - move) * slope[which] / square;
+        if (least < most) EACH(which, INPUTS)
+            input[which] += (clamped(move, least, most) - move) * slope[which] / square;
     }
     limit(input, plant, tube->box + AXES);
 }
@@ -127,7 +130,8 @@ static void discretise(float motion[STATES][AXES], const Tube *tube, float time)
     EACH(row, STATES) EACH(at, AXES) motion[row][at] = (row == at) + (term[row][at] = time * tube->slope[row][at]);
     for (int order = 2; order <= 6; order++) {
         float next[STATES][AXES] = {{0}};
-        EACH(row, STATES) EACH(k, STATES) EACH(at, AXES) next[row][at] += time / order * tube->slope[row][k] * term[k][at];
+        EACH(row, STATES) EACH(k, STATES) EACH(at, AXES)
+            next[row][at] += time / order * tube->slope[row][k] * term[k][at];
         EACH(row, STATES) EACH(at, AXES) motion[row][at] += term[row][at] = next[row][at];
     }
 }
@@ -155,7 +159,8 @@ static void write_feedback(Author *author, const Tube *tube, int index, Step *st
     if (planner->plant->delay > 0) discretise(motion, tube, planner->plant->delay * planner->plant->period);
     else EACH(row, STATES) EACH(at, AXES) motion[row][at] = row == at;
     memset(step->gain, 0, sizeof step->gain);
-    EACH(which, INPUTS) EACH(k, STATES) EACH(at, AXES) step->gain[which][at] -= costs[STATES + which][k] * motion[k][at];
+    EACH(which, INPUTS) EACH(k, STATES) EACH(at, AXES)
+        step->gain[which][at] -= costs[STATES + which][k] * motion[k][at];
     EACH(at, AXES) step->reference[at] = tube->centre[at];
     /* A tube that is wide for a while gets less feedback, so that the backup keeps some say. */
     EACH(which, INPUTS) {
@@ -174,8 +179,10 @@ static int offers_rest(Author *author, const Tube *tube, int rest, float *shift)
     EACH(at, STATES) {
         const float apart = tube->centre[at] - step.reference[at], turn = plant->turn[at];
         shift[at] = plant->is_free[at] ? apart : turn > 0 ? turn * rintf(apart / turn) : 0;
-        if (plant->is_free[at]) EACH(k, STATES) shift[at] += planner->backup->settling[(rest * STATES + at) * STATES + k] * offsets[k];
-        if (!(reach_of(tube->box[at], step.reference[at] + shift[at]) < planner->backup->entries[rest * STATES + at])) return 0;
+        if (plant->is_free[at]) EACH(k, STATES)
+            shift[at] += planner->backup->settling[(rest * STATES + at) * STATES + k] * offsets[k];
+        if (!(reach_of(tube->box[at], step.reference[at] + shift[at]) < planner->backup->entries[rest * STATES + at]))
+            return 0;
     }
     return 1;
 }
@@ -185,7 +192,8 @@ static int offers_rest(Author *author, const Tube *tube, int rest, float *shift)
     (void)rest;
     EACH(at, STATES) {
         shift[at] = 0;
-        if (pinned[at] == pinned[at] && !(tube->box[at].low == pinned[at] && tube->box[at].high == pinned[at])) return 0;
+        if (pinned[at] == pinned[at] && !(tube->box[at].low == pinned[at] && tube->box[at].high == pinned[at]))
+            return 0;
     }
     return 1;
 }

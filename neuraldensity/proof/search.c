@@ -63,7 +63,7 @@ static void set_levels(Search *search, const Try *desired, const Try *backup) {
         const float buffer = easing->buffer[which], best = backup->margins[which], own = desired->margins[which];
         const float early = own + easing->share * (buffer + easing->slow * (best - buffer) - own);
         const float level = higher(buffer + easing->fast * (best - buffer), early);
-        /* No command is asked for quite as much as the backup gives, or a car at rest would be met with full braking. */
+        /* Not quite as much as the backup gives, or a car at rest would be met with full braking. */
         search->levels[which] = lower(lower(level, best - 2e-3f * buffer), easing->ample[which]);
     }
 }
@@ -91,7 +91,8 @@ static void guess_nearest(Search *search, Try *guess, const Try *desired, const 
         prices[which] += change;
         EACH(at, INPUTS) raw[at] += change * ease[at] * gains[at][which];
     }
-    EACH(at, INPUTS) guess->command[at] = desired->command[at] + clamped(raw[at], 0, 1) * (backup->command[at] - desired->command[at]);
+    *guess = *desired;
+    EACH(at, INPUTS) guess->command[at] += clamped(raw[at], 0, 1) * (backup->command[at] - desired->command[at]);
 }
 
 /* Tries the command, and lets it replace one end of the bracket. */
@@ -151,8 +152,8 @@ enum { PASSING = -1, SHIELDING, FILTERING };
 
 /* One period. Returns whether the command differs from `desired`, once that is clipped to its set. While PASSING it
  * only takes note of the command, and nothing is proved. */
-static int safeguard_step(Guard *guard, const Safeguard *safeguard, int mode, const float *measured, const float *desired,
-    float *command) {
+static int safeguard_step(Guard *guard, const Safeguard *safeguard, int mode, const float *measured,
+    const float *desired, float *command) {
     Search search;
     float wanted[INPUTS];
     const Plant *plant = safeguard->plant;

@@ -276,7 +276,8 @@ static int integrate(Linear *linear, const Stride *stride, const Plant *plant, f
         int has_converged = 1;
         EACH(row, STATES) {
             float sized = 0, roughened = 0;
-            FEW(at, STATES) sized += fabsf(linear->slope[row][at]) * size[at], roughened += fabsf(linear->slope[row][at]) * rough[at];
+            FEW(at, STATES) sized += fabsf(linear->slope[row][at]) * size[at];
+            FEW(at, STATES) roughened += fabsf(linear->slope[row][at]) * rough[at];
             next_size[row] = scale * sized, next_rough[row] = scale * roughened;
             has_converged &= next_size[row] <= enough[row];
         }
@@ -340,8 +341,10 @@ static Span after_stops(const Plant *plant, const Stride *stride, int at, Span f
     const Span rate = stride->rates[at].span, swept = stride->swept[at];
     const Span since = outward((Span){time * lower(0, rate.low), time * higher(0, rate.high)}, SUMMED);
     const float floor = plant->floor[at], ceiling = plant->ceiling[at];
-    if (swept.low <= floor) free.high = higher(free.high, rate.high <= 0 ? floor : around(floor, since.high + TINY).high);
-    if (swept.high >= ceiling) free.low = lower(free.low, rate.low >= 0 ? ceiling : around(ceiling, TINY - since.low).low);
+    if (swept.low <= floor)
+        free.high = higher(free.high, rate.high <= 0 ? floor : around(floor, since.high + TINY).high);
+    if (swept.high >= ceiling)
+        free.low = lower(free.low, rate.low >= 0 ? ceiling : around(ceiling, TINY - since.low).low);
     return within_stops(plant, at, free);
 }
 

@@ -120,7 +120,7 @@ class BackupCourse:
         judged, longest = plain.judge(trial.starts), 0.8 * STEERING_STEPS * choice.hold * period
         steps = judged.steps[judged.verdict == ACCEPTED]
         usual = np.quantile(steps, 0.9) * choice.hold * period if len(steps) else longest
-        room = min(found, key=lambda rest: rest.loss.max())
+        room = found[len(found) // 2]
         tolerance = np.where(declared.matters & ~declared.is_free, room.room[: declared.size], np.inf)
         headroom, needed = found[-1].settled, np.minimum(found[0].loss, RETREAT * trial.scale)
         goal = Goal(
@@ -128,13 +128,15 @@ class BackupCourse:
         )
         steering.network = self._trained(plain, goal, pool)
         guided = steering.safeguard(steering.improved(choice, trial, [1.0, 0.5], every=2))
-        self.debug = choice, goal, trial.score(plain), guided and trial.score(guided)
-        return max(filter(None, [guided, plain]), key=trial.score)
+        if guided is not None and trial.score(guided) > trial.score(plain):
+            return guided
+        # The network does not see its tubes, and may lead where they grow. The linear law is then tuned in its place.
+        steering.forget_network()
+        return steering.safeguard(steering.improved(choice, trial, [1.0, 0.5, 0.5]))
 
     def _trained(self, plain: Safeguard, goal: Goal, pool: Tensor) -> dict[str, object]:
         stage = BackupStage(self.work, plain, goal, pool.to(self.work.device))
         self.driver.fit(stage, announce=False)
-        self.figures = stage.diagnostics()
         return {"weights": stage.weights(), "guided": goal.duration / self.work.system.period}
 
     def _finished(self, safeguard: Safeguard, trial: Trial) -> Planner:
@@ -157,7 +159,9 @@ class BackupCourse:
         for share in SHARES:
             with suppress(Unprovable):
                 if (
-                    trial.supply_share(Safeguard(Checker(declared.scaled(share), planner.has_feedback), planner))
+                    trial.supply_share(
+                        Safeguard(Checker(declared.scaled(share), planner.has_feedback, planner.detail), planner)
+                    )
                     >= SERVES
                 ):
                     return f"; {share:.0%} of the disturbances and the errors would do"

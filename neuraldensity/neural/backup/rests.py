@@ -52,12 +52,14 @@ class Home:
     calm: Calm
     point: np.ndarray
     clearance_scale: np.ndarray
+    weights: np.ndarray | None = None
+    """Those that a search has found for it."""
 
     def plain_rests(self, hold: int) -> Plain:
         for cycle in self._cycles(hold):
             usual = self._usual_weights(cycle, hold)
             price = partial(self._price, cycle, hold)
-            snug = _descended(price, min(usual, key=price))
+            snug = _descended(price, min(usual, key=price)) if self.weights is None else self.weights
             if found := self.roomiest([rest for each in (*usual, snug) for rest in self.sized(cycle, hold, each)]):
                 return Plain(cycle, snug, found)
         return Plain(self.point[None], usual[0], [])
@@ -74,32 +76,29 @@ class Home:
         weights = [np.where(np.arange(len(calm.radius)) < calm.size, stiffness, 1) for stiffness in STIFFNESSES]
         return weights + [brisk_weights(motions, calm.radius, steps) for steps in SETTLING_STEPS]
 
-    def _price(self, cycle: np.ndarray, hold: int, weights: np.ndarray, turns: int = 3) -> float:
-        """The shares of the clearance and of the inputs' room that the pushes take, after some turns of `_fitted`.
-        Unlike that, it has a value where no rest holds yet."""
-        calm, size = self.calm, self.calm.size
+    def shares(self, cycle: np.ndarray, hold: int, weights: np.ndarray, turns: int) -> tuple[float, float]:
+        """Of the clearance and of the inputs' room, that the pushes take after some turns of `_fitted`. Unlike that,
+        it has a value where no rest holds yet."""
+        calm, size, found = self.calm, self.calm.size, (np.inf, np.inf)
         try:
             steps = self._steps(cycle, hold, weights)[0]
         except (np.linalg.LinAlgError, ValueError):
-            return np.inf
-        middles, radii, price = cycle, self._least(cycle), np.inf
+            return found
+        middles, radii = cycle, self._least(cycle)
         for turn in range(turns):
             phases = phases_of(self.checker, steps, np.stack([middles - radii, middles + radii], -1))
-            if (limits := phases and _limits(phases)) is None:
-                return 1e3 * (turns - turn) + price
+            if not phases or (limits := _limits(phases)) is None:
+                return found[0] + 1e3 * (turns - turn), found[1]
             middles, radii = limits[0], limits[1] + self._least(cycle)
-            ends = [
-                self.checker.least_clearance(np.c_[middles[0] - reach, middles[0] + reach][:size])
-                for reach in (0, radii[0])
-            ]
-            used = (radii + abs(middles - cycle)) / (calm.radius - abs(cycle - calm.middle)).clip(min=1e-30)
-            price = float(
-                np.nan_to_num(
-                    ((ends[0] - ends[1]) / np.minimum(abs(ends[0]), self.clearance_scale)).max() + used[:, size:].max(),
-                    nan=1e2,
-                )
-            )
-        return price
+            boxes = (np.c_[middles[0] - reach, middles[0] + reach][:size] for reach in (0, radii[0]))
+            calmly, pushed = map(self.checker.least_clearance, boxes)
+            lost = (calmly - pushed) / np.minimum(calmly, self.clearance_scale).clip(min=1e-30)
+            used = radii / (calm.radius - abs(middles - calm.middle)).clip(min=1e-30)
+            found = min(1e2, float(lost.max())), min(1e2, float(used[:, size:].max()))
+        return found
+
+    def _price(self, cycle: np.ndarray, hold: int, weights: np.ndarray, turns: int = 3) -> float:
+        return sum(self.shares(cycle, hold, weights, turns))
 
     def _least(self, cycle: np.ndarray) -> np.ndarray:
         return np.tile(2e-4 * self.calm.radius, (len(cycle), 1))
@@ -190,16 +189,16 @@ class Home:
         """Boxes that hold what the pushes do within them, with `room` to spare. Wider boxes have wider remainders, so
         they are grown until that settles."""
         size, radii = self.calm.size, np.maximum(radii, room)
-        for _ in range(14):
+        for _ in range(20):
             boxes = np.stack([middles - radii, middles + radii], -1)
             if not all(self.checker.allows(box[size:]) for box in boxes):
                 return None
             if (phases := phases_of(self.checker, steps, boxes)) is None or (limits := _limits(phases)) is None:
                 return None
-            if (abs(limits[0] - middles) + 1.01 * limits[1] + 0.6 * room <= radii).all():
+            if (abs(limits[0] - middles) + 1.005 * limits[1] + 0.6 * room <= radii).all():
                 swept = np.array([phase.swept for phase in phases])
                 return middles, radii, limits[1], np.c_[swept[..., 0].min(0), swept[..., 1].max(0)]
-            middles, radii = limits[0], 1.05 * limits[1] + room
+            middles, radii = limits[0], 1.02 * limits[1] + room
         return None
 
 

@@ -15,6 +15,7 @@ from neuraldensity.models.networks import NeuralModel
 from neuraldensity.models.planner import Planner, Rest
 from neuraldensity.neural.backup.linear import Calm, motion, regulator
 from neuraldensity.neural.backup.rests import Found, Home
+from neuraldensity.neural.backup.squeeze import squeezed
 from neuraldensity.proof.declared import Declared
 from neuraldensity.proof.native import ACCEPTED, ENDLESS, STEERING_STEPS, Checker
 from neuraldensity.proof.safeguard import Rests, Safeguard
@@ -26,7 +27,7 @@ HALTING_STRIDES = 12, 6
 """Into which the horizon is cut."""
 TELLING = 0.1
 """Margins count up to this many clearance scales."""
-PRICE_OF_A_FLOW = 1e-4
+PRICE_OF_A_FLOW, MOST_PIECES = 1e-4, 16
 
 
 class Trial:
@@ -148,6 +149,9 @@ class Steering:
         """A network is trained for one law, whatever the hold becomes."""
         self._law = self._law_of(choice)
 
+    def forget_network(self) -> None:
+        self.network, self._law = {}, None
+
     def safeguard(self, choice: Choice) -> Safeguard | None:
         (found, rests), calm, size = self.rests(choice), self.home.calm, self.declared.size
         if rests is None:
@@ -161,8 +165,9 @@ class Steering:
         costs, (home, home_input) = np.split(weights / calm.radius**2, [size]), np.split(self.home.point, [size])
         unpinned = np.full(size, 0.5), np.full(size, np.nan)
         timing = choice.hold, choice.hold, choice.pieces, 2 * STEERING_STEPS * choice.pieces
+        others = self.network | {"detail": self.home.checker.detail}
         planner = Planner(
-            [rest.rest for rest in found], True, home, home_input, law, *unpinned, *costs, cost, *timing, **self.network
+            [rest.rest for rest in found], True, home, home_input, law, *unpinned, *costs, cost, *timing, **others
         )
         return Safeguard(self.home.checker, planner, rests=rests)
 
@@ -191,6 +196,7 @@ class Steering:
 
         for hold in holds:
             snug = tuple(np.log10(self._plain_rests(hold).snug).tolist())
+            yield Choice(hold, pieces, snug, snug)
             for feedback in (snug, even(1), even(2.5), even(4)):
                 yield from (Choice(hold, pieces, even(law), feedback) for law in (0.5, 2))
 
@@ -203,7 +209,9 @@ class Steering:
             at = self.holds.index(choice.hold)
             others = [replace(choice, hold=hold) for hold in self.holds[max(0, at - 1) : at + 2] if hold != choice.hold]
             others += [
-                replace(choice, pieces=pieces) for pieces in (choice.pieces // 2, 2 * choice.pieces) if 1 <= pieces <= 4
+                replace(choice, pieces=pieces)
+                for pieces in (choice.pieces // 2, 2 * choice.pieces)
+                if 1 <= pieces <= MOST_PIECES
             ]
             score, choice = max((score, choice), self.best(others, trial, every), key=lambda pair: pair[0])
             for name in ["law"] * (self._law is None) + ["feedback"]:
@@ -214,9 +222,8 @@ class Steering:
                         began = score
                         for _ in range(3):
                             moved = tuple((np.array(getattr(choice, name)) + side * direction).clip(-4, 10).tolist())
-                            if (found := self.best([replace(choice, **{name: moved})], trial, every))[
-                                0
-                            ] <= score + 1e-3:
+                            found = self.best([replace(choice, **{name: moved})], trial, every)
+                            if found[0] <= score + 1e-3:
                                 break
                             score, choice = found
                         if score > began:
@@ -258,4 +265,9 @@ def steering(candidates: list[Home], trial: Trial, horizon: float) -> tuple[Stee
         score, first, option = max(tried, key=lambda found: found[0])
         if score > -math.inf:
             return option, option.best([first, *option.plain(option.holds)], trial, 6)[1]
+    if options and (home := squeezed(candidates[0], hold := options[0].holds[0])):
+        option = Steering(home, horizon)
+        option.holds = [hold]
+        score, choice = option.best(option.plain([hold], MOST_PIECES), trial, 6)
+        return (option, choice) if score > -math.inf else None
     return None
