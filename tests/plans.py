@@ -10,7 +10,9 @@ from problems import TINY
 import neuraldensity as nd
 from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import System
-from neuraldensity.neural.backup import tuning
+from neuraldensity.neural.backup.halting import halt
+from neuraldensity.neural.backup.steering import first_choice, homes
+from neuraldensity.neural.backup.trial import Trial
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.plant.layer import declaring, designed, memory_of
 from neuraldensity.proof.declared import Declared
@@ -24,12 +26,12 @@ def planned(kind, halts=False, imperfections=None):
     model, horizon = solver.model, solver.work.plan.margin_horizon
     declared, scale = Declared(memory_of(model.system).hardware), model.clearance_scale.exact.numpy()
     with seeded("plans"):
-        trial = tuning.Trial(scale, starts := declared.own.supply.sample(96), starts)
+        trial = Trial(scale, starts := declared.own.supply.sample(96), starts)
         if halts:
-            safeguard = tuning.halt(declared, np.full(declared.size, 0.5), trial, 10.0)
+            safeguard = halt(declared, np.full(declared.size, 0.5), trial, 10.0)
         else:
-            homes = tuning.homes(declared, scale, memory_of(model.system).first_belief(starts), horizon)
-            steering, choice = tuning.steering(homes[:1], trial, horizon)
+            found = homes(declared, scale, memory_of(model.system).first_belief(starts), horizon)
+            steering, choice = first_choice(found[:1], trial, horizon)
             safeguard = steering.safeguard(steering.improved(choice, trial, [1.0], every=2))
     model.planner = replace(safeguard.planner, clearance_scale=tuple(scale.tolist()))
     return model

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -94,9 +95,9 @@ class Machine:
         frame, scratch = (torch.zeros(size * self._tile) for size in (self.program.registers, 3 * self._widest))
         tables = self.program.forward.ctypes.data, table.ctypes.data, layers.ctypes.data
         given = *tables, self._callback, frame.data_ptr(), 0, scratch.data_ptr(), self._widest, 0, 1, 1, 0
+        kinds: Sequence[Any] = self._run.argtypes
         converted = (
-            value if isinstance(value, kind) else kind(value)
-            for kind, value in zip(self._run.argtypes, given, strict=True)
+            value if isinstance(value, kind) else kind(value) for kind, value in zip(kinds, given, strict=True)
         )
         call = functools.partial(self._run, *converted)
         weights = [tensor.data for layer in self.program.tables.layers for tensor in weight_and_bias(layer)]

@@ -143,7 +143,7 @@ class Controller:
     @cached_property
     def _safeguard(self) -> Safeguard | None:
         try:
-            return self._model.planner and safeguard_of(self._model)
+            return safeguard_of(self._model) if self._model.planner else None
         except Unprovable as reason:
             warnings.warn(
                 f"This run's proof does not hold here, since {reason}. The sampled safeguard serves.", stacklevel=2

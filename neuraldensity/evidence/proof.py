@@ -28,8 +28,8 @@ def examine_proof(model: Model, settings: AuditSettings, seed: int) -> Proof:
     """`model` is on the true plant."""
     try:
         safeguard = safeguard_of(model.trained)
-    except Unprovable as reason:
-        return Proof(status="not proved", reason=str(reason))
+    except Unprovable as obstacle:
+        return Proof(status="not proved", reason=str(obstacle))
     own, count = model.system.own, max(100, round(STARTS * settings.runs))
     with seeded(seed, "proof"):
         starts = own.supply.sample(count), own.domain.sample(count)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from numpy.linalg import LinAlgError
 
 from neuraldensity.base.errors import InputError, Unprovable
 from neuraldensity.base.monitor import Monitor
@@ -147,6 +148,8 @@ class NeuralSolver:
             self.model.planner = BackupCourse(self.driver).planner()
         except Unprovable as reason:
             self.model.unproved = str(reason)
+        except LinAlgError:
+            self.model.unproved = "the dynamics are too badly scaled for the equations of its feedback"
 
     def _control(self) -> None:
         driver, system = self.driver, self.work.system

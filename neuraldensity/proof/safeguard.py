@@ -113,7 +113,7 @@ class Safeguard:
             )
 
         _in_parts(part, len(measured))
-        return Judged(*found.T[:3], found[:, 3:])
+        return Judged(found[:, 0], found[:, 1], found[:, 2], found[:, 3:])
 
 
 class _Batch(ctypes.Structure):

@@ -3,18 +3,20 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from neuraldensity.base.errors import Unprovable
+from neuraldensity.base.errors import Diverged, Unprovable
 from neuraldensity.definition.system import least
 from neuraldensity.models.planner import Planner
-from neuraldensity.neural.backup import tuning
+from neuraldensity.neural.backup import halting
 from neuraldensity.neural.backup.rests import Home
 from neuraldensity.neural.backup.stage import BackupStage, Goal
-from neuraldensity.neural.backup.tuning import Choice, Steering, Trial
+from neuraldensity.neural.backup.steering import Choice, Steering, first_choice, holds_for, homes
+from neuraldensity.neural.backup.trial import Trial
 from neuraldensity.neural.collocation import resample
 from neuraldensity.neural.driver import Driver
 from neuraldensity.plant.layer import memory_of
@@ -45,18 +47,12 @@ class BackupCourse:
         self.driver.announce("backup")
         declared = Declared(self.memory.hardware)
         pool, trial = self._starts()
-        best = halt = tuning.halt(declared, tuning.wary_sides(self.model), trial, self.horizon)
-        # An input that runs away for ever may be safe, but is a last resort.
-        is_stop = (
-            not np.isnan(halt.planner.pinned).all()
-            or (halt.planner.home_input == declared.hardware.idle.exact.numpy()).all()
-        )
-        found = [self._halting(halt, pool, trial)] if is_stop and trial.supply_share(halt) >= SERVES else []
+        halt = halting.halt(declared, halting.wary_sides(self.model), trial, self.horizon)
+        found = [self._halting(halt, pool, trial)] if halting.is_a_stop(halt) and trial.supply_share(halt) else []
         if not found or trial.share(found[0]) < SUFFICES:
-            steered = tuning.steering(self._homes(declared, pool), trial, self.horizon)
+            steered = first_choice(self._homes(declared, pool), trial, self.horizon)
             found += filter(None, [steered and self._steering(*steered, pool, trial)])
-        if found:
-            best = max(found, key=trial.score)
+        best = max(found, key=trial.score, default=halt)
         if trial.supply_share(best) < SERVES <= trial.supply_share(halt):
             best = halt
         if not found and trial.supply_share(best) < SERVES:
@@ -66,7 +62,7 @@ class BackupCourse:
         return self._finished(best, trial)
 
     def _homes(self, declared: Declared, pool: Tensor) -> list[Home]:
-        return tuning.homes(declared, self.model.clearance_scale.exact.numpy(), pool, self.horizon)
+        return homes(declared, self.model.clearance_scale.exact.numpy(), pool, self.horizon)
 
     @torch.no_grad()
     def _starts(self) -> tuple[Tensor, Trial]:
@@ -75,9 +71,9 @@ class BackupCourse:
 
         def by_margin(states: Tensor, belief: Tensor) -> tuple[Tensor, Tensor]:
             margins = least(model.margins(belief.to(self.work.device)).cpu() / model.clearance_scale.like(belief))
-            return states[margins > 0][margins[margins > 0].argsort()], belief[margins > 0][
-                margins[margins > 0].argsort()
-            ]
+            order = margins.argsort()
+            order = order[margins[order] > 0]
+            return states[order], belief[order]
 
         drawn = own.supply.sample(DRAWN), own.domain.sample(DRAWN)
         supply, domain = (by_margin(states, self.memory.first_belief(states)) for states in drawn)
@@ -134,9 +130,12 @@ class BackupCourse:
         steering.forget_network()
         return steering.safeguard(steering.improved(choice, trial, [1.0, 0.5, 0.5]))
 
-    def _trained(self, plain: Safeguard, goal: Goal, pool: Tensor) -> dict[str, object]:
+    def _trained(self, plain: Safeguard, goal: Goal, pool: Tensor) -> dict[str, Any]:
         stage = BackupStage(self.work, plain, goal, pool.to(self.work.device))
-        self.driver.fit(stage, announce=False)
+        try:
+            self.driver.fit(stage, announce=False)
+        except Diverged:  # the policy is trained by now, and the linear law may do
+            return {}
         return {"weights": stage.weights(), "guided": goal.duration / self.work.system.period}
 
     def _finished(self, safeguard: Safeguard, trial: Trial) -> Planner:
@@ -148,7 +147,7 @@ class BackupCourse:
     def _why_no_rest(self, declared: Declared, pool: Tensor) -> str:
         if not self._homes(declared, pool):
             return "no input holds the plant at a safe rest, so a plan has nowhere to end"
-        hold = tuning.holds_for(declared, self.horizon)[0]
+        hold = holds_for(declared, self.horizon)[0]
         for share in SHARES * bool(declared.pushes.size or declared.sensor_error.any()):
             if any(home.plain_rests(hold).rests for home in self._homes(declared.scaled(share), pool)[:2]):
                 return f"no rest set bears the disturbances and the errors; one would bear {share:.0%} of them"
@@ -157,12 +156,8 @@ class BackupCourse:
     def _would_do(self, safeguard: Safeguard, trial: Trial) -> str:
         declared, planner = safeguard.checker.declared, safeguard.planner
         for share in SHARES:
+            checker = Checker(declared.scaled(share), planner.has_feedback, planner.detail)
             with suppress(Unprovable):
-                if (
-                    trial.supply_share(
-                        Safeguard(Checker(declared.scaled(share), planner.has_feedback, planner.detail), planner)
-                    )
-                    >= SERVES
-                ):
+                if trial.supply_share(Safeguard(checker, planner)) >= SERVES:
                     return f"; {share:.0%} of the disturbances and the errors would do"
         return ""

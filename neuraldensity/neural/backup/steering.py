@@ -1,6 +1,5 @@
-"""Chooses how plans end, how long their steps are and how stiff their feedback is, by what the checker then accepts."""
+"""Plans with feedback: their home, the length of their steps and their gains, by what the checker then accepts."""
 
-import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -10,108 +9,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from neuraldensity.definition.system import least
-from neuraldensity.models.networks import NeuralModel
-from neuraldensity.models.planner import Planner, Rest
+from neuraldensity.models.planner import Planner
 from neuraldensity.neural.backup.linear import Calm, motion, regulator
 from neuraldensity.neural.backup.rests import Found, Home
 from neuraldensity.neural.backup.squeeze import squeezed
+from neuraldensity.neural.backup.trial import Trial
 from neuraldensity.proof.declared import Declared
-from neuraldensity.proof.native import ACCEPTED, ENDLESS, STEERING_STEPS, Checker
+from neuraldensity.proof.native import STEERING_STEPS, Checker
 from neuraldensity.proof.safeguard import Rests, Safeguard
 
 HOLDS = [1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256]
 SOUGHT, RANKED, TRIED = 256, 64, 4
 """Equilibria."""
-HALTING_STRIDES = 12, 6
-"""Into which the horizon is cut."""
-TELLING = 0.1
-"""Margins count up to this many clearance scales."""
-PRICE_OF_A_FLOW, MOST_PIECES = 1e-4, 16
-
-
-class Trial:
-    """Starts from which to judge planners: by those accepted, then by their margins, then by the work."""
-
-    def __init__(self, scale: np.ndarray, starts: torch.Tensor, supplied: torch.Tensor) -> None:
-        self.starts, self._supplied, self.scale = starts.numpy(), supplied, scale
-
-    def share(self, safeguard: Safeguard) -> float:
-        return float((safeguard.judge(self.starts).verdict == ACCEPTED).mean())
-
-    def supply_share(self, safeguard: Safeguard) -> float:
-        return float((safeguard.judge(self._supplied).verdict == ACCEPTED).mean())
-
-    def score(self, safeguard: Safeguard, every: int = 1) -> float:
-        judged = safeguard.judge(self.starts[::every])
-        margin = np.nan_to_num((judged.margins / self.scale).min(-1) / TELLING, nan=-9).clip(-9, 1)
-        scores = np.where(
-            judged.verdict == ACCEPTED, 1 + 0.5 * np.sqrt(margin.clip(0)), 0.7 * np.exp(margin.clip(max=0))
-        )
-        return float(np.where(judged.verdict == ENDLESS, 0, scores).mean() - PRICE_OF_A_FLOW * judged.flows.mean())
-
-
-@torch.no_grad()
-def halt(declared: Declared, lean: np.ndarray, trial: Trial, horizon: float) -> Safeguard:
-    """With the input that is best held for ever."""
-    checker, size, inputs = Checker(declared, has_feedback=False), declared.size, declared.own.controls
-    zeros, holds = np.zeros(size), [max(1, round(horizon / declared.own.period / count)) for count in HALTING_STRIDES]
-    unused = {"state_cost": zeros, "input_cost": np.zeros(inputs.size), "cost_to_go": np.zeros((size, size))}
-
-    def planners(held: np.ndarray, pinned: np.ndarray) -> Iterator[Planner]:
-        rest = Rest(np.r_[1, held][None], np.zeros(0), np.zeros((size, size)))
-        law = np.zeros((inputs.size, size))
-        for hold, first, pieces in (holds[0], 2, 4), *itertools.product(holds, (2, 4, 12), [1]):
-            yield Planner(
-                [rest],
-                False,
-                zeros,
-                held,
-                law,
-                lean,
-                pinned,
-                **unused,
-                first_hold=min(first, hold),
-                hold=hold,
-                pieces=pieces,
-                work=400,
-            )
-
-    candidates = np.unique(np.r_[inputs.corners().numpy(), [declared.hardware.idle.exact.numpy()]], axis=0)
-    guards = [
-        Safeguard(checker, planner)
-        for pair in zip(candidates, _pinned(declared, candidates, horizon), strict=True)
-        for planner in planners(*pair)
-    ]
-    return max(guards, key=lambda guard: trial.score(guard, every=3))
-
-
-def _pinned(declared: Declared, held: np.ndarray, horizon: float) -> np.ndarray:
-    """The stop at which each of those inputs leaves each axis, from any start and under any steady push."""
-    count, step = 32 * len(held), max(declared.own.period, horizon / 200)
-    state = torch.tensor(declared.middle + declared.radius * (2 * torch.rand(count, declared.size).numpy() - 1)).float()
-    pushes = torch.lerp(*torch.tensor(declared.pushes).float(), torch.rand(count, declared.pushes.shape[1]).round())
-    floor, ceiling, control = (
-        torch.tensor(part).float() for part in (declared.floor, declared.ceiling, held.repeat(32, 0))
-    )
-    widths = torch.tensor(2 * declared.radius).float()
-    for _ in range(round(2 * horizon / step)):  # moves are capped, so that a short lag cannot blow up
-        moves = step * declared.dynamics(state, control, pushes)
-        state = (state + moves.clamp(-widths / 20, widths / 20)).clamp(floor, ceiling)
-    return np.select(
-        [(state == stop).view(len(held), 32, -1).all(1).numpy() for stop in (floor, ceiling)],
-        [declared.floor, declared.ceiling],
-        np.nan,
-    )
-
-
-@torch.enable_grad()
-def wary_sides(model: NeuralModel) -> np.ndarray:
-    """Without feedback a tube is wide, and its backup has to serve the side with the least margin."""
-    state = model.system.supply.sample(1024).requires_grad_()
-    (slopes,) = torch.autograd.grad(least(model.margins(state)).sum(), state)
-    slopes = slopes.nan_to_num(0, 0, 0)
-    return (0.5 - 0.5 * (2 * slopes.mean(0) / (slopes.abs().mean(0) + 1e-30)).clamp(-1, 1)).double().numpy()
+MOST_PIECES = 16
 
 
 @dataclass(frozen=True)
@@ -162,12 +72,23 @@ class Steering:
             cost = regulator(motion(self.slopes, choice.hold * self.declared.own.period), calm.radius, weights)[1]
         except (np.linalg.LinAlgError, ValueError):
             return None
-        costs, (home, home_input) = np.split(weights / calm.radius**2, [size]), np.split(self.home.point, [size])
-        unpinned = np.full(size, 0.5), np.full(size, np.nan)
-        timing = choice.hold, choice.hold, choice.pieces, 2 * STEERING_STEPS * choice.pieces
-        others = self.network | {"detail": self.home.checker.detail}
         planner = Planner(
-            [rest.rest for rest in found], True, home, home_input, law, *unpinned, *costs, cost, *timing, **others
+            rests=[rest.rest for rest in found],
+            has_feedback=True,
+            home=self.home.point[:size],
+            home_input=self.home.point[size:],
+            law=law,
+            lean=np.full(size, 0.5),
+            pinned=np.full(size, np.nan),
+            state_cost=(weights / calm.radius**2)[:size],
+            input_cost=(weights / calm.radius**2)[size:],
+            cost_to_go=cost,
+            first_hold=choice.hold,
+            hold=choice.hold,
+            pieces=choice.pieces,
+            work=2 * STEERING_STEPS * choice.pieces,
+            detail=self.home.checker.detail,
+            **self.network,
         )
         return Safeguard(self.home.checker, planner, rests=rests)
 
@@ -218,17 +139,21 @@ class Steering:
                 for direction in directions:
                     if name == "law" and not direction[:size][~self.declared.is_free].any() and direction[:size].any():
                         continue
-                    for side in (stride, -stride):
-                        began = score
-                        for _ in range(3):
-                            moved = tuple((np.array(getattr(choice, name)) + side * direction).clip(-4, 10).tolist())
-                            found = self.best([replace(choice, **{name: moved})], trial, every)
-                            if found[0] <= score + 1e-3:
-                                break
-                            score, choice = found
-                        if score > began:
-                            break
+                    score, choice = self._climbed(score, choice, name, stride * direction, trial, every)
         return choice
+
+    def _climbed(
+        self, score: float, choice: Choice, name: str, stride: np.ndarray, trial: Trial, every: int
+    ) -> tuple[float, Choice]:
+        began = score
+        for side in (stride, -stride):
+            for _ in range(3 * (score == began)):
+                moved: dict[str, Any] = {name: tuple((np.array(getattr(choice, name)) + side).clip(-4, 10).tolist())}
+                found = self.best([replace(choice, **moved)], trial, every)
+                if found[0] <= score + 1e-3:
+                    break
+                score, choice = found
+        return score, choice
 
 
 @torch.no_grad()
@@ -254,7 +179,7 @@ def holds_for(declared: Declared, horizon: float) -> list[int]:
     return [hold for hold in HOLDS if hold >= fewest][:6] or [math.ceil(fewest)]
 
 
-def steering(candidates: list[Home], trial: Trial, horizon: float) -> tuple[Steering, Choice] | None:
+def first_choice(candidates: list[Home], trial: Trial, horizon: float) -> tuple[Steering, Choice] | None:
     """None if no rest set holds."""
     options = [Steering(home, horizon) for home in candidates]
     for at, pieces in [(1, 1), (0, 2), (3, 1)] * bool(options):
