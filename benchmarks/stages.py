@@ -26,6 +26,7 @@ COLUMNS = {
     "control": ["control"],
     "surveys": ["survey", "stopping test"],
     "duals": ["disturbance", "value", "density", "multiplier"],
+    "backup": ["backup", "proof"],
     "audit": ["audit", "safe set"],
     "filter": ["filter"],
     "comparison": ["comparison", "tolerance"],

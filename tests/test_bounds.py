@@ -11,7 +11,7 @@ from neuraldensity.base.errors import Unprovable
 from neuraldensity.compiled.graph import PRIMITIVES, Graph
 from neuraldensity.compiled.special import Section
 from neuraldensity.proof import native
-from neuraldensity.proof.program import Program
+from neuraldensity.proof.program import Instructions
 
 pytestmark = needs_compiler
 SIZES = {"STATES": 2, "SENSED": 2, "INPUTS": 1, "PUSHES": 0, "CONSTRAINTS": 1, "PENDING": 0, "REGISTERS": 32}
@@ -64,7 +64,7 @@ def exactly(expression, point):
 
 
 def bounded(expression, box):
-    graph, program = Graph(), Program()
+    graph, program = Graph(), Instructions()
     code = np.array(program.code(Section(graph, [], [graph_of(expression, graph)], 1)), np.intc)
     constants, box, form = native.floats([*program.constants, 0]), native.floats(box), native.floats(np.zeros(8))
     assert program.registers <= SIZES["REGISTERS"]
@@ -147,4 +147,4 @@ def test_what_is_exactly_still_is_seen_to_be():
 def test_an_operation_without_bounds_is_named():
     graph = Graph()
     with pytest.raises(Unprovable, match="`lookup`"):
-        Program().code(Section(graph, [], [graph.node("lookup", [graph.number(1.0)])], 1))
+        Instructions().code(Section(graph, [], [graph.node("lookup", [graph.number(1.0)])], 1))

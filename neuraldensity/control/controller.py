@@ -71,7 +71,7 @@ class Controller:
     def __call__(self, state: Any) -> Any:
         """The control, (m,) or (batch, m). It always lies in the control set."""
         states = self._states(state, "loop(measurement)")
-        return states.answer_control(self._own, states.map(self._control))
+        return states.answer_control(self._own, states.map(lambda batch: self._by_policy(batch)[0]))
 
     def filter(self, state: Any, desired: Any) -> Any:
         """The input nearest the command `desired` that keeps the system safe. A command is (m,) or (batch, m), and is
@@ -136,7 +136,7 @@ class Controller:
         """The controls, and a column that says where the shield acted. With memory, the dear part is compiled."""
 
         def decided(batch: Tensor) -> list[Tensor]:
-            return [torch.cat(self._control.decide(batch), -1)]
+            return [torch.cat(self._by_policy(batch), -1)]
 
         return self._system.fused(decided) if self._shield and self._remembering.memory.is_needed else decided
 
@@ -190,6 +190,12 @@ class Controller:
                 "change or train again; for a parameter that varies, declare imperfections.uncertain.",
                 stacklevel=4,
             )
+
+    def _by_policy(self, batch: Tensor) -> tuple[Tensor, Tensor]:
+        """One state goes through the compiled code that a loop uses, so that both round alike."""
+        if len(batch) == 1 and not (self._shield or self._model.policy.searches or self._remembering.memory.is_needed):
+            return self._bare.once(batch)[0], torch.zeros_like(batch[:, :1])
+        return self._control.decide(batch)
 
     def _states(self, state: Any, otherwise: str) -> States:
         self._heed_changes()

@@ -16,7 +16,7 @@ from neuraldensity.compiled.special import routine_of
 from neuraldensity.compiled.tracer import tracing
 from neuraldensity.definition.sets import Ball, Box
 from neuraldensity.plant.hardware import Hardware
-from neuraldensity.proof.program import Program, arguments_of, rounded_outward
+from neuraldensity.proof.program import Instructions, arguments_of, rounded_outward
 
 ALLOWANCE = 1e-5
 """Of each axis's width. It is added to the declared sensor error."""
@@ -58,7 +58,7 @@ class Declared:
         )
         self.turn = np.where((kinds == "periodic") & self.matters, 2 * self.radius, 0)
         self.allowance = ALLOWANCE * 2 * self.radius
-        self.program = program = Program()
+        self.program = program = Instructions()
         self.code = program.code(dynamics, np.flatnonzero(~self.matters).tolist()), program.code(clearance)
 
     def dynamics(self, state: Tensor, control: Tensor, pushes: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ OPERATIONS = [name.lower() for name in re.findall(r"\w+", _NAMES)]
 MOST_POWER, MOST_INSTRUCTIONS = 64, 20_000
 
 
-class Program:
+class Instructions:
     """Several functions, which share their constants and their registers."""
 
     def __init__(self) -> None:

@@ -116,7 +116,7 @@ class Safeguard:
         return Judged(found[:, 0], found[:, 1], found[:, 2], found[:, 3:])
 
 
-class _Batch(ctypes.Structure):
+class _Rows(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_void_p) for name in ("safeguard", "guards", "rows")),
         *((name, ctypes.c_int) for name in ("mode", "count")),
@@ -146,8 +146,8 @@ class Guards:
         else:
             _in_parts(lambda first, count: self._run(ctypes.byref(self._batch(first, count, mode))), len(self.rows))
 
-    def _batch(self, first: int, count: int, mode: int = PASSING) -> _Batch:
-        return _Batch(
+    def _batch(self, first: int, count: int, mode: int = PASSING) -> _Rows:
+        return _Rows(
             self.safeguard.address, self.memory[first:].ctypes.data, self.rows[first:].ctypes.data, mode, count
         )
 
