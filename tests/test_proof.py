@@ -253,6 +253,18 @@ def test_what_cannot_be_proved_says_why_and_is_still_guarded(kind, reason, tmp_p
     assert loop(state, 0.0).isfinite().all() and not loop.proved.any()
 
 
+def test_a_run_that_was_killed_before_its_backup_gets_the_same_one(trained, tmp_path, monkeypatch):
+    put_back("proof", monkeypatch.setattr)
+    stored = torch.load(trained.directory / "checkpoint.pt", weights_only=True)
+    progress, wanted = stored["training"]["progress"], stored["model"]["planner"]
+    assert progress["done"].pop() == "backup"
+    progress["stages_done"] -= 1
+    stored["model"]["planner"] = None
+    torch.save(stored, tmp_path / "checkpoint.pt")
+    found = nd.resume(tmp_path, problem=Wall(), quiet=True).controller._model.planner
+    assert found.hold == wanted["hold"] and np.array_equal(found.rests[0].boxes, wanted["rests"][0]["boxes"].numpy())
+
+
 def test_check_says_whether_a_problem_can_be_bounded():
     assert "bounds for a proof  yes" in str(nd.check(Wall()))
     limited = Wall()

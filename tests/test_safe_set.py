@@ -85,11 +85,9 @@ def test_a_safe_set_that_holds_under_attack_is_left_alone(wall, seed):
 def test_hostile_commands_find_a_margin_that_promises_too_much_and_it_is_repaired(wall, seed):
     work, stages = safe_set_stages(wall, seed)
     work.model.networks["margin"].reset_output()  # it takes the clearance for the margin
-    settings = replace(SMALL, effort=0.5)  # a repair is a short refit, and this margin has everything to learn
-    work.horizon.settling = 0.0
-    work.settings = replace(settings, margin_horizon=0.2)  # and the check is too short to tell
+    work.horizon.settling, work.settings = 0.0, replace(SMALL, margin_horizon=0.2)  # and the check is too short to tell
     work.replan()
-    work.settings = settings
+    work.settings = SMALL
     with seeded("breaches"):
         found = find_breaches(work)
     doomed = Wall().exact_margin(found.states) < 0

@@ -7,7 +7,7 @@ from neuraldensity.run.checkup import Checkup
 EXTRAS = {
     "figures": (report, "_embedded"),
     "tolerance": (Checkup, "measure_tolerance"),
-    "proof": (solver.NeuralSolver, "_backup"),
+    "proof": (solver.NeuralSolver, "_prepare_proof"),
     "rival": (solver, "filter_promises_more"),  # so the network itself has to be safe
 }
 ORIGINALS = {name: getattr(*place) for name, place in EXTRAS.items()}

@@ -123,8 +123,7 @@ class NeuralSolver:
                 self.model.policy = FilteredLegacy(self.model)
             else:
                 self._rounds(journal, safe_set)
-            if system.has_constraints:
-                journal.once("backup", self._backup)
+            self._prepare_proof(journal)
 
     def _rounds(self, journal: Journal, safe_set: SafeSet) -> None:
         work, system = self.work, self.work.system
@@ -140,6 +139,10 @@ class NeuralSolver:
                 return
             journal.once("multiplier", self._multiplier)
             journal.next_round()
+
+    def _prepare_proof(self, journal: Journal) -> None:
+        if self.work.system.has_constraints:
+            journal.once("backup", self._backup)
 
     def _backup(self) -> None:
         try:
