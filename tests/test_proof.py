@@ -253,6 +253,16 @@ def test_what_cannot_be_proved_says_why_and_is_still_guarded(kind, reason, tmp_p
     assert loop(state, 0.0).isfinite().all() and not loop.proved.any()
 
 
+def test_until_a_plan_is_accepted_the_games_backup_acts(trained):
+    model, doomed = trained.controller._model, [0.9, 1.5]
+    for state in (doomed, [doomed, [0.0, 0.0]]):
+        loop = trained.controller.start()
+        assert np.ravel(loop(state, 1.0))[0] == pytest.approx(model.backup(torch.tensor([doomed])).item(), abs=1e-5)
+        assert not np.ravel(loop.proved)[0]
+    untrained = planned(DoubleIntegrator)  # whose game's backup is the legacy controller, and brakes too little
+    assert nd.Controller(untrained).start()([0.9, 0.5], 1.0) == pytest.approx(-0.55)
+
+
 def test_a_run_that_was_killed_before_its_backup_gets_the_same_one(trained, tmp_path, monkeypatch):
     put_back("proof", monkeypatch.setattr)
     stored = torch.load(trained.directory / "checkpoint.pt", weights_only=True)

@@ -75,6 +75,9 @@ class LiveLoop(Loop):
             or (state := numbers_in(measurement, own.size)) is None
         ):
             return None
+        is_guarded = desired is not None or self._controller._shield
+        if is_guarded and self._safeguard and self._safeguard.wants_rescue and not self._is_in_force():
+            return None
         if desired is not None:
             command = numbers_in(desired, own.controls.size) if self._safeguard else None
             decided = command and shortcut.guarded(self._guards_for(1), state, command, True)
@@ -89,6 +92,9 @@ class LiveLoop(Loop):
             measurement.dtype.char == "f" if kind is np.ndarray else all(type(value) is np.float32 for value in state)
         )
         return np.array(decided[0], np.float32 if is_single else np.float64)
+
+    def _is_in_force(self) -> bool:
+        return self._guards is not None and len(self._guards.in_force) == 1 and bool(self._guards.in_force[0])
 
     def _guards_for(self, count: int) -> Guards:
         assert self._safeguard is not None
@@ -107,6 +113,8 @@ class LiveLoop(Loop):
         else:
             commands = measured.commands(own, desired)
         guards = self._guards_for(len(commands))
+        if safeguard.wants_rescue and mode != PASSING and not guards.in_force.all():
+            guards.rescue[:] = believed.map(controller._model.backup).numpy()
         guards.measured[:], guards.desired[:] = measured.batch.numpy(), commands
         guards.step(mode)
         acted, proved[:] = guards.acted > 0, guards.proved[:, 0] > 0

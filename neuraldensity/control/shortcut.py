@@ -60,7 +60,7 @@ class Shortcut:
         command, row = self._clipped(command), guards.rows[0]
         row[: len(state) + len(command)] = *state, *command
         guards.step(FILTERING if filters else SHIELDING)
-        *control, acted, proved = row[len(state) + len(command) :].tolist()
+        *control, acted, proved = row[len(state) + len(command) : -len(command)].tolist()
         return self._clipped(control) if acted else command, acted > 0, proved > 0
 
     def _clipped(self, control: list[float]) -> list[float]:

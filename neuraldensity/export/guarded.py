@@ -22,8 +22,9 @@ CODE_BYTES = {False: 30_000, True: 50_000}
 ENTRIES = """
 typedef char part0_fits[sizeof(Guard) == 4 * {words} ? 1 : -1];
 static int part0_holds(const void *guard) {{ return ((const Guard *)guard)->is_proved; }}
-static int part0_step(void *guard, int mode, const float *measured, const float *desired, float *command) {{
-    return safeguard_step(guard, &safeguard, mode, measured, desired, command);
+static int part0_step(void *guard, int mode, const float *measured, float *command) {{
+    const float *desired = measured + SENSED;
+    return safeguard_step(guard, &safeguard, mode, measured, desired, {rescue}, command);
 }}"""
 
 
@@ -40,15 +41,15 @@ class Guarded:
 
     def in_python(self, filters: bool) -> Callable[..., list[np.ndarray]]:
         period, size = self.period, self.period.memory_size
-        opening, closing = (
-            period.model.system.fused(part) for part in (partial(self._opening, not filters), self._closing)
-        )
+        opening, closing = map(period.model.system.fused, (partial(self._opening, not filters), self._closing))
 
         @torch.no_grad()
         def call(memory: np.ndarray, measured: np.ndarray, *desired: np.ndarray) -> list[np.ndarray]:
-            kept, seen, *own = opening(torch.tensor(memory[:, :size]), torch.tensor(measured))
+            given = desired[0] if filters else np.zeros((len(memory), period.own.controls.size), np.float32)
+            kept, *rows = opening(*map(torch.tensor, (memory[:, :size], measured, given)))
             guards = Guards(self.safeguard, len(memory), memory[:, size:])
-            guards.measured[:], guards.desired[:] = seen.numpy(), desired[0] if filters else own[0].numpy()
+            for column, values in zip((guards.measured, guards.desired, guards.rescue), rows, strict=False):
+                column[:] = values.numpy()
             guards.step(FILTERING if filters else SHIELDING if period.shield else PASSING)
             kept = closing(kept, torch.tensor(guards.command))[0] if size else kept
             return [np.c_[kept.numpy(), guards.memory], guards.command, guards.acted]
@@ -60,13 +61,11 @@ class Guarded:
         """The opening with the policy, the opening without it, and the closing."""
         own = self.period.own
         with seeded("export"):
-            kept, measured, control = (
-                torch.zeros(1, self.period.memory_size),
-                own.supply.sample(1),
-                own.controls.sample(1),
-            )
-        jobs = [(partial(self._opening, decides), [kept, measured]) for decides in (True, False)] + [
-            (self._closing, [kept, control])
+            measured, control = own.supply.sample(1), own.controls.sample(1)
+        kept = torch.zeros(1, self.period.memory_size)
+        jobs: list[tuple[Callable[..., Sequence[Tensor]], list[Tensor]]] = [
+            *((partial(self._opening, decides), [kept, measured, control]) for decides in (True, False)),
+            (self._closing, [kept, control]),
         ]
         for function, arguments in jobs:
             function(*arguments)  # a fault of the problem's own shows here, and not as a failed trace
@@ -92,7 +91,11 @@ class Guarded:
         lines.append(
             "static const Safeguard safeguard = {&table0_all, &table1_all, &table2_all, {&table3_all, &table4_all}};"
         )
-        lines.append(ENTRIES.format(words=self.safeguard.memory_size))
+        lines.append(
+            ENTRIES.format(
+                words=self.safeguard.memory_size, rescue="desired + INPUTS" if self.safeguard.wants_rescue else "NULL"
+            )
+        )
         lines += [f"#undef {macro}" for macro in dict.fromkeys(re.findall(r"#define (\w+)", lines[0]))]
         return _without(name, "\n".join(lines)), size + CODE_BYTES[self.safeguard.planner.has_feedback]
 
@@ -112,13 +115,14 @@ class Guarded:
         )
         return 4 * (search + flow) + 2048
 
-    def _opening(self, decides: bool, kept: Tensor, measured: Tensor) -> Sequence[Tensor]:
+    def _opening(self, decides: bool, kept: Tensor, measured: Tensor, desired: Tensor) -> Sequence[Tensor]:
         period, memory = self.period, self.period.memory
         belief = measured = period.own.wrap(measured)
         if memory.is_needed:
             seen, belief = memory.observe(torch.where(kept[:, :1] > 0, kept[:, 1:], memory.blank.like(kept)), measured)
             kept = torch.cat([torch.ones_like(kept[:, :1]), seen], -1)
-        return [kept, measured, *([period.model.policy(belief)] if decides else [])]
+        rescue = [period.model.backup(belief)] if self.safeguard.wants_rescue else []
+        return [kept, measured, period.model.policy(belief) if decides else desired, *rescue]
 
     def _closing(self, kept: Tensor, control: Tensor) -> Sequence[Tensor]:
         memory = self.period.memory

@@ -2,14 +2,15 @@
 
 int guard_bytes(void) { return sizeof(Guard); }
 
-/* Each row of `rows` is a measurement, the desired command, and room for the command, `acted` and `proved`. */
+/* Each row of `rows` is a measurement, the desired command, room for the command, `acted` and `proved`, and a rescue. */
 typedef struct { const Safeguard *safeguard; char *guards; float *rows; int mode, count; } Batch;
 
 void run_batch(const Batch *batch) {
     EACH(index, batch->count) {
         Guard *guard = (Guard *)batch->guards + index;
-        float *row = batch->rows + (size_t)index * (SENSED + 2 * INPUTS + 2), *command = row + SENSED + INPUTS;
-        command[INPUTS] = safeguard_step(guard, batch->safeguard, batch->mode, row, row + SENSED, command);
+        float *row = batch->rows + (size_t)index * (SENSED + 3 * INPUTS + 2), *command = row + SENSED + INPUTS;
+        const float *rescue = command + INPUTS + 2;
+        command[INPUTS] = safeguard_step(guard, batch->safeguard, batch->mode, row, row + SENSED, rescue, command);
         command[INPUTS + 1] = guard->is_proved;
     }
 }

@@ -101,6 +101,9 @@ class Safeguard:
         self.memory_size = checker.library.guard_bytes() // 4
         self.tracks_commands = bool(declared.delay or declared.actuated)
         """Whether it must be told of every command, also of those that it does not guard."""
+        self.wants_rescue = planner.has_feedback or planner.weights is not None
+        """Whether the game's backup should act until a plan is accepted. Near the edge of the safe set it holds states
+        that a backup on its way to rest would lose. A plain halt does no worse, and saves that network's flash."""
 
     def judge(self, measured: Any) -> Judged:
         """For plants that start idle."""
@@ -132,14 +135,16 @@ class Guards:
         self.memory = np.zeros((count, safeguard.memory_size), np.float32)
         if memory is not None:
             self.memory[:] = memory
-        self.rows = np.zeros((count, sizes["SENSED"] + 2 * sizes["INPUTS"] + 2), np.float32)
-        columns = np.split(self.rows, np.cumsum([sizes["SENSED"], sizes["INPUTS"], sizes["INPUTS"], 1]), -1)
-        self.measured, self.desired, self.command, self.acted, self.proved = columns
+        self.rows = np.full((count, sizes["SENSED"] + 3 * sizes["INPUTS"] + 2), np.nan, np.float32)
+        columns = np.split(self.rows, np.cumsum([sizes["SENSED"], sizes["INPUTS"], sizes["INPUTS"], 1, 1]), -1)
+        self.measured, self.desired, self.command, self.acted, self.proved, self.rescue = columns
+        self.in_force = self.memory.view(np.int32)[:, 1]
+        """`is_proved` of guard.c."""
         self._whole = self._batch(0, count)
         self._address = ctypes.addressof(self._whole)
 
     def step(self, mode: int) -> None:
-        """From `measured` and `desired` to the others."""
+        """From `measured`, `desired` and `rescue` to the others."""
         self._whole.mode = mode
         if len(self.rows) <= SHARE:
             self._run(self._address)

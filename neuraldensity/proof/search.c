@@ -151,10 +151,12 @@ static int choose(Search *search, const float *wanted) {
 enum { PASSING = -1, SHIELDING, FILTERING };
 
 /* One period. Returns whether the command differs from `desired`, once that is clipped to its set. While PASSING it
- * only takes note of the command, and nothing is proved. */
+ * only takes note of the command, and nothing is proved. Until a plan is accepted the command is `rescue`, or the
+ * backup's if that is NULL or NaN. */
 static int safeguard_step(Guard *guard, const Safeguard *safeguard, int mode, const float *measured,
-    const float *desired, float *command) {
+    const float *desired, const float *rescue, float *command) {
     Search search;
+    const int may_rescue = !guard->is_proved && rescue && rescue[0] == rescue[0];
     float wanted[INPUTS];
     const Plant *plant = safeguard->plant;
     search.guard = guard, search.command = command;
@@ -172,6 +174,7 @@ static int safeguard_step(Guard *guard, const Safeguard *safeguard, int mode, co
         search.starts_clear = await_effect(&search.check, guard) && search.check.is_clear;
         search.start = *search.check.tube;
         if (!choose(&search, wanted) && guard->is_proved) follow(guard, plant, safeguard->rests, command);
+        if (may_rescue && !guard->is_proved) memcpy(command, rescue, sizeof wanted), limit(command, plant, NULL);
     }
     commit(guard, &search.check, command);
     int acted = 0;
