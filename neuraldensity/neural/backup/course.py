@@ -29,7 +29,7 @@ DRAWN, POOL, TRIED = 32_768, 4096, 64
 SERVES = 0.5
 """The least share of the supply. From other starts the backup overrides every command until a plan is accepted."""
 SUFFICES = 0.9
-"""The share of the trial from which a halt must be proved, for feedback not to be tried."""
+"""The share of the trial from which plans must be accepted, for the search to go no further."""
 RETREAT = 0.3
 """The backup ends with the clearance that its roomiest rest needs, up to this many scales."""
 SHARES = 0.7, 0.5, 0.35, 0.25, 0.1, 0.0
@@ -108,7 +108,17 @@ class BackupCourse:
         return guided if trial.score(guided) > trial.score(plain) + 0.005 else plain
 
     def _steering(self, steering: Steering, choice: Choice, pool: Tensor, trial: Trial) -> Safeguard | None:
+        """Before there is a network, soft feedback often looks best. A stiff one needs a network that leaves it room,
+        so it gets a try of its own if the first falls short."""
         choice = steering.improved(choice, trial, [1.0], every=3)
+        first = self._with_network(steering, choice, pool, trial)
+        if first is None or trial.share(first) >= SUFFICES or len(steering.holds) == 1:
+            return first
+        steering.forget_network()
+        second = self._with_network(steering, steering.stiff(choice), pool, trial)
+        return max(filter(None, [first, second]), key=trial.score)
+
+    def _with_network(self, steering: Steering, choice: Choice, pool: Tensor, trial: Trial) -> Safeguard | None:
         steering.keep_law(choice)
         if (plain := steering.safeguard(choice)) is None:
             return None

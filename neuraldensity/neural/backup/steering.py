@@ -121,6 +121,10 @@ class Steering:
             for feedback in (snug, even(1), even(2.5), even(4)):
                 yield from (Choice(hold, pieces, even(law), feedback) for law in (0.5, 2))
 
+    def stiff(self, choice: Choice) -> Choice:
+        feedback = (2.5,) * self.declared.size + (0.0,) * len(self.declared.input_radius)
+        return replace(choice, hold=self.holds[0], feedback=feedback)
+
     def improved(self, choice: Choice, trial: Trial, strides: Iterable[float], every: int = 1) -> Choice:
         """One weight at a time, for as long as that pays."""
         score, choice = self.best([choice], trial, every)
