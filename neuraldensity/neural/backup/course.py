@@ -104,7 +104,9 @@ class BackupCourse:
         goal = Goal(
             1.5 * self.horizon, stops, tolerance, np.zeros(plain.checker.axes), np.zeros(system.constraint_count)
         )
-        guided = Safeguard(plain.checker, replace(planner, **self._trained(plain, goal, pool)))
+        guided = halting.retimed(
+            plain.checker, replace(planner, **self._trained(plain, goal, pool)), trial, self.horizon
+        )
         return guided if trial.score(guided) > trial.score(plain) + 0.005 else plain
 
     def _steering(self, steering: Steering, choice: Choice, pool: Tensor, trial: Trial) -> Safeguard | None:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -49,6 +50,15 @@ def halt(declared: Declared, lean: np.ndarray, trial: Trial, horizon: float) -> 
     pairs = zip(candidates, _pinned(declared, candidates, horizon), strict=True)
     guards = (Safeguard(checker, planner) for pair in pairs for planner in planners(*pair))
     return max(guards, key=lambda guard: trial.score(guard, every=3))
+
+
+def retimed(checker: Checker, planner: Planner, trial: Trial, horizon: float) -> Safeguard:
+    """A network changes its input on the way, and may be worth shorter steps than a plain halt."""
+    holds = {max(1, round(horizon / checker.declared.own.period / count)) for count in (*STRIDES, 2 * STRIDES[0])}
+    planners = (
+        replace(planner, hold=hold, first_hold=min(first, hold)) for hold in sorted(holds) for first in FIRST_HOLDS
+    )
+    return max((Safeguard(checker, one) for one in planners), key=trial.score)
 
 
 def is_a_stop(safeguard: Safeguard) -> bool:
