@@ -1,5 +1,6 @@
 """Time one call of cruise control's loop from Python, beside cbfpy and IPOPT: python benchmarks/latency.py RUN"""
 
+import os
 import sys
 import time
 from functools import partial
@@ -12,7 +13,7 @@ from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import System
 from neuraldensity.problems import Platoon
 
-CALLS = 4000
+CALLS, ROUNDS = 4000, 15
 
 
 def median_seconds(decide, states) -> float:
@@ -34,20 +35,26 @@ def drive(loop, desired) -> np.ndarray:
     return np.array(states[:-1])
 
 
-def cbfpy_seconds(states: np.ndarray) -> float:
-    """Its own cruise example, with the settings that this makes on import."""
+def cbfpy_call():
+    """Its own cruise example, with the settings that it recommends."""
+    os.environ.update(JAX_ENABLE_X64="1", JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_cpu_multi_thread_eigen=false")
     from cbfpy.examples import adaptive_cruise_control_demo as demo
 
     rival, wanted = demo.CLFCBF.from_config(demo.ACCConfig()), np.array([24.0, 24.0, 40.0])
-    return median_seconds(lambda state: np.asarray(rival.controller(state, wanted)), states[:, [1, 0, 2]])
+    return lambda state: np.asarray(rival.controller(state, wanted))
 
 
 def main(run: str) -> None:
+    calls = {}
     for kind, shield, desired in (("bare", False, None), ("shielded", True, None), ("filter", False, 2.0)):
         controller = nd.load_controller(run, shield)
         states = drive(controller.start(), desired)  # that command is eased in every period
-        print(f"{kind}: {1e6 * median_seconds(partial(controller.start(), desired=desired), states):.1f} µs")
-    print(f"cbfpy: {1e6 * cbfpy_seconds(states):.1f} µs")
+        calls[kind] = partial(controller.start(), desired=desired), states
+    calls["cbfpy"] = cbfpy_call(), np.ascontiguousarray(states[:, [1, 0, 2]])
+    # In turns, since a shared machine's speed wanders.
+    rounds = np.array([[median_seconds(*call) for call in calls.values()] for _ in range(ROUNDS)])
+    for kind, seconds in zip(calls, np.median(rounds, 0), strict=True):
+        print(f"{kind}: {1e6 * seconds:.1f} µs")
     with seeded("latency"):
         states = System(controller.problem).supply.sample(100).numpy()
     # A platoon of one is cruise control. 40 steps of 0.25 s cover the longest stop.

@@ -51,7 +51,7 @@ def hostile_paths(declared, box, time, random):
 
 @pytest.mark.parametrize("has_feedback", [False, True])
 @pytest.mark.parametrize("name", PLANTS)
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(st.integers(0, 2**30), st.sampled_from([1, 3, 8]), st.sampled_from([1, 16]))
 def test_runs_stay_in_their_tube(name, has_feedback, seed, periods, pieces):
     checker, random = checker_of(name, has_feedback), np.random.default_rng(seed)

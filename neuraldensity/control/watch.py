@@ -14,6 +14,7 @@ from neuraldensity.definition.problem import Problem
 
 DEPTH, MOST_ITEMS, MOST_NUMBERS = 3, 64, 1024
 """It is asked at every call, so it looks only so far into objects, containers and arrays."""
+_ARRAYS = np.ndarray, Tensor
 
 
 class Watch:
@@ -81,7 +82,7 @@ def _is_immutable(value: Any) -> bool:
 def _mark(read: Callable[[], Any]) -> Any:
     try:
         value = read()
-        if isinstance(value, np.ndarray | Tensor):
+        if isinstance(value, _ARRAYS):
             array = value.numpy(force=True) if isinstance(value, Tensor) else value
             return (array if array.size < MOST_NUMBERS else array.flat[:: 1 + array.size // MOST_NUMBERS]).tobytes()
         return value if value == value else "NaN"

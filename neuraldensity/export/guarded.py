@@ -41,7 +41,8 @@ class Guarded:
 
     def in_python(self, filters: bool) -> Callable[..., list[np.ndarray]]:
         period, size = self.period, self.period.memory_size
-        opening, closing = map(period.model.system.fused, (partial(self._opening, not filters), self._closing))
+        opening = period.model.system.fused(partial(self._opening, not filters))
+        closing = period.model.system.fused(self._closing)
 
         @torch.no_grad()
         def call(memory: np.ndarray, measured: np.ndarray, *desired: np.ndarray) -> list[np.ndarray]:
