@@ -1,7 +1,7 @@
 """SOAP, with a step written for small layers."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -43,3 +43,7 @@ class SmallLayerSOAP(SOAP):
             if step % group["precondition_frequency"] == 0:
                 state["Q"] = self.get_orthogonal_matrix_qr(state)
         return loss
+
+
+def optimizer_for(parameters: Iterable[torch.nn.Parameter]) -> SmallLayerSOAP:
+    return SmallLayerSOAP(list(parameters), betas=(0.9, 0.99), weight_decay=0, precondition_frequency=20)

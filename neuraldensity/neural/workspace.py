@@ -7,7 +7,7 @@ import torch
 from neuraldensity.base.settings import NeuralSettings
 from neuraldensity.models.model import Filtering
 from neuraldensity.models.networks import NeuralModel
-from neuraldensity.neural.optimizer import SmallLayerSOAP
+from neuraldensity.neural.optimizer import optimizer_for
 from neuraldensity.neural.plan import make_plan
 from neuraldensity.neural.records import Attacks, Horizon, Position, Rounds, restored
 from neuraldensity.simulation.scales import Scales
@@ -65,9 +65,7 @@ class Workspace:
         key = "+".join(names)
         if key not in self._optimizers:
             parameters = [parameter for name in names for parameter in self.model.networks[name].parameters()]
-            self._optimizers[key] = SmallLayerSOAP(
-                parameters, betas=(0.9, 0.99), weight_decay=0, precondition_frequency=20
-            )
+            self._optimizers[key] = optimizer_for(parameters)
             if key in self._stored_optimizers:
                 self._optimizers[key].load_state_dict(self._stored_optimizers.pop(key))
         return self._optimizers[key]

@@ -1,6 +1,7 @@
 """The training of the backup that ends at rest."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,14 +11,14 @@ from neuraldensity.definition.sets import Ball, Box, Constant, InputSet
 from neuraldensity.definition.system import least
 from neuraldensity.models.layers import MLP, clip
 from neuraldensity.models.planner import SIGHT, WIDTH
-from neuraldensity.neural.optimizer import SmallLayerSOAP
+from neuraldensity.neural.optimizer import optimizer_for
 from neuraldensity.neural.safety.game import (
     LOST,
     STEEPEST_MARGIN,
+    capped,
     is_far_out,
     scaled_clearance,
     tamed,
-    without_overflow,
 )
 from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.workspace import Workspace
@@ -101,9 +102,7 @@ class BackupStage(Stage):
         self._rollout, self._figures = self.system.loop(self._advance), dict[str, Tensor]()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return SmallLayerSOAP(
-            list(self.trained.parameters()), betas=(0.9, 0.99), weight_decay=0, precondition_frequency=20
-        )
+        return optimizer_for(self.trained.parameters())
 
     def weights(self) -> np.ndarray:
         """As proof/planner.c reads them."""
@@ -160,7 +159,7 @@ class BackupStage(Stage):
         is_lost = least(scaled_clearance(self.model, state.detach()[None])[0])[:, None] < -LOST
         after = torch.where(is_lost | is_far_out(system, after.detach()), state, after)
         if after.requires_grad:
-            after.register_hook(self._capped)
+            after.register_hook(partial(capped, system, STEEPEST_MARGIN / (0.5 * self.work.settings.batch_size)))
         halfway = system.confine(state + flow.displacement(system, state, after) / 2)
         apart = flow.displacement(system, self._target.like(after), after) * self._nearness.like(after)
         return (
@@ -168,11 +167,6 @@ class BackupStage(Stage):
             scaled_clearance(self.model, torch.stack([halfway, after])).amin(0),
             apart.square().sum(-1).log1p(),
         )
-
-    def _capped(self, gradient: Tensor) -> Tensor:
-        gradient = without_overflow(gradient)
-        size = (gradient * self.system.width.like(gradient)).norm(dim=-1, keepdim=True)
-        return gradient * (STEEPEST_MARGIN / (0.5 * self.work.settings.batch_size) / (size + 1e-30)).clamp(max=1)
 
 
 def _within(inputs: InputSet, headroom: np.ndarray) -> InputSet:

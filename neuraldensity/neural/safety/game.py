@@ -1,5 +1,6 @@
 """The two players of h(x) = max_u min_d min_t clearance(x_t): the backup and the adversary."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -85,17 +86,18 @@ class Game:
         is_lost = least(scaled_clearance(model, state.detach()[None])[0])[:, None] < -LOST
         after = torch.where(is_lost | is_far_out(model.system, after.detach()), state, after)
         if after.requires_grad:
-            after.register_hook(self._capped)
+            after.register_hook(partial(capped, model.system, self._steepest))
         # A long step could jump a thin obstacle, and the backup would learn to.
         moved = flow.displacement(model.system, state, after)
         seen = [model.system.confine(state + share * moved) for share in (1 / 3, 2 / 3)]
         return after, state.detach(), scaled_clearance(model, torch.stack([*seen, after])).amin(0)
 
-    def _capped(self, gradient: Tensor) -> Tensor:
-        """Through unstable dynamics, gradients grow exponentially with the horizon."""
-        gradient = without_overflow(gradient)
-        size = (gradient * self.model.system.width.like(gradient)).norm(dim=-1, keepdim=True)
-        return gradient * (self._steepest / (size + 1e-30)).clamp(max=1)
+
+def capped(system: System, steepest: float, gradient: Tensor) -> Tensor:
+    """Through unstable dynamics, gradients grow exponentially with the horizon."""
+    gradient = without_overflow(gradient)
+    size = (gradient * system.width.like(gradient)).norm(dim=-1, keepdim=True)
+    return gradient * (steepest / (size + 1e-30)).clamp(max=1)
 
 
 def is_far_out(system: System, state: Tensor) -> Tensor:
