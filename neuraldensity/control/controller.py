@@ -146,7 +146,9 @@ class Controller:
             return safeguard_of(self._model) if self._model.planner else None
         except Unprovable as reason:
             warnings.warn(
-                f"This run's proof does not hold here, since {reason}. The sampled safeguard serves.", stacklevel=2
+                f"This run's proof does not hold here, since {reason}. The sampled safeguard serves; attack it with "
+                "`neuraldensity evaluate` first.",
+                stacklevel=2,
             )
             return None
 

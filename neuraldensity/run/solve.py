@@ -27,7 +27,7 @@ from neuraldensity.evidence.safe_set import SHARE_IN_TRAINING, runs_for
 from neuraldensity.models.model import Model
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.neural.team import Team
-from neuraldensity.plant.layer import declared, own_of
+from neuraldensity.plant.layer import declared, memory_of, own_of
 from neuraldensity.report.page import write_page
 from neuraldensity.report.text import summary
 from neuraldensity.run import verdict
@@ -200,10 +200,12 @@ def _examine(checkup: Checkup, job: Job) -> None:
         checkup.add(of_last_round(checkup.report.history[-1]))
         checkup.audit("bare", model.policy, job.audit, job.seed)
     if system.has_constraints:
-        runs = 2 * runs_for(job.audit) if system.is_filter_only else runs_for(job.audit, SHARE_IN_TRAINING)
-        checkup.attack_filter(job.audit, job.seed, runs, is_brief=not system.is_filter_only)
-        checkup.audit_safe_set(job.audit, job.seed)
         checkup.examine_proof(job.audit, job.seed)
+        # With memory there is only the loop, and where that is proved no call reaches the sampled filter.
+        if system.is_filter_only or not (checkup.report.is_proved and memory_of(model.system).is_needed):
+            runs = 2 * runs_for(job.audit) if system.is_filter_only else runs_for(job.audit, SHARE_IN_TRAINING)
+            checkup.attack_filter(job.audit, job.seed, runs, is_brief=not system.is_filter_only)
+        checkup.audit_safe_set(job.audit, job.seed)
     if not system.is_filter_only:
         checkup.compare(job.audit, job.seed)
     if system.has_constraints:

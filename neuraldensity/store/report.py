@@ -283,3 +283,7 @@ class Report(Verdict):
     """Of a run that diverged."""
     seconds: float | None = optional()
     stages: list[Any] = optional(list)
+
+    @property
+    def is_proved(self) -> bool:
+        return self.proof is not None and self.proof.status == "proved"

@@ -13,7 +13,7 @@ def safeguard_fault(report: Report) -> str | None:
 
 def safeguard_warning(report: Report) -> str | None:
     fault = safeguard_fault(report)
-    where = " outside the loop of start(), which is proved" if report.proof and report.proof.status == "proved" else ""
+    where = " outside the loop of start(), which is proved" if report.is_proved else ""
     return fault and f"Do not rely on the shield or the live filter{where}: {fault}."
 
 
