@@ -22,8 +22,8 @@ from neuraldensity.base.seeding import seeded
 from neuraldensity.control.proved import safeguard_of
 from neuraldensity.export.c_graph import literal
 from neuraldensity.export.c_source import c_files
-from neuraldensity.export.guarded import Guarded
-from neuraldensity.export.traced import Period, trace
+from neuraldensity.export.looped import Looped
+from neuraldensity.export.traced import Period
 
 STATES, INSTRUCTIONS_IN_A_TICK = 200, 40
 GCC = "arm-none-eabi-gcc -O2 -std=c99 -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -I."
@@ -41,8 +41,8 @@ def row(model, kind: str, folder: Path) -> list[str]:
         return subprocess.run(command.split(), cwd=folder, check=True, capture_output=True, text=True).stdout
 
     period = Period(model, shield=kind == "shielded")
-    guarded = Guarded(period, safeguard_of(model)) if model.planner and kind != "bare" else None
-    files, stated = c_files(trace(period, filters=kind == "filter"), "controller", guarded=guarded)
+    safeguard = safeguard_of(model) if model.planner and kind != "bare" else None
+    files, stated = c_files(Looped(period, kind == "filter", safeguard), "controller")
     with seeded("benchmark"):
         states = torch.cat([region.sample(STATES // 2) for region in (period.own.supply, period.own.domain)])
         states = torch.cat([states, near_the_edge(model, period)])

@@ -13,14 +13,12 @@ import torch
 from stages import model_of
 
 from neuraldensity.base.seeding import seeded
-from neuraldensity.compiled.special import in_numpy
 from neuraldensity.control.filter import Filter
 from neuraldensity.control.proved import safeguard_of
 from neuraldensity.evidence.deployed import deployed
-from neuraldensity.evidence.hostile import extreme_commands
-from neuraldensity.export.guarded import Guarded
+from neuraldensity.evidence.hostile import extreme_commands, from_outside
+from neuraldensity.export.looped import Looped
 from neuraldensity.export.traced import Period
-from neuraldensity.plant.truth import Plant
 from neuraldensity.proof.native import ACCEPTED
 from neuraldensity.proof.safeguard import FILTERING, Guards
 from neuraldensity.simulation import flow, signals
@@ -30,27 +28,12 @@ STARTS, RUNS, LIFETIMES, TIMED_RUNS, TIMED_PERIODS = 4000, 40, 4, 6, 400
 
 def runs_of(model, decide, starts, duration):
     """`decide(rows, measurements, commands)` is asked once a period."""
-    system, commands = model.system, extreme_commands(model.system, len(starts), duration)
-
-    def script(times, live):
-        return torch.cat([live[:, None].expand(len(times), -1, -1), commands.script(times, live)], -1)
-
-    def law(state, cues):
-        measured = system.parts(state).measured if isinstance(system, Plant) else state
-        return in_numpy(
-            lambda desired, seen, rows: decide(rows[:, 0].astype(int), seen, desired),
-            cues[:, 1:],
-            measured,
-            cues[:, :1],
-        ), 0
-
-    return flow.simulate(
-        system, flow.Tuned(law, signals.Scripted(script)), signals.feedback(model.disturbance), starts, duration
-    )
+    policy = from_outside(model.system, decide, extreme_commands(model.system, len(starts), duration))
+    return flow.simulate(model.system, policy, signals.feedback(model.disturbance), starts, duration)
 
 
-def cost(model, guarded, starts):
-    memory, period = np.zeros((len(starts), guarded.memory_size), np.float32), guarded.in_python(filters=False)
+def cost(model, looped, starts):
+    memory, period = np.zeros((len(starts), looped.memory_size), np.float32), looped.in_python()
 
     def decide(rows, measured, _):
         memory[rows], control, _ = period(memory[rows], measured)
@@ -84,7 +67,7 @@ def row(model) -> list[str]:
     supply, domain, starts = own.supply.sample(STARTS), own.domain.sample(STARTS), plant.system.supply.sample(RUNS)
     shares = [(safeguard.judge(states).verdict == ACCEPTED).mean() for states in (supply, domain)]
     learned = Filter(model).in_safe_set(periods[0].memory.first_belief(domain)).float().mean().item()
-    bare, shielded = (cost(plant, Guarded(period, safeguard), starts) for period in periods)
+    bare, shielded = (cost(plant, Looped(period, False, safeguard), starts) for period in periods)
     times = decision_times(plant, safeguard, starts[:TIMED_RUNS])
     ratio = f"{shielded / bare:.3f}" if shielded > 1e-6 else "both near 0"
     speed = f"{1e6 * np.median(times):,.0f} µs", f"{1e6 * times.max():,.0f} µs", f"{times.max() / own.period:.1%}"

@@ -22,9 +22,9 @@ hydra:
       Train a controller, audit it and write a run folder. Exits 0 only if it is safe.
 
       problem=     acc, air3d, cart_pole, double_integrator, lagged_acc, obstacle, pendulum,
-                   platoon, quadrotor, or custom with problem.file=my_problem.py
+                   platoon, quadrotor, warehouse, or custom with problem.file=my_problem.py
       solver=      neural, grid
       trainer=     cpu, ddp, gpu
-      experiment=  acc_comfort, acc_vehicle
+      experiment=  acc_comfort, acc_vehicle, warehouse
       debug=       smoke
       hydra.run.dir=DIR chooses the folder, and --multirun sweeps.

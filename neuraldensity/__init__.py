@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from neuraldensity.definition.ordinary import Recordings as Recordings
     from neuraldensity.definition.problem import Problem as Problem
     from neuraldensity.definition.problem import State as State
+    from neuraldensity.definition.scene import Map as Map
+    from neuraldensity.definition.scene import Movers as Movers
+    from neuraldensity.definition.scene import Scene as Scene
     from neuraldensity.definition.sets import Ball as Ball
     from neuraldensity.definition.sets import Box as Box
     from neuraldensity.definition.supply import Region as Region
@@ -31,6 +34,7 @@ if TYPE_CHECKING:
     from neuraldensity.run.solve import Solution as Solution
     from neuraldensity.run.solve import resume as resume
     from neuraldensity.run.solve import solve as solve
+    from neuraldensity.scenes.occupancy import OccupancyMap as OccupancyMap
 
 _MODULES = {
     "evidence.cbf": ["CbfFilter"],
@@ -46,6 +50,8 @@ _MODULES = {
     "definition.sets": ["Ball", "Box"],
     "base.settings": ["AuditSettings", "GridSettings", "NeuralSettings", "TrainerSettings"],
     "definition.supply": ["Region"],
+    "definition.scene": ["Map", "Movers", "Scene"],
+    "scenes.occupancy": ["OccupancyMap"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)

@@ -111,9 +111,9 @@ def test_repeats_that_add_up_to_the_period_are_welcome(wall):
 def test_an_automatic_reset_clears_the_memory(worn):
     env = SafetyFilter(gymnasium.wrappers.Autoreset(ProblemEnv(WornWall(), steps=3)), worn.controller)
     list(episode(env, 1))
-    assert env._loop._memory is not None
+    assert env._loop._kept is not None
     env.step(np.float32([1]))
-    assert env._loop._memory is None
+    assert env._loop._kept is None
 
 
 @pytest.mark.parametrize("problem", [Wall(), WornWall()])

@@ -14,7 +14,17 @@ from neuraldensity.proof import native
 from neuraldensity.proof.program import Instructions
 
 pytestmark = needs_compiler
-SIZES = {"STATES": 2, "SENSED": 2, "INPUTS": 1, "PUSHES": 0, "CONSTRAINTS": 1, "PENDING": 0, "REGISTERS": 32}
+SIZES = {
+    "STATES": 2,
+    "SENSED": 2,
+    "INPUTS": 1,
+    "PUSHES": 0,
+    "CONSTRAINTS": 1,
+    "PENDING": 0,
+    "MAPS": 0,
+    "MOVERS": 0,
+    "REGISTERS": 32,
+}
 mp = mpmath.mp.clone()
 mp.prec = 400
 

@@ -200,8 +200,8 @@ def test_the_c_is_clean_and_keeps_its_guard_or_does_not_build(compiler, worn, wa
     if not shutil.which(compiler):
         pytest.skip(f"no {compiler}")
     for name, run in {"table": wall_grid, "worn": worn}.items():
-        traced = checked.trace(checked.Period(run.controller._model, shield=True), filters=True)
-        for file, content in c_source.c_files(traced, name, {})[0].items():
+        looped = checked.Looped(checked.Period(run.controller._model, shield=True), filters=True)
+        for file, content in c_source.c_files(looped, name, {})[0].items():
             (tmp_path / file).write_bytes(content)
 
     def build(*flags):

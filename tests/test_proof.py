@@ -170,8 +170,11 @@ def test_a_plant_that_is_worse_than_declared_voids_the_plan():
 def test_one_plant_is_served_as_a_batch_is():
     for shield, desired in ((False, None), (True, None), (False, 9)):
         controller = nd.Controller(planned(*PLANS["cruise"]), shield)
-        alone, together = controller.start(), controller.start()
         for state in ([13, 13, 25], np.float32([10, 20, 56]), np.array([0.0, 20, 30])):
+            alone, together = controller.start(), controller.start()
+            for loop, given in ((alone, state), (together, [state])):  # the first call is never a shortcut
+                loop(given, desired)
+                loop.reset([0])
             one, batch = alone(state, desired), together(np.array([state]), desired)
             assert one == pytest.approx(batch[0], abs=1e-4) and one.dtype == batch.dtype
             assert (alone.proved, alone.acted) == (together.proved[0], together.acted[0])

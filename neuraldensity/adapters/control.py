@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from neuraldensity.base.errors import InputError, missing_extra
+from neuraldensity.base.precision import in_float32
+from neuraldensity.control.arrays import States
 from neuraldensity.control.controller import Controller
-from neuraldensity.control.loop import Loop
 from neuraldensity.definition.problem import Problem, State
 from neuraldensity.definition.sets import Box, Constant
 from neuraldensity.definition.system import input_names
@@ -123,7 +124,7 @@ class _Period:
 
     def __init__(self, controller: Controller, filters: bool) -> None:
         # It is asked again and again at one time, so it has the sampled safeguard, which keeps no plan.
-        self._loop, self._own, memory = Loop(controller), controller._own, controller._remembering.memory
+        self._controller, self._own, memory = controller, controller._own, controller._remembering.memory
         self.size = (1 + memory.size) * memory.is_needed
         commands = [2 * self._own.controls.radius.exact.numpy()] * filters
         self._ranges = np.concatenate([self._own.width.exact.numpy(), *commands])
@@ -156,11 +157,21 @@ class _Period:
         self._last = point, self._exact(point)
         return self._last[1].copy()
 
+    @in_float32()
+    @torch.no_grad()
     def _exact(self, point: np.ndarray) -> np.ndarray:
-        loop, (kept, measured, desired) = self._loop, np.split(point, [self.size, self.size + self._own.size])
-        loop._memory = torch.tensor(kept[None, 1:], dtype=torch.float32) if self.size and kept[0] > 0.5 else None
-        control = loop(measured, desired if desired.size else None)
-        return control if loop._memory is None else np.concatenate([[1], loop._memory[0].numpy(), control])
+        kept, measured, desired = np.split(point, [self.size, self.size + self._own.size])
+        controller, states = self._controller, States(self._own, measured)
+
+        def decide(belief: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+            return controller._decided(states.inferring(belief), desired if desired.size else None)
+
+        if not self.size:
+            return states.answer_control(self._own, decide(states.batch)[0])
+        remembering = controller._remembering
+        memory = torch.tensor(kept[1:]) if kept[0] > 0.5 else remembering.memory.blank.exact
+        memory, control, _ = remembering.period(memory[None].float(), states.batch, decide)
+        return np.concatenate([[1], memory[0].numpy(), states.answer_control(self._own, control)])
 
 
 def as_iosystem(controller: Controller, *, filter: bool = False, name: str = "controller") -> ct.NonlinearIOSystem:

@@ -103,8 +103,11 @@ class ExportConfig(RunConfig):
     name: str = "controller"
     opset: int | None = None
     output: str | None = None
+    field: bool = False
 
     def __post_init__(self) -> None:
+        if self.field and self.format != "fmu":
+            raise InputError("field= applies to format=fmu; C always has those calls. Leave it out.")
         if self.format not in ("onnx", "c", "fmu"):
             raise InputError(f"format={self.format} is not known. Choose onnx or c, or fmu for a simulator.")
         if self.opset is not None and self.format != "onnx":

@@ -146,7 +146,7 @@ def export(given: DictConfig) -> None:
     origin = provenance.of_export(store.read_report(run.folder), problem, run.folder / store.CONTROLLER)
     options = config.format, config.shield, config.name, config.filter, config.opset
     with _progress() as monitor:
-        print(done := export(run.model, folder, *options, origin, monitor))
+        print(done := export(run.model, folder, *options, origin, monitor, config.field))
     for what, found in done.audits.items():
         if found.unsafe_runs:
             run.record(

@@ -34,13 +34,14 @@ class States:
             raise InputError(
                 f"Got shape {array.shape}. Give ({system.size},) or (batch, {system.size}): {_names(system)}."
             )
-        self._single = array.ndim == 1
+        self.is_single = array.ndim == 1
         array = array.reshape(-1, system.size)
         if not np.abs(array).max(initial=0) < LARGEST:
             row, axis = np.argwhere(~(np.abs(array) < LARGEST))[0]
-            place = "" if self._single else f" in row {row}"
+            place = "" if self.is_single else f" in row {row}"
             raise InputError(
-                f"{system.states[axis].name} is {array[row, axis]}{place}. Give finite states; check the sensor."
+                f"{system.states[axis].name} is {array[row, axis]}{place}. Give finite states, or a loop None for a "
+                "lost sample; check the sensor."
             )
         # Wrapped first, in the caller's precision: a legacy law need not be periodic itself.
         self.batch = system.wrap(torch.from_numpy(array.copy(order="C"))).float()
@@ -53,21 +54,24 @@ class States:
 
     def commands(self, system: System, given: Any) -> np.ndarray:
         """A command for each state, clipped to the control set, in double precision. One serves a whole batch."""
-        size, count = system.controls.size, len(self.batch)
-        _require_unmasked(given, "command")
+        return system.controls.project(torch.from_numpy(self.numbers(system.controls.size, given, "command"))).numpy()
+
+    def numbers(self, size: int, given: Any, what: str) -> np.ndarray:
+        count = len(self.batch)
+        _require_unmasked(given, what)
         try:
             array = np.asarray(given.detach().cpu().double() if isinstance(given, Tensor) else given)
             array = array.astype(float, casting="same_kind")
         except (TypeError, ValueError) as error:
-            raise InputError(f"A command must be an array of {size} real number(s).") from error
+            raise InputError(f"The {what} must be an array of {size} real number(s).") from error
         if size == 1 and array.shape in ((), (count,)):
             array = array.reshape(-1, 1)
         if array.shape not in ((size,), (1, size), (count, size)):
-            wanted = f"({size},)" if self._single else f"({count}, {size}), or ({size},) for all"
-            raise InputError(f"The command has shape {array.shape}. Give {wanted}.")
+            wanted = f"({size},)" if self.is_single else f"({count}, {size}), or ({size},) for all"
+            raise InputError(f"The {what} has shape {array.shape}. Give {wanted}.")
         if not np.isfinite(array).all():
-            raise InputError("The command is NaN or infinite. Give finite commands; check what sends them.")
-        return system.controls.project(torch.from_numpy(np.broadcast_to(array, (count, size)).copy())).numpy()
+            raise InputError(f"The {what} is NaN or infinite. Give finite commands; check what sends them.")
+        return np.broadcast_to(array, (count, size)).copy()
 
     def map(self, function: Callable[[Tensor], Tensor], beside: Tensor | None = None) -> Tensor:
         """In chunks, so that a large batch needs no more memory than its input and output. Columns given `beside`
@@ -81,7 +85,7 @@ class States:
     def answer(self, result: Tensor | np.ndarray) -> Any:
         """`result` as the kind of array, and with the batch shape, that the caller gave."""
         array = result.numpy() if isinstance(result, Tensor) else result
-        array = array[0, ...] if self._single else array
+        array = array[0, ...] if self.is_single else array
         if self._like is None:
             return array.copy() if array.dtype == bool else array.astype(self._dtype)
         floating = self._like.dtype if self._like.is_floating_point() else torch.float32

@@ -19,8 +19,9 @@ from neuraldensity.control.arrays import States
 from neuraldensity.control.filter import Filter
 from neuraldensity.control.live import LiveLoop
 from neuraldensity.control.loop import Loop, Remembering
-from neuraldensity.control.proved import safeguard_of
+from neuraldensity.control.proved import patience_of, safeguard_of
 from neuraldensity.control.restoring import open_model
+from neuraldensity.control.scenic import SceneLoop
 from neuraldensity.control.shield import policy_of
 from neuraldensity.control.watch import Watch
 from neuraldensity.definition.problem import Problem
@@ -59,7 +60,7 @@ class Controller:
         self._filter_warning = filter_warning or (BROKEN if filter_is_unsafe else None)
         self._own, self._shield = own_of(model.system), shield and model.system.has_constraints
         self._watch, self._is_warm = Watch(self.problem, self._use_problem), False
-        self._control = policy_of(model, shield)
+        self._control = policy_of(model, shield and not self._own.scene)
         is_guessed = model.system.has_constraints and not model.filtering.is_measured
         self._filter_doubt = self._filter_warning or (UNTRAINED if is_guessed else None)
         """Told at the filter's first use."""
@@ -88,14 +89,17 @@ class Controller:
         outside = states.map(lambda batch: self._system.outside(batch) | (least(model.margins(batch)) < 0))
         return Decision(states.answer_control(self._own, control), states.answer(acted), states.answer(outside))
 
-    def start(self) -> Loop:
+    def start(self, at_rest: bool = True) -> Loop:
         """The controller with memory: call `loop(measurement)` or `loop(measurement, desired)` once a period.
-        Its filter and its shield are the proved ones, if the run has a proof. Whatever must be compiled is compiled
-        here, and not in the first period."""
+        Its filter and its shield are the proved ones, if the run has a proof. Unless the plant is `at_rest`, nothing is
+        assumed of its actuators and pending commands. Whatever must be compiled is compiled here, and not in the first
+        period."""
         self._heed_changes()
+        if self._own.scene:
+            return SceneLoop(self, at_rest)
         if not self._is_warm:
             self._warm()
-        return LiveLoop(self)
+        return LiveLoop(self, at_rest)
 
     def value(self, state: Any) -> Any:
         """V, the discounted cost to come, penalty included."""
@@ -145,6 +149,10 @@ class Controller:
         try:
             return safeguard_of(self._model) if self._model.planner else None
         except Unprovable as reason:
+            if self._own.scene:
+                raise InputError(
+                    f"A scene needs the proved safeguard, which cannot be made here: {reason}."
+                ) from reason
             warnings.warn(
                 f"This run's proof does not hold here, since {reason}. The sampled safeguard serves; attack it with "
                 "`neuraldensity evaluate` first.",
@@ -158,7 +166,7 @@ class Controller:
 
     @cached_property
     def _remembering(self) -> Remembering:
-        return Remembering(self._system)
+        return Remembering(self._system, patience_of(self._model))
 
     @in_float32()
     def _warm(self) -> None:

@@ -5,12 +5,10 @@ from typing import Any, Protocol
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from neuraldensity.compiled.stepper import Stepper
-from neuraldensity.control.arrays import States
-from neuraldensity.control.loop import Decider, Loop, overwritten
-from neuraldensity.control.shortcut import Shortcut, numbers_in
+from neuraldensity.control.loop import Decider, Given, Loop, overwritten
+from neuraldensity.control.shortcut import Shortcut
 from neuraldensity.definition.system import System
 from neuraldensity.models.model import Model
 from neuraldensity.proof.safeguard import FILTERING, PASSING, SHIELDING, Guards, Safeguard
@@ -32,90 +30,97 @@ class Trained(Decider, Protocol):
 
 class LiveLoop(Loop):
     _controller: Trained
+    _guards: Guards | None
 
-    def __init__(self, controller: Trained, plans: np.ndarray | None = None) -> None:
-        super().__init__(controller)
+    def __init__(self, controller: Trained, at_rest: bool = True, plans: np.ndarray | None = None) -> None:
+        super().__init__(controller, at_rest)
         self._prepare()
-        safeguard = self._safeguard
-        self._guards = Guards(safeguard, len(plans), plans) if safeguard and plans is not None else None
+        if self._safeguard and plans is not None:
+            self._status = self._guards = Guards(self._safeguard, len(plans), plans)
 
-    def __call__(self, measurement: Any, desired: Any = None) -> Any:
-        """The command to send now: the policy's, or the safe one nearest `desired`. A refused call changes nothing."""
-        self._controller._heed_changes()
-        if self._bare is not self._controller._bare:  # the problem has changed
+    def __call__(self, measurement: Any, desired: Any = None, *, applied: Any = None) -> Any:
+        """The command to send now: the policy's, or the safe one nearest `desired`. `measurement` is None for a lost
+        sample. `applied` is what was really sent after the last call, if that may not have been its answer. A refused
+        call changes nothing."""
+        controller = self._controller
+        controller._heed_changes()
+        if self._bare is not controller._bare:  # the problem has changed
             self._prepare()
-        if self._shortcut and (answer := self._by_shortcut(self._shortcut, measurement, desired)) is not None:
+        if self._shortcut and self._guards and (found := self._shortcut(self._guards, measurement, desired, applied)):
+            answer, self._last = found
             return answer
-        return super().__call__(measurement, desired)
+        return super().__call__(measurement, desired, applied=applied)
 
     def reset(self, rows: Any = None) -> None:
-        """Forget everything, or only those `rows` of a batch, given by number or as a mask."""
+        """Start again: all plants, or only those `rows` of a batch, given by number or as a mask."""
         if rows is None:
-            self._guards, self.proved = None, False
+            self._guards = None
         elif self._guards:
-            overwritten(self._guards.memory, rows, 0)
+            overwritten(self._guards.memory, rows, self._blank_guards(1).memory)
         super().reset(rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        kept = {"_memory": self._memory, "acted": self.acted, "proved": self.proved}
-        return LiveLoop, (self._controller, self._guards and self._guards.memory), kept
+        kept = {"_kept": self._kept, "_last": self._last} | ({} if self._guards else {"_status": self._status})
+        return type(self), (self._controller, self._at_rest, self._guards and self._guards.memory), kept
 
     def _prepare(self) -> None:
-        controller, own = self._controller, self._controller._own
-        self._safeguard, self._bare, self._guards = controller._safeguard, controller._bare, None
-        # The sampled shield, and a policy that is a filter, have to say where they acted.
-        is_plain = not controller._model.policy.searches and (self._safeguard or not controller._shield)
-        suits = Shortcut.suits(own) and not controller._remembering.memory.is_needed
-        self._shortcut = Shortcut(own, self._bare if is_plain else None) if suits else None
+        controller = self._controller
+        self._safeguard, self._bare = controller._safeguard, controller._bare
+        self._guards = None
+        suits = self._safeguard and Shortcut.suits(controller._own) and not controller._remembering.memory.is_needed
+        # A policy that is a filter has to say where it acted.
+        policy = None if controller._model.policy.searches else self._bare
+        self._shortcut = Shortcut(controller._own, policy, controller._shield) if suits else None
 
-    def _by_shortcut(self, shortcut: Shortcut, measurement: Any, desired: Any) -> np.ndarray | None:
-        own, kind = self._controller._own, type(measurement)
-        if (
-            not (kind is np.ndarray or kind is list or kind is tuple)
-            or (state := numbers_in(measurement, own.size)) is None
-        ):
-            return None
-        is_guarded = desired is not None or self._controller._shield
-        if is_guarded and self._safeguard and self._safeguard.wants_rescue and not self._is_in_force():
-            return None
-        if desired is not None:
-            command = numbers_in(desired, own.controls.size) if self._safeguard else None
-            decided = command and shortcut.guarded(self._guards_for(1), state, command, True)
-        elif (decided := shortcut.bare(state)) and self._controller._shield:
-            decided = shortcut.guarded(self._guards_for(1), state, decided[0], False)
-        elif decided:
-            self._guards = None
-        if not decided:
-            return None
-        self.acted, self.proved = np.array(decided[1]), np.array(decided[2])
-        is_single = (
-            measurement.dtype.char == "f" if kind is np.ndarray else all(type(value) is np.float32 for value in state)
-        )
-        return np.array(decided[0], np.float32 if is_single else np.float64)
+    def _has_begun(self) -> bool:
+        return bool(self._guards.has_begun.all()) if self._guards else super()._has_begun()
 
-    def _is_in_force(self) -> bool:
-        return self._guards is not None and len(self._guards.in_force) == 1 and bool(self._guards.in_force[0])
+    def _guardian(self, desired: Any) -> Model | None:
+        controller = self._controller
+        is_guarded = desired is not None or controller._shield or controller._model.policy.searches
+        return controller._model if is_guarded and controller._own.has_constraints else None
 
-    def _guards_for(self, count: int) -> Guards:
+    def _blank_guards(self, count: int) -> Guards:
         assert self._safeguard is not None
-        if self._guards is None or len(self._guards.rows) != count:
-            self._guards = Guards(self._safeguard, count)
-        return self._guards
+        guards = Guards(self._safeguard, count)
+        guards.is_restless[:] = not self._at_rest
+        return guards
 
-    def _decided(self, measured: States, believed: States, desired: Any, proved: np.ndarray) -> tuple[Tensor, Tensor]:
-        controller, own, safeguard = self._controller, self._controller._own, self._safeguard
-        mode = FILTERING if desired is not None else SHIELDING if controller._shield else PASSING
-        if safeguard is None or (mode == PASSING and not safeguard.tracks_commands):
-            decided, self._guards = controller._decided(believed, desired), None
-            return decided
-        if desired is None:
+    def _period(self, given: Given) -> np.ndarray:
+        controller, own, states = self._controller, self._controller._own, given.states
+        if self._safeguard is None:
+            return super()._period(given)
+        mode = FILTERING if given.desired is not None else SHIELDING if controller._shield else PASSING
+        kept, _, belief, _ = (
+            self._tracked(given) if controller._remembering.memory.is_needed else (None, None, states.batch, None)
+        )
+        believed, decided = states.inferring(belief), None
+        if mode == FILTERING:
+            commands = states.commands(own, given.desired)
+        elif mode == SHIELDING:
             commands = believed.exact_control(own, believed.map(lambda batch: self._bare.once(batch)[0]))
         else:
-            commands = measured.commands(own, desired)
+            own_input, decided = controller._decided(believed, None)
+            commands = believed.exact_control(own, own_input)
         guards = self._guards_for(len(commands))
-        if safeguard.wants_rescue and mode != PASSING and not guards.in_force.all():
+        if self._safeguard.wants_rescue and mode != PASSING:
             guards.rescue[:] = believed.map(controller._model.backup).numpy()
-        guards.measured[:], guards.desired[:] = measured.batch.numpy(), commands
+        control = self._guarded(guards, given, commands, mode)
+        if decided is not None:
+            guards.acted[decided.numpy()] = 1
+        if kept is not None:
+            self._keep(kept, control)
+        return control
+
+    def _guards_for(self, count: int) -> Guards:
+        return self._guards if self._guards and len(self._guards.rows) == count else self._blank_guards(count)
+
+    def _guarded(self, guards: Guards, given: Given, commands: np.ndarray, mode: int) -> np.ndarray:
+        """A command that passes is returned as it came, not rounded to float32."""
+        guards.measured[:] = np.nan if given.is_lost else given.states.batch.numpy()
+        guards.desired[:], guards.applied[:] = commands, np.nan if given.applied is None else given.applied
         guards.step(mode)
-        acted, proved[:] = guards.acted > 0, guards.proved[:, 0] > 0
-        return torch.from_numpy(np.where(acted, guards.command, commands)), torch.from_numpy(acted[:, 0])
+        guards.rescue[:] = guards.applied[:] = np.nan
+        self._status = self._guards = guards
+        control = torch.from_numpy(np.where(guards.acted > 0, guards.command, commands))
+        return given.states.exact_control(self._controller._own, control)

@@ -8,14 +8,16 @@ from neuraldensity.base.errors import Unprovable
 from neuraldensity.base.precision import in_float32
 from neuraldensity.control.filter import EARLY_EASING, EARLY_SHARE, EASING
 from neuraldensity.models.model import Model
-from neuraldensity.plant.layer import memory_of
+from neuraldensity.plant.layer import memory_of, own_of
 from neuraldensity.proof.declared import Declared
 from neuraldensity.proof.native import Checker
-from neuraldensity.proof.safeguard import Easing, Safeguard
+from neuraldensity.proof.safeguard import PATIENCE, Easing, Safeguard
 from neuraldensity.simulation.scales import input_units
 
 FILTER_BUFFER, SHIELD_BUFFER = 0.0015, 0.0005
 """The margin that each steers to, in clearance scales. At 0 the next plan would often be refused."""
+SCENE_BUFFER = 0.03
+"""In berths. A plant that has come too near for its sensors can prove no way out."""
 FILTER_AMPLE, SHIELD_AMPLE = 2.0, 0.02
 SHIELD_EASING = 60.0
 """In 1 / horizon. A trained policy eases in by itself."""
@@ -35,6 +37,12 @@ def safeguard_of(model: Model) -> Safeguard:
     )
     shield = Easing(SHIELD_BUFFER * scale, SHIELD_AMPLE * scale, units, brisk, brisk, 0)
     live = Easing(FILTER_BUFFER * scale, FILTER_AMPLE * scale, units, fast, slow, EARLY_SHARE)
-    return Safeguard(
-        Checker(Declared(memory_of(system).hardware), planner.has_feedback, planner.detail), planner, [shield, live]
-    )
+    if own_of(system).scene:  # its guide eases in
+        shield = live = Easing(SCENE_BUFFER * scale, SCENE_BUFFER * scale, units, 0, 0, 0)
+    checker = Checker(Declared(memory_of(system).hardware), planner.has_feedback, planner.detail)
+    return Safeguard(checker, planner, [shield, live], patience=patience_of(model))
+
+
+def patience_of(model: Model) -> int:
+    """A frozen sensor contradicts the model only now and then, and less often the shorter the period is."""
+    return max(PATIENCE, round(model.filtering.horizon / 10 / model.system.period))

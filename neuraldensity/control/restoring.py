@@ -7,11 +7,12 @@ from neuraldensity.definition.problem import Problem
 from neuraldensity.definition.system import System
 from neuraldensity.models.model import Model
 from neuraldensity.models.networks import NeuralModel
+from neuraldensity.models.scenic import SceneModel
 from neuraldensity.models.tables import GridModel
 from neuraldensity.store.identity import open_problem
 from neuraldensity.store.runs import refusing_damage
 
-MODELS: dict[str, type[Model]] = {"neural": NeuralModel, "grid": GridModel}
+MODELS: dict[str, type[Model]] = {"neural": NeuralModel, "grid": GridModel, "scene": SceneModel}
 
 
 def open_model(contents: dict[str, Any], problem: Problem | None = None) -> Model:

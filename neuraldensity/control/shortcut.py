@@ -1,4 +1,4 @@
-"""One plant's period without torch or NumPy's checks, which would take many times as long as the decision.
+"""One plant's proved period without torch or NumPy's checks, which would take many times as long as the decision.
 
 It serves plain numbers, on a plant with no memory, no periodic axis and a box of inputs. Anything else, and anything
 that might be a mistake, is left to the loop's general path.
@@ -11,14 +11,12 @@ import torch
 
 from neuraldensity.base.precision import in_float32
 from neuraldensity.compiled.stepper import Stepper
-from neuraldensity.control.arrays import LARGEST
+from neuraldensity.control.arrays import LARGEST, States
 from neuraldensity.definition.sets import Box
 from neuraldensity.definition.system import System
-from neuraldensity.proof.safeguard import FILTERING, SHIELDING, Guards
+from neuraldensity.proof.safeguard import FILTERING, PASSING, SHIELDING, Guards
 
-_PLAIN = {float, int, np.float64, np.float32}
-Decided = tuple[list[float], bool, bool]
-"""The control, whether a safeguard acted, and whether it is proved."""
+_PLAIN = {float, int, np.float64}
 
 
 def numbers_in(given: Any, count: int) -> list[float] | None:
@@ -37,31 +35,54 @@ class Shortcut:
 
     @in_float32()
     @torch.no_grad()
-    def __init__(self, system: System, policy: Stepper | None) -> None:
+    def __init__(self, system: System, policy: Stepper | None, shield: bool) -> None:
         assert isinstance(system.controls, Box)
-        self._limits = list(zip(system.controls.low.exact.tolist(), system.controls.high.exact.tolist(), strict=True))
+        self._low, self._high = system.controls.low.exact.tolist(), system.controls.high.exact.tolist()
+        self._size, self._inputs, self._mode = system.size, system.controls.size, SHIELDING if shield else PASSING
         row = torch.zeros(1, system.size)
         made = policy and policy.in_place(row)
-        self._state, self._compiled = row.numpy()[0], (made[0], made[1].numpy()[0]) if made else None
+        self._state, self._policy = row.numpy()[0], (made[0], made[1].numpy()[0]) if made else None
+        self._forms = {kind: States(system, np.zeros(system.size, kind)) for kind in "fd"}
 
     @staticmethod
     def suits(system: System) -> bool:
         return isinstance(system.controls, Box) and not system.periodic and not system.compile_obstacle
 
-    def bare(self, state: list[float]) -> Decided | None:
-        if self._compiled is None:
+    def __call__(
+        self, guards: Guards, measurement: Any, desired: Any, applied: Any
+    ) -> tuple[np.ndarray, States] | None:
+        """The answer, and states of the kind that was given."""
+        kind, size, inputs = type(measurement), self._size, self._inputs
+        if (
+            kind not in (np.ndarray, list, tuple)
+            or len(guards.rows) > 1
+            or not (state := numbers_in(measurement, size))
+        ):
+            return None
+        mode = self._mode if desired is None else FILTERING
+        if guards.safeguard.wants_rescue and mode != PASSING and not guards.proved[0]:
+            return None
+        command = self._bare(state) if desired is None else numbers_in(desired, inputs)
+        if not command or (applied is not None and not (applied := numbers_in(applied, inputs))):
+            return None
+        command, row = self._clipped(command), guards.first_row
+        row[: size + inputs] = *state, *command
+        if applied:
+            row[-inputs:] = applied
+        guards.step(mode)
+        if applied:
+            row[-inputs:] = np.nan
+        *control, acted = row[size + inputs : size + 2 * inputs + 1].tolist()
+        precision = measurement.dtype.char if kind is np.ndarray else "d"
+        return np.array(self._clipped(control) if acted else command, precision), self._forms[precision]
+
+    def _bare(self, state: list[float]) -> list[float] | None:
+        if self._policy is None:
             return None
         self._state[:] = state
-        self._compiled[0]()
-        control = self._compiled[1].tolist()
-        return (self._clipped(control), False, False) if sum(map(abs, control)) < LARGEST else None
-
-    def guarded(self, guards: Guards, state: list[float], command: list[float], filters: bool) -> Decided:
-        command, row = self._clipped(command), guards.rows[0]
-        row[: len(state) + len(command)] = *state, *command
-        guards.step(FILTERING if filters else SHIELDING)
-        *control, acted, proved = row[len(state) + len(command) : -len(command)].tolist()
-        return self._clipped(control) if acted else command, acted > 0, proved > 0
+        self._policy[0]()
+        control = self._policy[1].tolist()
+        return control if sum(map(abs, control)) < LARGEST else None
 
     def _clipped(self, control: list[float]) -> list[float]:
-        return [min(max(value, low), high) for value, (low, high) in zip(control, self._limits, strict=True)]
+        return list(map(min, map(max, control, self._low), self._high))

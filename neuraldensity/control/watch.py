@@ -37,20 +37,21 @@ class Watch:
         """Since the last call."""
         if self._is_untouched():
             return []
-        self._copies, self._mutable = [dict(holder) for holder in self._holders], list(self._readers)
+        self._copies = [dict(holder) for holder in self._holders]
         if (now := self._marks()) == self._seen:
             return []
         with suppress(Exception):
             self._use()
         restless = {name for name, mark in self._marks().items() if mark != now[name]}
         self._readers = {name: read for name, read in self._readers.items() if name not in restless}
-        before, self._seen, self._mutable = self._seen, self._marks(), list(self._readers)
+        before, self._seen = self._seen, self._marks()
+        self._mutable = list(self._readers)  # what was immutable may have been replaced by what is not
         return [name for name, mark in self._seen.items() if mark != before[name]]
 
     def _is_untouched(self) -> bool:
         try:
-            return self._holders == self._copies and all(
-                _mark(self._readers[name]) == self._seen[name] for name in self._mutable
+            return self._holders == self._copies and (
+                not self._mutable or all(_mark(self._readers[name]) == self._seen[name] for name in self._mutable)
             )
         except Exception:  # an array has been replaced, and its comparison has no one answer
             return False

@@ -11,6 +11,7 @@ from torch import Tensor
 from neuraldensity.base.errors import InputError
 from neuraldensity.definition.imperfections import Imperfections
 from neuraldensity.definition.ordinary import RandomProcess, Recordings
+from neuraldensity.definition.scene import Scene
 from neuraldensity.definition.sets import Ball, Box
 from neuraldensity.definition.supply import Region
 
@@ -60,6 +61,8 @@ class Problem:
     """If set, cost is priced under this disturbance. Safety still faces the worst one."""
     imperfections: Imperfections | None = None
     """How the real plant differs from this model: delay, lag, sensor error and uncertain parameters."""
+    scene: Scene | None = None
+    """A map and moving obstacles that are known only at run time. `clearance` then takes the distances to them too."""
     supply_rate: float = 1.0
     """∫φ, the mass that appears in a unit of time. It scales the density and nothing else."""
     clearance_unit: str = ""
@@ -91,6 +94,10 @@ class Problem:
 
     def barrier(self, state: Tensor) -> Tensor:
         """A hand-made barrier, (batch,) or (batch, barriers). Only the CBF baseline sees it."""
+        raise NotImplementedError
+
+    def driver(self, state: Tensor, target: Tensor) -> Tensor:
+        """In a scene, a stand-in for the commands: those that head for a (batch, 2) `target` just ahead on a route."""
         raise NotImplementedError
 
     def trace_start(self, recorded: float) -> Sequence[float]:

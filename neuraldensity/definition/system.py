@@ -17,6 +17,7 @@ from neuraldensity.compiled.special import shared
 from neuraldensity.compiled.stepper import Step, Stepper, unavailable
 from neuraldensity.definition.problem import Problem, State, defines
 from neuraldensity.definition.runge_kutta import runge_kutta
+from neuraldensity.definition.scene import Scene
 from neuraldensity.definition.sets import Box, Constant, InputSet
 from neuraldensity.definition.supply import as_supply
 
@@ -31,7 +32,7 @@ class System:
         _check_declarations(problem)
         self.problem = problem
         self.states = tuple(problem.states)
-        self.size = len(self.states)
+        self.size, self.names = len(self.states), [axis.name for axis in self.states]
         self.discount, self.period = float(problem.discount), float(problem.period)
         self.supply = as_supply(problem.supply)
         self.mass = problem.supply_rate / self.discount
@@ -39,6 +40,9 @@ class System:
         self.has_constraints = defines(problem, "clearance")
         self.is_filter_only = not (self.has_legacy or self.has_cost)
         self.has_fixed_disturbance = defines(problem, "fixed_disturbance")
+
+        # A problem of an earlier release may have a `scene` of its own making.
+        self.scene = problem.scene if isinstance(problem.scene, Scene) else None
 
         self.controls: InputSet = problem.controls
         # A fixed disturbance is part of the dynamics, and leaves nothing for an adversary to choose.
@@ -90,10 +94,14 @@ class System:
             disturbance = (self.problem.disturbances or self.disturbances).sample(3)
             arguments = {"dynamics": (state, control, disturbance), "cost": (state, control)}
             return {
-                name: accepting_constants(getattr(self.problem, name), *arguments.get(name, [state]))
+                name: accepting_constants(self._method(self.problem, name), *arguments.get(name, [state]))
                 for name in ("dynamics", "clearance", "legacy", "cost", "barrier", "fixed_disturbance")
                 if defines(self.problem, name)
             }
+
+    def _method(self, problem: Problem, name: str) -> Callable[..., Tensor]:
+        method = getattr(problem, name)
+        return self.scene.by_columns(method, self.size) if self.scene and name == "clearance" else method
 
     @cached_property
     def constraint_count(self) -> int:
@@ -142,7 +150,7 @@ class System:
 
     @shared
     def clearance(self, state: Tensor) -> Tensor:
-        """(batch, constraints)."""
+        """(batch, constraints). A scene's distances may follow the states."""
         return columns(self.functions["clearance"](state)) if self.has_constraints else state[:, :0]
 
     def barrier(self, state: Tensor) -> Tensor:
@@ -176,7 +184,7 @@ class System:
         """The same system with the functions of another instance of its problem."""
         twin = copy.copy(self)
         twin.problem = problem
-        twin.functions = {name: in_form_of(own, getattr(problem, name)) for name, own in self.functions.items()}
+        twin.functions = {name: in_form_of(own, self._method(problem, name)) for name, own in self.functions.items()}
         return twin
 
     def without_stops(self, axis: int) -> "System":

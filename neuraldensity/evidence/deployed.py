@@ -8,6 +8,7 @@ from torch import Tensor
 from neuraldensity.definition.imperfections import Imperfections
 from neuraldensity.definition.system import System, least
 from neuraldensity.models.model import Model
+from neuraldensity.models.scenic import SceneModel
 from neuraldensity.plant.hardware import Hardware
 from neuraldensity.plant.layer import is_imperfect, memory_of
 from neuraldensity.plant.truth import Plant
@@ -15,6 +16,8 @@ from neuraldensity.plant.truth import Plant
 
 def deployed(model: Model, actual: Imperfections | None = None) -> Model:
     """On the plant that it was trained for, or on one with the `actual` imperfections."""
+    if isinstance(model, SceneModel):  # evidence/scenes.py has its plant
+        return model
     return Deployed(model, [actual] if actual else []) if actual or is_imperfect(model.system) else model
 
 

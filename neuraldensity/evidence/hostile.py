@@ -1,15 +1,18 @@
 """Commands that try to break the live filter."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from neuraldensity.compiled.special import only_where
+from neuraldensity.compiled.special import in_numpy, only_where
 from neuraldensity.control.filter import Filter
 from neuraldensity.definition.system import System, least
 from neuraldensity.models.model import Model
+from neuraldensity.plant.truth import Plant
 from neuraldensity.simulation import flow, signals
 
 CONTRARY = 0.125
@@ -29,6 +32,22 @@ def extreme_commands(system: System, runs: int, duration: float) -> signals.Scri
         return system.controls.extreme(waves.sum(1))
 
     return signals.Scripted(script)
+
+
+def from_outside(system: System, decide: Callable[..., np.ndarray], commands: signals.Scripted) -> flow.Tuned:
+    """A policy that asks `decide(the runs' numbers, their measurements, their commands)` once a period, in NumPy."""
+
+    def script(times: Tensor, live: Tensor) -> Tensor:
+        return torch.cat([live[:, None].expand(len(times), -1, -1), commands.script(times, live)], -1)
+
+    def asked(desired: np.ndarray, measured: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        return decide(numbers[:, 0].astype(int), measured, desired)
+
+    def law(state: Tensor, cues: Tensor) -> tuple[Tensor, float]:
+        measured = system.parts(state).measured if isinstance(system, Plant) else state
+        return in_numpy(asked, cues[:, 1:], measured, cues[:, :1]), 0
+
+    return flow.Tuned(law, signals.Scripted(script))
 
 
 def safe_states(guard: Filter, *offered: Tensor, on: Model | None = None) -> list[Tensor]:

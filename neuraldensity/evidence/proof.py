@@ -7,12 +7,12 @@ from torch import Tensor
 from neuraldensity.base.errors import Unprovable
 from neuraldensity.base.seeding import seeded
 from neuraldensity.base.settings import AuditSettings
-from neuraldensity.compiled.special import in_numpy
 from neuraldensity.control.proved import safeguard_of
 from neuraldensity.evidence.audit import summary_of
-from neuraldensity.evidence.hostile import extreme_commands
+from neuraldensity.evidence.hostile import extreme_commands, from_outside
 from neuraldensity.models.model import Model
 from neuraldensity.plant.truth import Plant
+from neuraldensity.proof.fading import EVER
 from neuraldensity.proof.native import ACCEPTED
 from neuraldensity.proof.safeguard import FILTERING, Guards, Safeguard
 from neuraldensity.simulation import flow, signals
@@ -40,13 +40,23 @@ def examine_proof(model: Model, settings: AuditSettings, seed: int) -> Proof:
             "runs that it accepted were unsafe in the simulator, so the problem breaks an assumption of docs/proof.md"
         )
         return Proof(status="not proved", reason=reason, trial=trial)
+    return proved(safeguard, count, float(supply.mean()), float(domain.mean()), trial)
+
+
+def proved(
+    safeguard: Safeguard, starts: int, supply_share: float, domain_share: float, trial: Outcomes | None
+) -> Proof:
+    planner, declared = safeguard.planner, safeguard.checker.declared
+    held = (
+        "for ever" if planner.rests[0].entry is None else f"while the speeds fade, which is proved for {EVER:g} periods"
+    )
     return Proof(
         status="proved",
-        starts=count,
-        supply_share=float(supply.mean()),
-        domain_share=float(domain.mean()),
-        ending="feedback about a rest" if safeguard.planner.has_feedback else "one input, held for ever",
-        allowance=own.by_name(safeguard.checker.declared.allowance.tolist()),
+        starts=starts,
+        supply_share=supply_share,
+        domain_share=domain_share,
+        ending="feedback about a rest" if planner.has_feedback else f"one input, held {held}",
+        allowance=declared.own.by_name(declared.allowance.tolist()),
         trial=trial,
     )
 
@@ -59,23 +69,15 @@ def _trial(model: Model, safeguard: Safeguard, states: Tensor, settings: AuditSe
     duration = min(settings.lifetimes / system.discount, TRIAL_PERIODS * system.period)
     commands, memory = extreme_commands(system, len(starts), duration), Guards(safeguard, len(starts)).memory
 
-    def script(times: Tensor, live: Tensor) -> Tensor:
-        return torch.cat([live[:, None].expand(len(times), -1, -1), commands.script(times, live)], -1)
-
-    def decide(desired: np.ndarray, seen: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        rows = numbers[:, 0].astype(int)
+    def decide(rows: np.ndarray, seen: np.ndarray, desired: np.ndarray) -> np.ndarray:
         guards = Guards(safeguard, len(rows), memory[rows])
         guards.measured[:], guards.desired[:] = seen, desired
         guards.step(FILTERING)
         memory[rows] = guards.memory
         return guards.command
 
-    def law(state: Tensor, cues: Tensor) -> tuple[Tensor, float]:
-        seen = system.parts(state).measured if isinstance(system, Plant) else state
-        return in_numpy(decide, cues[:, 1:], seen, cues[:, :1]), 0
-
     policy, signal = (
-        flow.Tuned(law, signals.Scripted(script)),
+        from_outside(system, decide, commands),
         signals.every_stress(system, starts, model.adversary, duration),
     )
     return summary_of(system, [flow.simulate(system, policy, signal, starts, duration, exact=True)])

@@ -66,25 +66,21 @@ def _run(command: list[str], folder: str) -> None:
 class Compiled:
     """Called as a `Period` is, on NumPy batches. A refused row's control is NaN."""
 
-    def __init__(
-        self, library: ctypes.CDLL, name: str, controls: int, kept: int | None = None, entry: str = "rows"
-    ) -> None:
-        """`kept` is the size of the period's own memory, where a safeguard's follows it."""
-        self._library, self._name, self._run, self._controls = library, name, library[f"{name}_{entry}"], controls
-        self._run.argtypes, self._run.restype, self._kept = [ctypes.c_long, *[ctypes.c_void_p] * 5], None, kept
+    def __init__(self, library: ctypes.CDLL, name: str, controls: int, entry: str = "rows") -> None:
+        self.library, self._name, self._run, self._controls = library, name, library[f"{name}_{entry}"], controls
+        self._run.argtypes, self._run.restype = [ctypes.c_long, *[ctypes.c_void_p] * 5], None
 
     @classmethod
-    def build(cls, files: dict[str, bytes], name: str, controls: int, kept: int | None = None) -> "Compiled | None":
-        built = shared_library(files | {"run-rows.c": rendered("rows.c.jinja", name, has_no_memory=kept == 0)})
-        return built and cls(built[0], name, controls, kept)
+    def build(cls, files: dict[str, bytes], name: str, controls: int, has_no_memory: bool = False) -> "Compiled | None":
+        built = shared_library(files | {"run-rows.c": rendered("rows.c.jinja", name, has_no_memory=has_no_memory)})
+        return built and cls(built[0], name, controls)
 
     def without_loop(self) -> "Compiled":
-        return Compiled(self._library, self._name, self._controls, entry="rows_alone")
+        return Compiled(self.library, self._name, self._controls, entry="rows_alone")
 
     def __call__(self, memory: np.ndarray, states: np.ndarray, desired: np.ndarray | None = None) -> list[np.ndarray]:
-        count, unused = len(memory), int(not memory.shape[1] or self._kept == 0)  # C has no empty arrays
-        loops = np.ascontiguousarray(np.c_[np.zeros((count, unused), np.float32), memory], np.float32)
+        count, loops = len(memory), np.array(memory, np.float32, order="C")
         inputs = [part if part is None else np.ascontiguousarray(part, np.float32) for part in (states, desired)]
         controls, acted = np.full((count, self._controls), np.nan, np.float32), np.zeros((count, 1), np.intc)
         self._run(count, *(part if part is None else part.ctypes.data for part in (loops, *inputs, controls, acted)))
-        return [loops[:, unused:], controls, acted]
+        return [loops, controls, acted]

@@ -19,12 +19,13 @@ from neuraldensity.definition.system import System
 from neuraldensity.export.c_build import Compiled
 from neuraldensity.export.c_source import Footprint, c_files
 from neuraldensity.export.fmu import fmu_bytes, lateness_notice
-from neuraldensity.export.guarded import Guarded
+from neuraldensity.export.looped import Looped
 from neuraldensity.export.naming import require_identifier
 from neuraldensity.export.traced import Period, refusal, trace
 from neuraldensity.export.trials import STATES, LoopAudit, audit_in_closed_loop, largest_difference
 from neuraldensity.models.model import Model
 from neuraldensity.models.networks import NeuralModel, Shape
+from neuraldensity.proof.safeguard import Safeguard
 
 
 @dataclass(frozen=True)
@@ -83,13 +84,14 @@ def export(
     opset: int | None = None,
     provenance: Mapping[str, str] | None = None,
     monitor: Monitor = SILENT,
+    field: bool = False,
 ) -> Export:
     require_identifier(name)
     job = _Job(Period(model, shield), name, filters or model.system.is_filter_only, provenance or {}, monitor)
     monitor.stage("translating")
     try:
         job.require_faithful()
-        files, result = job.as_onnx(opset) if kind == "onnx" else job.as_c(is_fmu=kind == "fmu")
+        files, result = job.as_onnx(opset) if kind == "onnx" else job.as_c(kind == "fmu", field)
     except Untraceable as obstacle:
         raise refusal(obstacle) from obstacle
     folder.mkdir(parents=True, exist_ok=True)
@@ -114,41 +116,39 @@ class _Job:
         if is_stepped and is_wrong and not obstacle.endswith(("`cost`", "`barrier`")):
             raise Untraceable(obstacle)
 
-    def as_c(self, is_fmu: bool) -> tuple[dict[str, bytes], Export]:
+    def as_c(self, is_fmu: bool, field: bool) -> tuple[dict[str, bytes], Export]:
         period, own, name = self.period, self.period.own, self.name
-        guarded, notices = self._guarded()
-        sources, footprint = files, _ = c_files(trace(period, self.filters), name, self.provenance, guarded)
+        safeguard, notices = self._safeguard()
+        looped = Looped(period, self.filters, safeguard)
+        sources, footprint = files, _ = c_files(looped, name, self.provenance)
         self.monitor.stage("compiling")
         if is_fmu:
-            files = {
-                f"{name}.fmu": fmu_bytes(period, sources, name, self.filters, self.provenance, guarded is not None)
-            }
+            fmu = fmu_bytes(period, sources, name, self.filters, self.provenance, safeguard is not None, field)
+            files = {f"{name}.fmu": fmu}
         difference, audits, late = None, {}, None
-        if compiled := Compiled.build(sources, name, own.controls.size, period.memory_size if guarded else None):
+        if compiled := Compiled.build(sources, name, own.controls.size, not period.memory_size):
             self.monitor.stage("comparing with Python")
-            forms = [(compiled, guarded)] + (
-                [(compiled.without_loop(), None)] if guarded and not period.memory_size else []
-            )
-            difference = max(largest_difference(period, exported, False, guard) for exported, guard in forms)
-            for exported, guard in forms * self.filters:
-                largest_difference(period, exported, True, guard)
+            forms = [(compiled, looped), *([] if period.memory_size else [(compiled.without_loop(), None)])]
+            difference = max(largest_difference(period, exported, False, loop) for exported, loop in forms)
+            for exported, loop in forms * self.filters:
+                largest_difference(period, exported, True, loop)
         if compiled and own.has_constraints:
             for what in ["controller"] * (not own.is_filter_only) + ["filter"] * self.filters:
                 self.monitor.stage(f"closed-loop runs of the {what}")
-                audits[what] = audit_in_closed_loop(period, compiled, what == "filter", guarded=guarded)
+                audits[what] = audit_in_closed_loop(period, compiled, what == "filter", looped=looped)
             if is_fmu and not period.allows_a_late_period:
                 self.monitor.stage("closed-loop runs under a standard master")
-                late = audit_in_closed_loop(period, compiled, self.filters, is_late=True, guarded=guarded)
+                late = audit_in_closed_loop(period, compiled, self.filters, is_late=True, looped=looped)
         notices += [lateness_notice(period, late)] * is_fmu
-        return files, Export([], difference, footprint, audits, notices=notices, is_proved=guarded is not None)
+        return files, Export([], difference, footprint, audits, notices=notices, is_proved=safeguard is not None)
 
-    def _guarded(self) -> tuple[Guarded | None, list[str]]:
+    def _safeguard(self) -> tuple[Safeguard | None, list[str]]:
         """Or why a proof that the run has is left out."""
         period = self.period
         if period.model.planner is None or not (period.shield or self.filters):
             return None, []
         try:
-            return Guarded(period, safeguard_of(period.model)), []
+            return safeguard_of(period.model), []
         except Unprovable as reason:
             return None, [f"This export is NOT PROVED, since {reason}. It has the sampled safeguard."]
 

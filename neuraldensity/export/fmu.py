@@ -25,6 +25,11 @@ SYSTEMS = {
     "win32": ("win", "windows", "dll"),
 }
 """As FMI names each on x86 and on other processors, and the ending of its libraries."""
+SWITCHES = {
+    "overridden": "Whether the applied inputs were sent in place of the last decision",
+    "lost": "Whether this sample is lost",
+    "starts_moving": "Read at the first decision: nothing is known of actuators and pending commands",
+}
 
 
 class Port(NamedTuple):
@@ -60,8 +65,10 @@ def fmu_bytes(
     filters: bool,
     provenance: Mapping[str, str],
     is_proved: bool = False,
+    field: bool = False,
 ) -> bytes:
-    """With `filters` it takes commands and gives them filtered. It has a binary if this machine can build one."""
+    """With `filters` it takes commands and gives them filtered. With `field` it is told of overrides, lost samples
+    and a moving start, and tells its health. It has a binary if this machine can build one."""
     fmpy = importlib.util.find_spec("fmpy")
     if fmpy is None or fmpy.origin is None:
         raise missing_extra("format=fmu", "fmi")
@@ -70,7 +77,9 @@ def fmu_bytes(
     ports = [Port(axis.name, axis.unit, (axis.low + axis.high) / 2) for axis in own.states]
     ports += [Port(f"desired_{label}", unit, middle) for label, unit, middle in commands] * filters
     ports += [Port(label, unit) for label, unit, _ in commands]
-    taken = {"acted", *["proved"] * is_proved}
+    if field:
+        ports += [*(Port(f"applied_{label}", unit, middle) for label, unit, middle in commands), Port("proved_for", "")]
+    taken = {"acted", *["proved"] * is_proved, *[*SWITCHES, "health"] * field}
     for index, port in enumerate(ports):
         port = port._replace(name=_printable(port.name) or "unnamed", unit=_printable(port.unit))
         while port.name in taken:  # as an input that is named after the state that follows it
@@ -86,7 +95,9 @@ def fmu_bytes(
         "period": own.period,
         "remembers": bool(period.memory_size),
         "is_proved": is_proved,
+        "switches": SWITCHES if field else {},
         "idle": period.memory.hardware.idle.exact.tolist(),
+        "inputs": own.size + controls.size * filters,
         "allows_a_late_period": period.allows_a_late_period,
         "notice": lateness_notice(period),
         "units": {port.unit: base_units(port.unit) for port in ports if port.unit},

@@ -31,7 +31,12 @@ class Period:
         return self.function(desired is not None)(memory, measured, *([] if desired is None else [desired]))
 
     def function(self, filters: bool) -> Callable[..., list[Tensor]]:
-        return partial(self._around, partial(self._filtered, Filter(self.model)) if filters else self.policy.decide)
+        return partial(self._around, self.deciding(filters))
+
+    def deciding(self, filters: bool) -> Callable[..., list[Tensor]]:
+        """(belief[, desired]) -> (control, acted). Without memory a belief is a measurement."""
+        decide = partial(self._filtered, Filter(self.model)) if filters else self.policy.decide
+        return lambda belief, *rest: list(decide(belief if self.memory.is_needed else self.own.wrap(belief), *rest))
 
     def searches(self, filters: bool) -> bool:
         return filters or self.policy.searches
@@ -40,7 +45,7 @@ class Period:
         self, decide: Callable[..., Sequence[Tensor]], kept: Tensor, measured: Tensor, *rest: Tensor
     ) -> list[Tensor]:
         if not self.memory.is_needed:
-            return [kept, *decide(self.own.wrap(measured), *rest)]
+            return [kept, *decide(measured, *rest)]
         memory = torch.where(kept[:, :1] > 0, kept[:, 1:], self.memory.blank.like(kept))
         memory, *decision = self.memory.period(memory, self.own.wrap(measured), lambda belief: decide(belief, *rest))
         return [torch.cat([torch.ones_like(kept[:, :1]), memory], -1), *decision]
@@ -62,12 +67,22 @@ def trace(period: Period, filters: bool) -> Traced:
     """Raises `Untraceable`, which `refusal` explains."""
     with seeded("export"):
         rows = [torch.zeros(1, period.memory_size), period.own.supply.sample(1), period.own.controls.sample(1)]
-    jobs = [(period.function(False), rows[:2])] + ([(period.function(True), rows)] if filters else [])
-    for function, arguments in jobs:
+    jobs: Jobs = {"policy": (period.function(False), rows[:2])} | (
+        {"filter": (period.function(True), rows)} if filters else {}
+    )
+    sections = sections_of(jobs)
+    return Traced(period, sections["policy"], sections.get("filter"))
+
+
+Jobs = dict[str, tuple[Callable[..., Sequence[Tensor]], list[Tensor]]]
+
+
+@torch.no_grad()
+def sections_of(jobs: Jobs) -> dict[str, Section]:
+    for function, arguments in jobs.values():
         function(*arguments)  # a fault of the problem's own shows here, and not as a failed trace
     with tracing(for_export=True) as tracer:
-        sections = [routine_of(tracer, function, arguments)[0] for function, arguments in jobs]
-    return Traced(period, sections[0], sections[1] if filters else None)
+        return {name: routine_of(tracer, *job)[0] for name, job in jobs.items()}
 
 
 def refusal(obstacle: Untraceable) -> InputError:

@@ -5,19 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from neuraldensity.base.errors import InputError
 from neuraldensity.base.seeding import seeded
-from neuraldensity.compiled.special import in_numpy
 from neuraldensity.definition.system import input_names
 from neuraldensity.evidence.deployed import deployed
-from neuraldensity.evidence.hostile import extreme_commands
+from neuraldensity.evidence.hostile import extreme_commands, from_outside
 from neuraldensity.evidence.stress import Stress, run_length
-from neuraldensity.export.guarded import Guarded
+from neuraldensity.export.looped import Looped
 from neuraldensity.export.traced import Period
-from neuraldensity.plant.truth import Plant
-from neuraldensity.simulation import flow, signals
+from neuraldensity.simulation import flow
 
 Exported = Callable[..., list[np.ndarray]]
 """A `Period` on NumPy batches."""
@@ -45,16 +42,14 @@ class LoopAudit:
 
 @torch.no_grad()
 def largest_difference(
-    period: Period, exported: Exported, filters: bool = False, guarded: Guarded | None = None
+    period: Period, exported: Exported, filters: bool = False, looped: Looped | None = None
 ) -> float:
     """From Python's control, over states of the supply and of the whole domain. Raises if it is too large."""
-    own, size = period.own, (guarded or period).memory_size
-    periods, plans = PERIODS if size else 1, guarded is not None and (filters or period.shield)
+    own, size, is_guarded = period.own, (looped or period).memory_size, bool(looped and looped.safeguard)
+    periods, plans = PERIODS if period.memory_size or is_guarded else 1, is_guarded and (filters or period.shield)
     half = (FILTER_STATES if filters or plans else STATES) // periods // 2
     reference = (
-        guarded.in_python(filters)
-        if guarded
-        else lambda *rows: [part.numpy() for part in period(*map(torch.tensor, rows))]
+        looped.in_python() if looped else lambda *rows: [part.numpy() for part in period(*map(torch.tensor, rows))]
     )
     with seeded("export"):
         states = torch.cat([own.supply.sample(half), own.domain.sample(half)])
@@ -68,6 +63,8 @@ def largest_difference(
         given = memory, measured.numpy(), *(commands.numpy() for commands in desired)
         wanted = torch.tensor(reference(*given)[1])
         memory, control = exported(*given)[:2]
+        if looped and is_guarded:  # these states stand still, which no plant does, and a wary loop plans nothing
+            memory[::2, looped.kept + looped.notes :] = 0
         # On a batch torch may take a shortcut that loses digits, as cdist does, and that one state never meets.
         for row in ((torch.from_numpy(control) - wanted).abs() > tolerance * radius).any(-1).nonzero()[:ALONE]:
             wanted[row] = torch.tensor(reference(*(part[row.numpy()] for part in given))[1])
@@ -87,46 +84,40 @@ def largest_difference(
 
 @torch.no_grad()
 def audit_in_closed_loop(
-    period: Period, exported: Exported, filters: bool = False, is_late: bool = False, guarded: Guarded | None = None
+    period: Period, exported: Exported, filters: bool = False, is_late: bool = False, looped: Looped | None = None
 ) -> LoopAudit:
     """Stress runs on the true plant, with extreme commands for the filter. Raises if only the export fails them. If
     it `is_late`, each decision is handed on a period after it was made."""
     model, duration = deployed(period.model), run_length(period.own) / 2
     budget = (
-        DECISIONS[period.searches(filters) or (guarded is not None and period.shield)] * period.own.period / duration
+        DECISIONS[period.searches(filters) or bool(looped and looped.safeguard and period.shield)]
+        * period.own.period
+        / duration
     )
     with seeded("export audit"):
         stress = Stress.draw(model, min(max(round(budget), FEWEST_RUNS), MOST_RUNS), duration)
-        system, count = model.system, len(stress.starts)
-        commands = extreme_commands(system, count, duration)
-
-    def script(times: Tensor, live: Tensor) -> Tensor:
-        return torch.cat([live[:, None].expand(len(times), -1, -1), commands.script(times, live)], -1)
+        count = len(stress.starts)
+        commands = extreme_commands(model.system, count, duration)
 
     def run(controller: Exported) -> flow.Runs:
-        memories = np.zeros((count, (guarded or period).memory_size), np.float32)
+        memories = np.zeros((count, (looped or period).memory_size), np.float32)
         held = np.tile(period.memory.hardware.idle.exact.float().numpy(), (count, 1))
 
-        def decide(desired: np.ndarray, measured: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-            rows = numbers[:, 0].astype(int)
+        def decide(rows: np.ndarray, measured: np.ndarray, desired: np.ndarray) -> np.ndarray:
             memories[rows], control = controller(memories[rows], measured, *[desired] * filters)[:2]
             if is_late:
                 held[rows], control = control, held[rows]
             return control
 
-        def law(state: Tensor, cues: Tensor) -> tuple[Tensor, float]:
-            measured = system.parts(state).measured if isinstance(system, Plant) else state
-            return in_numpy(decide, cues[:, 1:], measured, cues[:, :1]), 0
-
-        policy = flow.Tuned(law, signals.Scripted(script))
-        return flow.simulate(system, policy, stress.signal, stress.starts, duration, exact=True)
+        policy = from_outside(model.system, decide, commands)
+        return flow.simulate(model.system, policy, stress.signal, stress.starts, duration, exact=True)
 
     def in_python(*arrays: np.ndarray) -> list[np.ndarray]:
         with torch.no_grad():
             return [part.numpy() for part in reference(*(torch.tensor(array) for array in arrays))]
 
     runs, reference = run(exported), period.model.system.fused(period.function(filters))
-    if runs.unsafe.any() and not is_late and not run(guarded.in_python(filters) if guarded else in_python).unsafe.any():
+    if runs.unsafe.any() and not is_late and not run(looped.in_python() if looped else in_python).unsafe.any():
         raise InputError(
             f"The compiled {'filter' if filters else 'controller'} was unsafe in {int(runs.unsafe.sum())} of {count} "
             "closed-loop runs, and Python's in none, so nothing was written. Train with a larger solver.standoff."

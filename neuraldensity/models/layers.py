@@ -3,6 +3,7 @@
 import itertools
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
@@ -38,6 +39,12 @@ class MLP(nn.Module):
     @property
     def is_learning(self) -> bool:
         return self._layers[-1].weight.requires_grad
+
+    def flattened(self) -> np.ndarray:
+        """As the C in proof/ reads it: each layer's transposed matrix, and then its bias."""
+        return torch.cat([part.flatten() for layer in self._layers for part in (layer.weight.T, layer.bias)]).numpy(
+            force=True
+        )
 
     def forward(self, features: Tensor) -> Tensor:
         if is_tracing():

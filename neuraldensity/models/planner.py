@@ -6,8 +6,18 @@ from typing import Any
 import numpy as np
 import torch
 
+from neuraldensity.definition.scene import Scene
+
 WIDTH, SIGHT, INPUT_RANGE = 32, 3.0, 2.0
 """Of the backup's network, as in proof/planner.c. They are part of the stored format."""
+GUIDE_WIDTH, RINGS, DIRECTIONS, DEAD_ZONE = 64, (0.5, 1.25), 8, 0.02
+"""The same of the network in proof/guide.c."""
+
+
+def guide_cues(axes: int, scene: Scene | None) -> int:
+    """The movers count twice: as they are, and as they will be."""
+    layers = bool(scene.map) + 2 * bool(scene.movers) if scene else 0
+    return axes + layers * (1 + len(RINGS) * DIRECTIONS)
 
 
 @dataclass(frozen=True)
@@ -17,6 +27,8 @@ class Rest:
     steps: np.ndarray
     boxes: np.ndarray
     settling: np.ndarray
+    entry: np.ndarray | None = None
+    """Of a halt whose speeds only fade: how near 0 each axis must be."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +53,9 @@ class Planner:
     guided: float = 0.0
     detail: int = 1
     clearance_scale: tuple[float, ...] = ()
+    guide: np.ndarray | None = None
+    guide_reach: float = 0.0
+    guide_time: float = 0.0
 
     def contents(self) -> dict[str, Any]:
         return _converted(asdict(self), np.ndarray, torch.tensor)

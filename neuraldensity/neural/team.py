@@ -13,7 +13,7 @@ from lightning.fabric.plugins.environments import LightningEnvironment
 
 from neuraldensity.base.errors import InputError
 from neuraldensity.base.settings import TrainerSettings
-from neuraldensity.neural.stage import Stage
+from neuraldensity.neural.stage import Fit
 
 Result = TypeVar("Result")
 
@@ -58,7 +58,7 @@ class Team:
             raise outcome
         return outcome
 
-    def fit(self, stage: Stage) -> None:
+    def fit(self, stage: Fit) -> None:
         stage.requires_grad_(True)
         try:
             with _quiet():
@@ -76,7 +76,7 @@ class Team:
             raise KeyboardInterrupt from stop
         finally:
             stage.requires_grad_(False).zero_grad()
-            stage.work.model.to(self.device)  # a fit ends by moving its module to the CPU
+            stage.settle(self.device)
 
 
 @contextmanager

@@ -69,7 +69,8 @@ class Memory(Halves):
         self._is_noisy, inputs, states = bool(hardware.error.exact.any()), self.own.controls.size, self.own.size
         self.is_needed = self._is_noisy or bool(self._count or hardware.sluggish)
         self._widths = [self._count * inputs, inputs, states, *[states * self._is_noisy] * 2]
-        self.size, self.bounds = sum(self._widths), bounds or self._measured()
+        nothing = Bounds([0.0] * states, [0.0] * states, torch.eye(states).tolist())
+        self.size, self.bounds = sum(self._widths), bounds or (self.measured() if self.is_needed else nothing)
 
         self._drift, self._growth = Constant(self.bounds.drift), Constant(self.bounds.growth)
         error, growth = hardware.error.exact, self._growth.exact
@@ -88,14 +89,18 @@ class Memory(Halves):
 
     def observe(self, memory: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
         """The memory with this period's measurement, and the inferred state."""
-        known = Recalled(*memory.split(self._widths, -1))
+        known = self.recalled(memory)
         known = self._corrected(known, measured) if self._is_noisy else known._replace(estimate=measured)
         state, actuator = self._predicted(known.estimate, known.actuator, self._until_effect(known.pending))
         return torch.cat(known, -1), torch.cat([state, *(actuator[:, [at]] for at in self.hardware.sluggish)], -1)
 
-    def commit(self, memory: Tensor, command: Tensor) -> Tensor:
-        """The memory at the end of the period in which `command` is given."""
-        known = Recalled(*memory.split(self._widths, -1))
+    def recalled(self, memory: Tensor) -> Recalled:
+        return Recalled(*memory.split(self._widths, -1))
+
+    def commit(self, memory: Tensor, command: Tensor, expects: bool = False) -> Tensor:
+        """The memory at the end of the period in which `command` is given. With exact sensors its estimate moves on
+        only if it `expects`."""
+        known = self.recalled(memory)
         queue = torch.cat([command, known.pending], -1)
         holds = self._next_period(queue)
         estimate, actuator = self._predicted(known.estimate, known.actuator, holds)
@@ -103,8 +108,8 @@ class Memory(Halves):
         if self._is_noisy:
             radius = known.radius @ self._growth.like(memory) + self._drift.like(memory)
             middle = self._predicted(known.middle, before, holds)[0]
-            known = known._replace(estimate=estimate, middle=middle, radius=radius)
-        return torch.cat(known, -1)
+            known = known._replace(middle=middle, radius=radius)
+        return torch.cat(known._replace(estimate=estimate) if self._is_noisy or expects else known, -1)
 
     def _corrected(self, known: Recalled, measured: Tensor) -> Recalled:
         """All is counted from the measurement, which suits periodic axes."""
@@ -131,13 +136,11 @@ class Memory(Halves):
         return self._motion.through(state, actuator, holds, calm, self.hardware.usual_traits(state))
 
     @torch.no_grad()
-    def _measured(self) -> Bounds:
+    def measured(self) -> Bounds:
         own, hardware, error = self.own, self.hardware, self.hardware.error.exact.float()
-        if not self.is_needed:
-            return Bounds([0.0] * own.size, [0.0] * own.size, torch.eye(own.size).tolist())
         with seeded("bounds"):
             states = torch.cat([own.supply.sample(PROBES), own.domain.sample(PROBES)])
-            states = states[least(own.clearance(states)) >= 0]
+            states = states[(least(own.clearance(states)) >= 0) | (torch.arange(len(states)) == 0)]
             count, inputs = len(states), own.controls
             actuator, held = inputs.sample_extremes(count), inputs.sample_extremes(count).repeat(1, self._count + 1)
             push = own.disturbances.sample_extremes(count)

@@ -36,6 +36,7 @@ def check_problem(system: System) -> None:
         _check_supply(system)
         _check_period(system)
         _check_options(system)
+        _check_scene(system)
         _guarded("One of the problem's methods", lambda: system.compile_obstacle)  # it tries far more states
 
 
@@ -84,8 +85,12 @@ def _check_signature(system: System, name: str, arguments: dict[str, Tensor]) ->
     function = getattr(system.problem, name)
     if not callable(function):
         raise InputError(f"`{name}` is {function!r}, and must be a method. Give the value another name.")
+    distances = system.scene.names if system.scene and name == "clearance" else []
+    arguments = arguments | dict.fromkeys(distances, arguments["state"])
     try:
-        inspect.signature(function).bind(*arguments)
+        inspect.signature(function).bind(
+            *list(arguments)[: len(arguments) - len(distances)], **dict.fromkeys(distances)
+        )
     except TypeError as error:
         raise InputError(
             f"{name}{inspect.signature(function)} cannot be called with ({', '.join(arguments)}). Define it as "
@@ -230,3 +235,29 @@ def _check_options(system: System) -> None:
         raise InputError(f"traced_state must be one of {names}, and the problem must have exactly one disturbance.")
     if problem.ordinary is not None and problem.ordinary.size != system.disturbances.size:
         raise InputError("`ordinary` must have as many axes as `disturbances`, and cannot go with a fixed disturbance.")
+
+
+def _check_scene(system: System) -> None:
+    if (scene := system.scene) is None:
+        return
+    if not system.has_constraints or not system.is_filter_only:
+        raise InputError(
+            "A problem with a scene is a filter for live commands. Define clearance, and neither legacy nor cost; "
+            "driver(self, state, target) can stand in for the commands."
+        )
+    *position, heading = scene.pose(system.names)
+    if any(system.states[axis].kind == "periodic" for axis in position):
+        raise InputError("A scene's position cannot be periodic. Make those states open.")
+    if heading >= 0 and system.states[heading].kind != "periodic":
+        raise InputError(f"The scene's heading {scene.heading!r} is not periodic. Make it so, in radians.")
+    state = system.domain.sample(PROBES)
+    far = torch.tensor(scene.sights).expand(PROBES, -1)
+    for name, near in zip(scene.names, 1 - torch.eye(len(scene.names)), strict=True):
+        if (least(_guarded("clearance", system.clearance, torch.cat([state, far * near], -1))) >= 0).all():
+            raise InputError(f"The clearance is never negative when {name} is 0, which is a distance. Use it there.")
+    if defines(system.problem, "driver"):
+        target = system.domain.sample(PROBES)[:, position]
+        asked = _guarded("driver", system.problem.driver, state, target)
+        if not isinstance(asked, Tensor) or columns(asked).shape != (PROBES, system.controls.size):
+            raise InputError(f"driver must return a tensor of shape (batch, {system.controls.size}).")
+        _require_finite(system, columns(asked), {"state": state}, "driver is NaN or infinite", "Keep it finite.")

@@ -12,6 +12,7 @@ from neuraldensity.base.errors import InputError
 from neuraldensity.definition.imperfections import Imperfections
 from neuraldensity.definition.ordinary import RandomProcess, Recordings
 from neuraldensity.definition.problem import Problem, defines
+from neuraldensity.definition.scene import Scene
 from neuraldensity.definition.sets import InputSet
 
 METHODS = {
@@ -33,6 +34,7 @@ VALUES: dict[str, Any] = {
     "period": int | float,
     "ordinary": RandomProcess | Recordings,
     "imperfections": Imperfections,
+    "scene": Scene,
     "supply_rate": int | float,
     "clearance_unit": str,
     "example_start": list | tuple,

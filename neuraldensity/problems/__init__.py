@@ -10,6 +10,7 @@ from neuraldensity.problems.obstacle import Obstacle
 from neuraldensity.problems.pendulum import Pendulum
 from neuraldensity.problems.platoon import Platoon
 from neuraldensity.problems.quadrotor import Quadrotor
+from neuraldensity.problems.warehouse import Warehouse
 
 BUILT_IN: dict[str, type[Problem]] = {
     "acc": CruiseControl,
@@ -21,4 +22,5 @@ BUILT_IN: dict[str, type[Problem]] = {
     "pendulum": Pendulum,
     "platoon": Platoon,
     "quadrotor": Quadrotor,
+    "warehouse": Warehouse,
 }

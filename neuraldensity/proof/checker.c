@@ -16,6 +16,7 @@ typedef struct {
     const float *swept; /* count x STATES spans */
     const float *conditions; /* AXES weights, and the span that their product with (row - reference) must lie in */
     const int *first; /* each rest's first condition, and the end of the last */
+    const float *fading; /* NULL, or for each axis of a halt: how near 0 it must be, and how far it can then move */
 } Rests;
 
 /* After its steps comes one of the rests, moved by `shift`. */
@@ -24,23 +25,66 @@ typedef struct { int count, rest; float shift[STATES]; Step steps[STEPS]; } Plan
 #define HALVINGS 3
 #define CONDITIONS_IN_A_FLOW 32 /* by their cost */
 
+/* Of the way that a tube has come. */
+typedef struct {
+    int is_clear;
+    float elapsed;
+    Span swept[STATES];
+#if DISTANCES
+    float nearest[SOURCES]; /* from where it stands */
+#endif
+} Trail;
+
 typedef struct {
     const Plant *plant;
     Tube tubes[2], *tube;
+    Trail trail;
     int pieces; /* into which each step is cut at least */
     int work; /* the flows that are left to spend */
-    int is_clear;
+    int is_watching; /* the clearance; a mere prediction does not */
     float margins[CONSTRAINTS]; /* the least at the ends of the flows so far; no proof rests on them */
-    Span swept[STATES];
+    float doubt[STATES]; /* adds to the actuators' errors at the start, and fades as their gaps do */
+#if DISTANCES
+    Scene scene;
+#endif
 } Check;
 
 static inline Tube *spare_of(Check *check) { return check->tubes + (check->tube == check->tubes); }
 
 static void begin(Check *check, const Span *states) {
     memset(check->tube = check->tubes, 0, sizeof(Tube));
-    EACH(at, STATES) set_row(check->tube, at, check->swept[at] = states[at]);
+    EACH(at, STATES) set_row(check->tube, at, check->trail.swept[at] = states[at]);
     EACH(which, CONSTRAINTS) check->margins[which] = INFINITY;
-    check->is_clear = 1;
+    check->trail.is_clear = 1, check->trail.elapsed = 0;
+#if DISTANCES
+    if (check->is_watching) look(check->trail.nearest, &check->scene, check->plant, states);
+#endif
+}
+
+static void clearance_in(Form *found, Region *region, const Plant *plant) {
+    measure(region);
+    bound(plant->clearance, plant->constants, region, found);
+}
+
+/* Lower bounds on each clearance during a flow and at its end, and the trail as it would then be. */
+static void watch(float *throughout, float *at_end, Trail *trail, const Check *check, Stride *stride, const Tube *to,
+    float time) {
+    const Plant *plant = check->plant;
+    trail->elapsed += time;
+#if DISTANCES
+    Form found[CONSTRAINTS];
+    float along[SOURCES];
+    look(trail->nearest, &check->scene, plant, to->box);
+    look_along(along, check->trail.nearest, trail->nearest, plant, stride, time);
+    set_distances(&stride->region, &check->scene, plant, along, trail->elapsed);
+#endif
+    clearances(throughout, at_end, check->margins, plant, stride, check->tube, to);
+#if DISTANCES
+    begin_region(&stride->region, plant, to->box);
+    set_distances(&stride->region, &check->scene, plant, trail->nearest, trail->elapsed);
+    clearance_in(found, &stride->region, plant);
+    EACH(which, CONSTRAINTS) at_end[which] = higher(at_end[which], found[which].span.low);
+#endif
 }
 
 /* Returns 0 if the tube cannot be bounded. A flow is halved while that may be all that it lacks. */
@@ -49,13 +93,14 @@ static int advance(Check *check, float periods) {
     for (int left = periods > 0 ? parts : 0, size = 1 << HALVINGS; left > 0;) {
         Stride stride;
         Tube *next = spare_of(check);
-        float throughout[CONSTRAINTS], at_end[CONSTRAINTS];
+        Trail trail = check->trail;
+        float throughout[CONSTRAINTS], at_end[CONSTRAINTS] = {0};
         if (check->work-- <= 0) return 0;
         const float time = periods * check->plant->period * size / parts;
         const int is_bounded = flow(next, &stride, check->plant, check->tube, time);
-        int is_clear = is_bounded, may_be_clear = check->is_clear;
-        if (is_bounded) {
-            clearances(throughout, at_end, check->margins, check->plant, &stride, check->tube, next);
+        int is_clear = is_bounded, may_be_clear = check->trail.is_clear;
+        if (is_bounded && check->is_watching) {
+            watch(throughout, at_end, &trail, check, &stride, next, time);
             EACH(which, CONSTRAINTS) is_clear &= throughout[which] >= 0, may_be_clear &= at_end[which] >= 0;
         }
         if (size > 1 && !is_clear && (may_be_clear || !is_bounded)) {
@@ -63,9 +108,9 @@ static int advance(Check *check, float periods) {
             continue;
         }
         if (!is_bounded) return 0;
-        check->tube = next, check->is_clear &= is_clear, left -= size;
+        check->tube = next, check->trail = trail, check->trail.is_clear &= is_clear, left -= size;
         EACH(which, CONSTRAINTS) check->margins[which] = lower(check->margins[which], at_end[which]);
-        EACH(at, STATES) check->swept[at] = hull(check->swept[at], stride.swept[at]);
+        EACH(at, STATES) check->trail.swept[at] = hull(check->trail.swept[at], stride.swept[at]);
     }
     return 1;
 }
@@ -111,13 +156,18 @@ static Step rest_step(const Rests *rests, int rest, int phase) {
     return step;
 }
 
-static int is_clear_in(const Plant *plant, const Span *box) {
+/* For ever, so that a mover may be anywhere. */
+static int is_clear_in(const Check *check, const Span *box) {
     Region region;
     Form found[CONSTRAINTS];
     int is_clear = 1;
-    begin_region(&region, plant, box);
-    measure(&region);
-    bound(plant->clearance, plant->constants, &region, found);
+    begin_region(&region, check->plant, box);
+#if DISTANCES
+    float nearest[SOURCES];
+    look(nearest, &check->scene, check->plant, box);
+    set_distances(&region, &check->scene, check->plant, nearest, INFINITY);
+#endif
+    clearance_in(found, &region, check->plant);
     EACH(which, CONSTRAINTS) is_clear &= found[which].span.low >= 0;
     return is_clear;
 }
@@ -126,13 +176,21 @@ static int is_clear_in(const Plant *plant, const Span *box) {
 enum { ENDLESS, UNCLEAR, ACCEPTED };
 
 #if GENERATORS
+static float doubt_now(const Check *check, int at) {
+    if (at < SENSED || check->doubt[at] == 0) return 0;
+    const float *decay = check->plant->decay + 2 * (at - SENSED);
+    return 1.01f * check->doubt[at] * expf(logf(decay[0] * decay[1] + TINY) * check->trail.elapsed / check->plant->period);
+}
+
 /* The feedback that `step` will add, from a measurement that is taken now. */
-static int sense(Tube *tube, const Plant *plant, const Step *step) {
+static int sense(Check *check, const Step *step) {
+    const Plant *plant = check->plant;
+    Tube *tube = check->tube;
     float apart[AXES], errors[AXES] = {0};
     EACH(at, AXES) apart[at] = reach_of(tube->box[at], step->reference[at]);
     EACH(at, INPUTS) errors[STATES + at] = rounding_of_input(plant, at, tube->box[STATES + at]);
     EACH(at, STATES) {
-        errors[at] = plant->error[at] + 2 * ROUNDED * plant->far[at];
+        errors[at] = plant->error[at] + doubt_now(check, at) + 2 * ROUNDED * plant->far[at];
         /* The loop takes the short way round. */
         if (plant->turn[at] > 0 && !(apart[at] + errors[at] < 0.49f * plant->turn[at])) return 0;
     }
@@ -167,14 +225,14 @@ static int comes_to_rest(Check *check, const Rests *rests, int rest, const float
         swept[at] = outward((Span){own[0] + shift[at], own[1] + shift[at]}, ROUNDED);
         if (!(size_of(swept[at]) < plant->far[at] && fabsf(shift[at]) < plant->far[at])) return ENDLESS;
         if (!(swept[at].low > plant->floor[at] && swept[at].high < plant->ceiling[at])) return ENDLESS;
+        if (!(doubt_now(check, at) <= plant->allowance[at])) return ENDLESS;
         step.reference[at] += shift[at];
     }
-    if (!check->is_clear || !is_clear_in(plant, swept)) return UNCLEAR;
+    if (!check->trail.is_clear || !is_clear_in(check, swept)) return UNCLEAR;
     /* With delay the tube must go on while the command is on its way, and may be needed again as it is. */
     Check trial = *check;
     trial.tube = trial.tubes + (check->tube - check->tubes);
-    const int is_in = sense(trial.tube, plant, &step) && advance(&trial, plant->delay)
-        && apply(trial.tube, plant, step.input);
+    const int is_in = sense(&trial, &step) && advance(&trial, plant->delay) && apply(trial.tube, plant, step.input);
     check->work = trial.work;
     if (!is_in) return ENDLESS;
     for (int index = rests->first[rest]; index < rests->first[rest + 1]; index++) {
@@ -185,17 +243,22 @@ static int comes_to_rest(Check *check, const Rests *rests, int rest, const float
         const Span found = padded(project(trial.tube, weights, step.reference, AXES), rounding);
         if (!(found.low >= weights[AXES] && found.high <= weights[AXES + 1])) return ENDLESS;
     }
-    return trial.is_clear ? ACCEPTED : UNCLEAR;
+    EACH(at, STATES) check->trail.swept[at] = hull(trial.trail.swept[at], swept[at]);
+    return trial.trail.is_clear ? ACCEPTED : UNCLEAR;
 }
 #else
-/* Under the rest's input, each face through which a run might leave the box is moved out to its stop or to infinity,
- * until there is none. */
-static int comes_to_rest(Check *check, const Rests *rests, int rest, const float *shift) {
-    const Plant *plant = check->plant;
-    const Step step = rest_step(rests, rest, 0);
-    Tube *tube = spare_of(check);
-    *tube = *check->tube, check->work -= 2, (void)shift;
-    if (!apply(tube, plant, step.input)) return ENDLESS;
+/* Where the speeds only fade, fading.py has proved how far the plant can still go. */
+static int fade(Tube *tube, const float *fading) {
+    EACH(at, STATES) {
+        const float entry = fading[2 * at];
+        if (!(size_of(tube->box[at]) <= entry)) return 0;
+        tube->box[at] = isinf(entry) ? padded(tube->box[at], fading[2 * at + 1]) : (Span){-entry, entry};
+    }
+    return 1;
+}
+
+/* Each face through which a run might leave the box is moved out to its stop or to infinity, until there is none. */
+static void spread_out(Tube *tube, const Plant *plant) {
     for (int face = 0, held = 0; held < 2 * STATES; face = (face + 1) % (2 * STATES), held++) {
         const int at = face / 2, is_high = face % 2;
         float *end = is_high ? &tube->box[at].high : &tube->box[at].low;
@@ -209,7 +272,17 @@ static int comes_to_rest(Check *check, const Rests *rests, int rest, const float
         bound(plant->dynamics, plant->constants, &region, rates);
         if (!(is_high ? rates[at].span.high <= 0 : rates[at].span.low >= 0)) *end = stop, held = 0;
     }
-    return check->is_clear && is_clear_in(plant, tube->box) ? ACCEPTED : UNCLEAR;
+}
+
+static int comes_to_rest(Check *check, const Rests *rests, int rest, const float *shift) {
+    const Step step = rest_step(rests, rest, 0);
+    Tube *tube = spare_of(check);
+    *tube = *check->tube, (void)shift;
+    if (!apply(tube, check->plant, step.input) || (rests->fading && !fade(tube, rests->fading))) return ENDLESS;
+    if (!rests->fading) spread_out(tube, check->plant), check->work -= 2;
+    if (!check->trail.is_clear || !is_clear_in(check, tube->box)) return UNCLEAR;
+    EACH(at, STATES) check->trail.swept[at] = hull(check->trail.swept[at], tube->box[at]);
+    return ACCEPTED;
 }
 #endif
 
@@ -232,14 +305,14 @@ static int check_plan(Check *check, const Rests *rests, const float *command, Au
         for (plan->rest = 0; can_sense && plan->rest < rests->count; plan->rest++) {
             if (!author->offers_rest(author, check->tube, plan->rest, plan->shift)) continue;
             const int found = comes_to_rest(check, rests, plan->rest, plan->shift);
-            if (found == ACCEPTED || (found == UNCLEAR && !check->is_clear)) return found;
+            if (found == ACCEPTED || (found == UNCLEAR && (!check->trail.is_clear || rests->fading))) return found;
         }
         if (plan->count == STEPS) return ENDLESS;
         Step *step = plan->steps + plan->count;
 #if GENERATORS
         author->feedback(author, check->tube, plan->count, step);
         if (!can_sense) memset(step->gain, 0, sizeof step->gain);
-        else if (!sense(check->tube, plant, step) || !advance(check, lead)) return ENDLESS;
+        else if (!sense(check, step) || !advance(check, lead)) return ENDLESS;
 #endif
         author->input(author, check->tube, plan->count, step);
         if (!(step->periods >= higher(1, lead) && step->periods <= 1e6f && step->periods == floorf(step->periods)))

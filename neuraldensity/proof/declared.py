@@ -27,7 +27,7 @@ UNIT = 2.0**-24
 
 class Declared:
     """Its states are the problem's own and then the actuators that lag. Its pushes are the disturbances, the uncertain
-    gains, and each uncertain parameter's share of its range."""
+    gains, each uncertain parameter's share of its range, and a scene's distances."""
 
     @in_float32()
     def __init__(self, hardware: Hardware) -> None:
@@ -39,12 +39,14 @@ class Declared:
         self.input_middle, self.input_radius = inputs.center.exact.numpy(), inputs.radius.exact.numpy()
         self.middle = np.r_[own.domain.center.exact.numpy(), self.input_middle[self.actuated]]
         self.radius = np.r_[own.domain.radius.exact.numpy(), self.input_radius[self.actuated]]
+        self.sights = own.scene.sights if own.scene else []
+        self.pose = own.scene.pose(own.names) if own.scene else [-1] * 3
         self.pushes, self.sensor_error = self._pushes(), hardware.error.exact.numpy()
 
         dynamics, clearance = self._traced()
         self._require_true_clearance()
         needs = [arguments_of(dynamics, [rate]) for rate in dynamics.results]
-        matters = arguments_of(clearance, clearance.results) | set(range(own.size, self.size))
+        matters = arguments_of(clearance, clearance.results) | {*range(own.size, self.size), *self.pose} - {-1}
         for _ in range(self.size):
             matters = matters.union(*(needs[at] for at in matters if at < self.size))
         self.matters = np.isin(range(self.size), list(matters))
@@ -63,7 +65,7 @@ class Declared:
 
     def dynamics(self, state: Tensor, control: Tensor, pushes: Tensor) -> Tensor:
         own, hardware = self.own, self.hardware
-        push, gains, point = pushes.split([own.disturbances.size, len(self._gains), hardware.parameters.size], -1)
+        push, gains, point, _ = self._parts(pushes)
         applied, motions = list(control.split(1, -1)), []
         for at, actuator in zip(self.actuated, state[:, own.size :].T, strict=True):
             motions.append((applied[at] - actuator[:, None]) / float(hardware.lag.exact[at]))
@@ -73,6 +75,15 @@ class Declared:
         rate = hardware.parameters.dynamics(state[:, : own.size], torch.cat(applied, -1), push, point)
         return torch.cat([rate, *motions], -1)
 
+    def clearance(self, state: Tensor, pushes: Tensor) -> Tensor:
+        """Of one row."""
+        _, _, point, distances = self._parts(pushes)
+        return self.hardware.parameters.clearance_at(torch.cat([state[:, : self.own.size], distances], -1), point)
+
+    def _parts(self, pushes: Tensor) -> tuple[Tensor, ...]:
+        widths = [self.own.disturbances.size, len(self._gains), self.hardware.parameters.size, len(self.sights)]
+        return pushes.split(widths, -1)
+
     def scaled(self, share: float) -> "Declared":
         """With that share of every push and of the sensors' errors."""
         other, middle = copy.copy(self), self.pushes.mean(0)
@@ -81,7 +92,8 @@ class Declared:
 
     def table(self) -> dict[str, Any]:
         """The fields of `Plant` in tube.c."""
-        inputs, early = self.own.controls, self.delay % 1
+        inputs, early, scene = self.own.controls, self.delay % 1, self.own.scene
+        cells, movers = (scene.map, scene.movers) if scene else (None, None)
         shares = np.array([early, 1 - early]) * self.own.period
         decay = np.exp(-shares / self.hardware.lag.exact.numpy()[self.actuated, None])
         # The loop follows an actuator in closed form, and its rounding decays as the actuator's gap does.
@@ -111,19 +123,36 @@ class Declared:
             "is_ball": isinstance(inputs, Ball),
             "period": self.own.period,
             "delay": self.delay,
+            "pose": self.pose,
+            "sights": [part.sight if part else 0 for part in (cells, movers)],
+            "mover_speed": movers.speed if movers else 0,
+            "mover_error": movers.error if movers else 0,
+            "top_speed": self._top_speed() if movers else 0,
         }
 
     def sizes(self) -> dict[str, int]:
         """The macros that the C needs. Registers come in eights, so that more problems share a library."""
+        scene = self.own.scene
         return {
             "STATES": self.size,
             "SENSED": self.own.size,
             "INPUTS": self.own.controls.size,
             "PUSHES": self.pushes.shape[1],
             "CONSTRAINTS": self.own.constraint_count,
+            "MAPS": int(bool(scene and scene.map)),
+            "MOVERS": int(scene.movers.most) if scene and scene.movers else 0,
             "PENDING": math.ceil(self.delay),
             "REGISTERS": 8 * math.ceil(self.program.registers / 8),
         }
+
+    @torch.no_grad()
+    def _top_speed(self) -> float:
+        """Twice the most that was seen. It serves only for where the plant was at a sighting that came late."""
+        with seeded("declared"):
+            ends = torch.tensor(self.middle + self.radius * (2 * torch.rand(1024, self.size).round().numpy() - 1))
+            commands = self.own.controls.sample_extremes(len(ends))
+        rates = self.dynamics(ends.float(), commands, torch.tensor(self.pushes[1]).float().expand(len(ends), -1))
+        return 2 * rates[:, self.pose[:2]].norm(dim=-1).nan_to_num(0).max().item()
 
     def _require_supported(self) -> None:
         own, hardware = self.own, self.hardware
@@ -160,19 +189,16 @@ class Declared:
         # The trace has each range's ends in float32.
         ranges = self.hardware.parameters.ranges.values()
         slack = np.array([4 * UNIT * max(abs(low), abs(high)) / ((high - low) or np.inf) for low, high in ranges])
-        return np.c_[ends, gains, [-slack, 1 + slack]]
+        return np.c_[ends, gains, [-slack, 1 + slack], [self.sights] * 2]
 
     @torch.no_grad()
     def _traced(self) -> list[Any]:
-        own, parameters = self.own, self.hardware.parameters
+        parameters = self.hardware.parameters
         given = [torch.tensor(row[None]).float() for row in (self.middle, self.input_middle, self.pushes.mean(0))]
-
-        def clearance(state: Tensor, control: Tensor, pushes: Tensor) -> Tensor:
-            return parameters.clearance_at(state[:, : own.size], pushes[:, pushes.shape[1] - parameters.size :])
 
         try:
             with tracing() as tracer:
-                functions = self.dynamics, clearance
+                functions = self.dynamics, lambda state, control, pushes: self.clearance(state, pushes)
                 return [routine_of(tracer, lambda *row, f=function: [f(*row)], given)[0] for function in functions]
         except Untraceable as obstacle:
             raise Unprovable(f"the checker is compiled from a trace, which fails because of {obstacle}") from obstacle

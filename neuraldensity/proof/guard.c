@@ -1,16 +1,37 @@
-/* The loop's memory, and the rule that makes the proof: a command is sent only with a plan that was accepted for it,
- * or as the next of the plan in force. */
+/* The loop's memory: what is known of the plant, what was sent to it, and the plan in force. */
 
 /* A measurement may lie this many allowances from the prediction. That forgives a simulator's integration error. */
 #define FORGIVEN 4
+/* One that is farther voids the plan. It is implausible only beyond so many more, and this share of a period's move. */
+#define PLAUSIBLE 20
+#define PLAUSIBLE_SHARE 0.05f
 
-/* All zeros is a blank one. */
+enum { HEALTHY, STALE, IMPLAUSIBLE, OUTSIDE };
+
+/* A plan's next step, the periods until it, and the command that is held until then. */
+typedef struct { int next, left; float held[INPUTS]; } Cursor;
+
+/* All zeros is a blank one, of a plant at rest. */
 typedef struct {
-    int has_begun, is_proved;
-    int next, left; /* the plan's next step, and the periods until it */
+    int is_proved, health;
+    float proved_for;
+    int is_restless; /* at the start, nothing is known of actuators and pending commands */
+    int has_begun;
+    int untold; /* this many of the oldest commands are unknown */
+    int wary; /* the periods until measurements are trusted again */
+    int is_blind, has_strayed, cover; /* the plan goes on without samples, has skipped its feedback, and is clear for */
+    Cursor cursor;
     float sent[PENDING + 1][INPUTS]; /* the newest first */
     float seen[STATES]; /* the measurement, and then the actuators as their commands must have left them */
+    float doubt[STATES]; /* what an unknown start still adds to an actuator's error */
     Span known[STATES]; /* holds the true state */
+#if DISTANCES
+    Sighting sightings[2];
+    Span area[2]; /* that the plan keeps to */
+    uint32_t print[2]; /* of the map there */
+    int tracked; /* for the guide alone: */
+    float tracks[MOVERS + !MOVERS][4]; /* each mover's smoothed place and velocity */
+#endif
     Plan plan;
 } Guard;
 
@@ -20,88 +41,156 @@ static inline float short_way(const Plant *plant, int at, float offset) {
     return plant->turn[at] > 0 ? offset - plant->turn[at] * rintf(offset / plant->turn[at]) : offset;
 }
 
-/* Narrows what is known to the measurement. One that the declared plant cannot give voids the plan. */
-static void observe(Guard *guard, const Plant *plant, const float *measured) {
-    Span sensed[STATES];
-    int agrees = guard->has_begun;
-    if (!guard->has_begun) {
-        EACH(age, PENDING + 1) memcpy(guard->sent[age], plant->idle, sizeof guard->sent[age]);
-        for (int at = SENSED; at < STATES; at++) guard->seen[at] = plant->idle[plant->actuated[at - SENSED]];
+static inline Span limits_of(const Plant *plant, int at) { return (Span){plant->input_low[at], plant->input_high[at]}; }
+
+static void wake(Guard *guard, const Plant *plant, const float *applied) {
+    EACH(at, INPUTS) guard->is_restless |= applied && applied[at] != plant->idle[at];
+    guard->untold = guard->is_restless ? PENDING + !applied : 0;
+    EACH(age, PENDING + 1) memcpy(guard->sent[age], plant->idle, sizeof guard->sent[age]);
+    for (int at = SENSED; at < STATES; at++) {
+        const int input = plant->actuated[at - SENSED];
+        guard->seen[at] = plant->idle[input];
+        guard->doubt[at] = guard->is_restless ? reach_of(limits_of(plant, input), plant->idle[input]) : 0;
     }
+}
+
+/* Puts an earlier command in force, or any if it is unknown. Returns whether it is known. */
+static int apply_sent(Check *check, const Guard *guard, int age) {
+    const int is_known = age <= PENDING - guard->untold;
+    if (is_known) apply(check->tube, check->plant, guard->sent[age]);
+    else EACH(at, INPUTS) set_row(check->tube, STATES + at, limits_of(check->plant, at));
+    return is_known;
+}
+
+/* Carries what is known through the last period, and gives the most that each state moved. */
+static void predict(Guard *guard, Check *check, float *moves) {
+    const Plant *plant = check->plant;
+    const float early = plant->delay - floorf(plant->delay);
+    int is_bounded = 1;
+    begin(check, guard->known);
+    check->trail.is_clear = 0, check->is_watching = 0, check->work = 2 * (check->pieces << HALVINGS);
+    for (int part = early == 0; part < 2; part++) {
+        const int age = part ? (int)plant->delay : PENDING, is_known = apply_sent(check, guard, age);
+        is_bounded = is_bounded && advance(check, part ? 1 - early : early);
+        for (int at = SENSED; at < STATES; at++) {
+            const int input = plant->actuated[at - SENSED];
+            const float target = guard->sent[age][input], decay = plant->decay[2 * (at - SENSED) + part];
+            const float unknown = is_known ? 0 : reach_of(limits_of(plant, input), target);
+            guard->seen[at] = target + (guard->seen[at] - target) * decay;
+            guard->doubt[at] = (unknown + (guard->doubt[at] - unknown) * decay) * (1 + ROUNDED);
+            if (guard->doubt[at] < TINY) guard->doubt[at] = 0;
+        }
+    }
+    EACH(at, STATES) {
+        guard->known[at] = is_bounded ? check->tube->box[at] : (Span){-INFINITY, INFINITY};
+        moves[at] = plant->period * size_of(check->tube->rate[at]);
+    }
+}
+
+/* Narrows what is known to the measurement. One that the declared plant cannot give voids the plan. Returns whether
+ * it is plausible. */
+static int correct(Guard *guard, const Plant *plant, const float *measured, const float *moves) {
+    Span sensed[STATES];
+    int agrees = guard->has_begun, is_plausible = 1;
     EACH(at, SENSED) guard->seen[at] = plant->matters[at] ? measured[at] : 0;
     EACH(at, STATES) {
         const float seen = guard->seen[at], turn = plant->turn[at], apart = seen - middle_of(guard->known[at]);
         const float turns = turn > 0 && fabsf(apart) < LARGEST ? turn * rintf(apart / turn) : 0;
         const Span expected = {guard->known[at].low + turns, guard->known[at].high + turns};
-        sensed[at] = around(seen, plant->error[at] + ROUNDED * fabsf(seen));
+        sensed[at] = around(seen, plant->error[at] + guard->doubt[at] + ROUNDED * fabsf(seen));
         const float forgiven = FORGIVEN * plant->allowance[at] + ROUNDED * fabsf(turns);
         const Span both = narrowed(sensed[at], padded(expected, forgiven));
         guard->known[at] = narrowed(both, (Span){plant->floor[at], plant->ceiling[at]});
-        agrees &= guard->known[at].low <= guard->known[at].high;
+        const float miss = guard->known[at].low - guard->known[at].high;
+        agrees &= miss <= 0;
+        is_plausible &= !guard->has_begun || miss <= PLAUSIBLE * plant->allowance[at] + PLAUSIBLE_SHARE * moves[at];
     }
     if (!agrees) EACH(at, STATES) guard->known[at] = within_stops(plant, at, sensed[at]);
     guard->is_proved &= agrees;
+    return is_plausible;
+}
+
+/* Brings the memory to now. `applied` is what was really sent in the last period; it and `measured` may be NULL.
+ * `check` is only room to work in. Returns whether the measurement is plausible. */
+static int observe(Guard *guard, Check *check, const float *measured, const float *applied) {
+    float moves[STATES] = {0};
+    if (!guard->has_begun) wake(guard, check->plant, applied);
+    if (applied) EACH(at, INPUTS) {
+        const float sent = guard->sent[0][at];
+        if (fabsf(applied[at] - sent) <= 0.5f * rounding_of_input(check->plant, at, (Span){sent, sent})) continue;
+        guard->sent[0][at] = applied[at], guard->is_proved = guard->is_blind = 0;
+    }
+    if (guard->has_begun) predict(guard, check, moves);
+    if (!measured) return 1;
+    guard->is_proved &= !guard->has_strayed;
+    guard->is_blind = guard->has_strayed = 0;
+    const int is_plausible = correct(guard, check->plant, measured, moves);
     guard->has_begun = 1;
+    return is_plausible;
 }
 
 /* Takes the check from now to where this period's command will take effect. */
 static int await_effect(Check *check, const Guard *guard) {
+    check->is_watching = 1;
     begin(check, guard->known);
+    memcpy(check->doubt, guard->doubt, sizeof check->doubt);
     for (int age = PENDING - 1; age >= 0; age--) {
-        apply(check->tube, check->plant, guard->sent[age]);
+        apply_sent(check, guard, age);
         if (!advance(check, lower(1, check->plant->delay - age))) return 0;
     }
     return 1;
 }
 
-static void adopt(Guard *guard, const Plan *plan) {
+static void adopt(Guard *guard, const Plan *plan, const Check *check, const float *command) {
     memcpy(&guard->plan, plan, offsetof(Plan, steps) + plan->count * sizeof(Step));
-    guard->is_proved = 1, guard->next = guard->left = 0;
+    guard->is_proved = 1, guard->cursor.next = guard->cursor.left = 0;
+    memcpy(guard->cursor.held, command, sizeof guard->cursor.held);
+#if DISTANCES
+    EACH(axis, 2) guard->area[axis] = check->trail.swept[check->plant->pose[axis]];
+#endif
+    (void)check;
 }
 
-/* This period's command, by the plan in force. */
-static void follow(Guard *guard, const Plant *plant, const Rests *rests, float *command) {
+/* Moves the cursor on by a period, after which it holds the command. Without samples there is no feedback. Returns
+ * whether any was left out. */
+static int follow(Cursor *cursor, const Guard *guard, const Plant *plant, const Rests *rests) {
     const Plan *plan = &guard->plan;
-    if (guard->left > 0) {
-        guard->left--;
-        memcpy(command, guard->sent[0], sizeof guard->sent[0]);
-        return;
-    }
-    const int rests_now = guard->next >= plan->count;
-    const Step step = rests_now ? rest_step(rests, plan->rest, guard->next - plan->count) : plan->steps[guard->next];
-    guard->left = (int)step.periods - 1;
-    if (++guard->next == plan->count + rests->cycle) guard->next = plan->count;
+    int has_strayed = 0;
+    if (cursor->left > 0) return cursor->left--, 0;
+    const int rests_now = cursor->next >= plan->count;
+    const Step step = rests_now ? rest_step(rests, plan->rest, cursor->next - plan->count) : plan->steps[cursor->next];
+    cursor->left = (int)step.periods - 1;
+    if (++cursor->next == plan->count + rests->cycle) cursor->next = plan->count;
     EACH(which, INPUTS) {
         float feedback = 0;
 #if GENERATORS
         EACH(at, AXES) {
-            if (step.gain[which][at] == 0) continue;
+            if (step.gain[which][at] == 0 || (has_strayed |= guard->is_blind)) continue;
             const float reference = step.reference[at] + (rests_now && at < STATES ? plan->shift[at] : 0);
             const float offset = (at < STATES ? guard->seen[at] : guard->sent[0][at - STATES]) - reference;
             feedback += step.gain[which][at] * (at < STATES ? short_way(plant, at, offset) : offset);
         }
 #endif
-        command[which] = clamped(step.input[which] + feedback, plant->input_low[which], plant->input_high[which]);
+        cursor->held[which] = clamped(step.input[which] + feedback, plant->input_low[which], plant->input_high[which]);
     }
+    return has_strayed;
 }
 
-/* Notes the command that is sent, and predicts the next measurement. `check` is only room to work in. */
-static void commit(Guard *guard, Check *check, const float *command) {
-    const Plant *plant = check->plant;
-    const float early = plant->delay - floorf(plant->delay);
-    int is_bounded = 1;
+/* The periods for which the plan's commands keep the plant clear if no sample ever comes. The tube stands where the
+ * first will take effect. */
+static int cover_of(Check *check, const Guard *guard, const Rests *rests) {
+    int cover = 0;
+    for (Cursor cursor = guard->cursor; cover < 1 << 28; cursor.left = 0) {
+        follow(&cursor, guard, check->plant, rests);
+        if (!apply(check->tube, check->plant, cursor.held) || !advance(check, cursor.left + 1)) break;
+        if (!check->trail.is_clear) break;
+        cover += cursor.left + 1;
+    }
+    return cover;
+}
+
+static void note_sent(Guard *guard, const float *command) {
     memmove(guard->sent + 1, guard->sent, PENDING * sizeof guard->sent[0]);
     memcpy(guard->sent[0], command, sizeof guard->sent[0]);
-    begin(check, guard->known);
-    check->is_clear = 0, check->work = 2 * (check->pieces << HALVINGS);
-    for (int part = early == 0; part < 2; part++) {
-        const float *in_force = guard->sent[part ? (int)plant->delay : PENDING];
-        apply(check->tube, plant, in_force);
-        is_bounded = is_bounded && advance(check, part ? 1 - early : early);
-        for (int at = SENSED; at < STATES; at++) {
-            const float target = in_force[plant->actuated[at - SENSED]];
-            guard->seen[at] = target + (guard->seen[at] - target) * plant->decay[2 * (at - SENSED) + part];
-        }
-    }
-    EACH(at, STATES) guard->known[at] = is_bounded ? check->tube->box[at] : (Span){-INFINITY, INFINITY};
+    guard->untold -= guard->untold > 0;
 }

@@ -2,16 +2,19 @@
 
 int guard_bytes(void) { return sizeof(Guard); }
 
-/* Each row of `rows` is a measurement, the desired command, room for the command, `acted` and `proved`, and a rescue. */
-typedef struct { const Safeguard *safeguard; char *guards; float *rows; int mode, count; } Batch;
+/* Each row of `rows` is a measurement, the desired command, room for the command and for `acted`, a rescue, and the
+ * applied command. NaN stands for a measurement or an applied command that is not given. `views` may be NULL. */
+typedef struct { const Safeguard *safeguard; Guard *guards; float *rows; const View *views; int mode, count; } Batch;
+
+static const float *unless_nan(const float *numbers) { return numbers[0] == numbers[0] ? numbers : NULL; }
 
 void run_batch(const Batch *batch) {
     EACH(index, batch->count) {
-        Guard *guard = (Guard *)batch->guards + index;
-        float *row = batch->rows + (size_t)index * (SENSED + 3 * INPUTS + 2), *command = row + SENSED + INPUTS;
-        const float *rescue = command + INPUTS + 2;
-        command[INPUTS] = safeguard_step(guard, batch->safeguard, batch->mode, row, row + SENSED, rescue, command);
-        command[INPUTS + 1] = guard->is_proved;
+        float *row = batch->rows + (size_t)index * (SENSED + 4 * INPUTS + 1), *command = row + SENSED + INPUTS;
+        const float *rescue = command + INPUTS + 1;
+        const View *view = batch->views ? batch->views + index : NULL;
+        const Given given = {unless_nan(row), row + SENSED, unless_nan(rescue + INPUTS), rescue, view};
+        command[INPUTS] = safeguard_step(batch->guards + index, batch->safeguard, batch->mode, &given, command);
     }
 }
 
@@ -21,19 +24,19 @@ void judge_starts(const Safeguard *safeguard, int count, const float *measured, 
         Guard guard = {0};
         Search search;
         Try try;
-        search.planner = (Planner){.plant = safeguard->plant, .rests = safeguard->rests, .backup = safeguard->backup};
-        search.check.plant = safeguard->plant;
-        search.check.pieces = safeguard->backup->pieces, search.check.work = safeguard->backup->work;
+        take_in(&search, &guard, safeguard, &(Given){.measured = measured + index * SENSED});
+        begin_search(&search);
         search.plan.count = 0;
-        observe(&guard, safeguard->plant, measured + index * SENSED);
-        search.starts_clear = await_effect(&search.check, &guard) && search.check.is_clear;
-        search.start = *search.check.tube;
         backup_input(try.command, &search.planner, &search.start);
         try_command(&search, &try);
         *found++ = try.verdict, *found++ = safeguard->backup->work - search.check.work, *found++ = search.plan.count;
         EACH(which, CONSTRAINTS) *found++ = try.margins[which];
     }
 }
+
+#if MAPS
+float distance_to_map(const View *view, const Span *place, float sight) { return map_distance(view, place, sight); }
+#endif
 
 void bound_over(const int *code, const float *constants, const Span *variables, Form *results) {
     Region region;
@@ -49,14 +52,14 @@ int map_step(const Plant *plant, int pieces, const Span *box, float periods, con
     Check check = {.plant = plant, .pieces = pieces, .work = 1 << 20};
     begin(&check, box);
     EACH(at, INPUTS) set_row(check.tube, STATES + at, box[STATES + at]);
-    check.is_clear = 0;
+    check.trail.is_clear = 0;
 #if GENERATORS
     check.tube->kept = AXES;
     EACH(row, AXES) {
         found[row * (GENERATORS + 3)] = check.tube->centre[row];
         found[row * (GENERATORS + 3) + 1] = check.tube->arms[row][row];
     }
-    if (!advance(&check, periods - plant->delay) || !sense(check.tube, plant, next) || !advance(&check, plant->delay))
+    if (!advance(&check, periods - plant->delay) || !sense(&check, next) || !advance(&check, plant->delay))
         return 0;
     apply(check.tube, plant, next->input);
     EACH(row, AXES) {
@@ -68,7 +71,7 @@ int map_step(const Plant *plant, int pieces, const Span *box, float periods, con
     if (!advance(&check, periods)) return 0;
     memcpy(found, check.tube->box, AXES * sizeof(Span));
 #endif
-    memcpy(swept, check.swept, sizeof check.swept);
+    memcpy(swept, check.trail.swept, sizeof check.trail.swept);
     return 1;
 }
 
@@ -97,7 +100,7 @@ int judge_plan(const Safeguard *safeguard, const float *measured, const float *c
     Plan plan;
     Reader reader = {{read_rest, read_step, read_step}, *given, 0};
     Check check = {.plant = safeguard->plant, .pieces = safeguard->backup->pieces, .work = 1 << 20};
-    observe(&guard, safeguard->plant, measured);
+    observe(&guard, &check, measured, NULL);
     if (!await_effect(&check, &guard)) return ENDLESS;
     return check_plan(&check, safeguard->rests, command, &reader.author, &plan);
 }

@@ -13,7 +13,7 @@ from neuraldensity.base.errors import Unprovable
 from neuraldensity.compiled.toolchain import NoCompiler, cached_library
 from neuraldensity.proof.declared import Declared
 
-PARTS = "bounds", "tube", "checker", "guard", "planner", "search"
+PARTS = "bounds", "tube", "scene", "checker", "guard", "planner", "guide", "search", "period"
 # No contraction, so that it rounds as an export does.
 FLAGS = ["-std=c99", "-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"]
 HALTING_STEPS, STEERING_STEPS = 40, 192
@@ -25,7 +25,7 @@ def text_of(part: str) -> str:
 
 
 def source(sizes: Mapping[str, int]) -> str:
-    heading = [f"#include <{name}.h>" for name in ("math", "stddef", "string")]
+    heading = [f"#include <{name}.h>" for name in ("math", "stddef", "stdint", "string")]
     return "\n".join([*heading, *(f"#define {name} {size}" for name, size in sizes.items()), *map(text_of, PARTS)])
 
 
@@ -105,12 +105,20 @@ class Checker:
 
     def least_clearance(self, states: np.ndarray) -> np.ndarray:
         """Over a box of (states, 2) ends."""
-        variables = floats(np.r_[states, np.zeros((self.sizes["INPUTS"], 2)), self.declared.pushes.T])
-        forms, values = floats(np.zeros((self.sizes["CONSTRAINTS"], 5 + len(variables)))), self.plant.values
+        return self._bounds("clearance", self.sizes["CONSTRAINTS"], states, np.zeros((self.sizes["INPUTS"], 2)))[:, 0]
+
+    def rates(self, states: np.ndarray, commands: np.ndarray) -> np.ndarray:
+        """The ends of the dynamics, over boxes of states and of commands."""
+        return self._bounds("dynamics", self.declared.size, states, commands)
+
+    def _bounds(self, function: str, count: int, states: np.ndarray, commands: np.ndarray) -> np.ndarray:
+        values = self.plant.values
+        variables = floats(np.r_[states, commands, np.c_[values["push_low"], values["push_high"]]])
+        forms = floats(np.zeros((count, 5 + len(variables))))
         self.library.bound_over(
-            *(part.ctypes.data for part in (values["clearance"], values["constants"], variables, forms))
+            *(part.ctypes.data for part in (values[function], values["constants"], variables, forms))
         )
-        return forms[:, 0]
+        return forms[:, :2]
 
     def allows(self, commands: np.ndarray) -> bool:
         """Whether a box of (inputs, 2) ends lies in the control set."""

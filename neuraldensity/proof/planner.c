@@ -18,6 +18,8 @@ typedef struct {
     float guided; /* the periods after which the network has no say */
     float first_hold, hold;
     int pieces, work;
+    const float *guide; /* NULL, or the layers of the network in guide.c */
+    float guide_reach, guide_time; /* about as far as the plant goes before it rests, and how far the guide looks ahead */
 } Backup;
 
 typedef struct {

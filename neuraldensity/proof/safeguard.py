@@ -10,11 +10,26 @@ import numpy as np
 
 from neuraldensity.base.errors import Unprovable
 from neuraldensity.compiled.machine import available_threads
-from neuraldensity.models.planner import INPUT_RANGE, WIDTH, Planner, Rest
+from neuraldensity.models.planner import GUIDE_WIDTH, INPUT_RANGE, WIDTH, Planner, Rest, guide_cues
+from neuraldensity.proof.fading import travel
 from neuraldensity.proof.native import Checker, Filled, floats
 from neuraldensity.proof.rest import Certificate, certified
 
 PASSING, SHIELDING, FILTERING = -1, 0, 1
+HEALTH = "ok", "stale", "implausible", "outside"
+PATIENCE = 20
+"""The fewest plausible periods after which measurements are trusted again."""
+VIEW = np.dtype(
+    [
+        *((name, np.uintp) for name in ("cells", "movers")),
+        *((name, np.intc) for name in ("rows", "columns", "count")),
+        ("resolution", np.float32),
+        ("origin", np.float32, 3),
+        ("age", np.float32),
+    ],
+    align=True,
+)
+"""As in scene.c."""
 SHARE = 16
 """The plants that one thread takes at a time."""
 
@@ -56,6 +71,11 @@ class Rests:
             found.append(certified(checker, rest.steps, rest.boxes) if has_feedback else halt)
         self.kept = [rest for rest, certificate in zip(proposed, found, strict=True) if certificate]
         self.certificates = certificates = [certificate for certificate in found if certificate]
+        fading = None
+        if certificates and not has_feedback and (halt_ := self.kept[0]).entry is not None:
+            _require_shapes({"entry": (size,)}, halt_)
+            fading = travel(checker, halt_.steps[0, 1:], halt_.entry) if len(self.kept) == 1 else None
+            certificates = certificates * (fading is not None)
         if not certificates:
             raise Unprovable("the checker accepts none of its rest sets")
         self.filled = Filled(
@@ -67,13 +87,19 @@ class Rests:
                 "swept": [certificate.swept for certificate in certificates],
                 "conditions": np.concatenate([certificate.conditions for certificate in certificates]),
                 "first": np.cumsum([0, *(len(certificate.conditions) for certificate in certificates)]),
+                "fading": fading,
             },
         )
 
 
 class Safeguard:
     def __init__(
-        self, checker: Checker, planner: Planner, easings: Sequence[Easing] = (), rests: Rests | None = None
+        self,
+        checker: Checker,
+        planner: Planner,
+        easings: Sequence[Easing] = (),
+        rests: Rests | None = None,
+        patience: int = PATIENCE,
     ) -> None:
         """`easings` are the shield's and the filter's. `rests` saves proving the planner's again."""
         declared, self.checker, self.planner = checker.declared, checker, planner
@@ -82,7 +108,10 @@ class Safeguard:
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("home", "lean", "pinned", "state_cost"), (size,))
         shapes |= {"home_input": (inputs,), "input_cost": (inputs,), "law": (inputs, size), "cost_to_go": (size, size)}
         count = (2 * size + 1) * WIDTH + (WIDTH + 1) * (WIDTH + inputs)
-        _require_shapes(shapes | ({} if planner.weights is None else {"weights": (count,)}), planner)
+        cues = guide_cues(checker.axes, declared.own.scene)
+        networks = {"weights": count, "guide": (cues + 1) * GUIDE_WIDTH + (GUIDE_WIDTH + 1) * (GUIDE_WIDTH + inputs)}
+        shapes |= {name: (length,) for name, length in networks.items() if getattr(planner, name) is not None}
+        _require_shapes(shapes, planner)
         if not 1 <= planner.pieces <= 1024:
             raise Unprovable("its plans are damaged")
         self.rests = rests = rests or Rests(checker, planner.rests)
@@ -96,12 +125,11 @@ class Safeguard:
         self.backup = Filled("Backup", vars(planner) | derived)
         self.parts = [checker.plant, rests.filled, self.backup]
         self.parts += [Filled("Easing", easing._asdict()) for easing in easings]
-        self._pointers = (ctypes.c_void_p * 5)(*(part.address for part in self.parts))
-        self.address = ctypes.addressof(self._pointers)
+        self.patience = patience
+        self._whole = _Safeguard((ctypes.c_void_p * 5)(*(part.address for part in self.parts)), patience)
+        self.address = ctypes.addressof(self._whole)
         self.memory_size = checker.library.guard_bytes() // 4
-        self.tracks_commands = bool(declared.delay or declared.actuated)
-        """Whether it must be told of every command, also of those that it does not guard."""
-        self.wants_rescue = planner.has_feedback or planner.weights is not None
+        self.wants_rescue = (planner.has_feedback or planner.weights is not None) and not declared.sights
         """Whether the game's backup should act until a plan is accepted. Near the edge of the safe set it holds states
         that a backup on its way to rest would lose. A plain halt does no worse, and saves that network's flash."""
 
@@ -119,9 +147,13 @@ class Safeguard:
         return Judged(found[:, 0], found[:, 1], found[:, 2], found[:, 3:])
 
 
+class _Safeguard(ctypes.Structure):
+    _fields_ = ("parts", ctypes.c_void_p * 5), ("patience", ctypes.c_int)
+
+
 class _Rows(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_void_p) for name in ("safeguard", "guards", "rows")),
+        *((name, ctypes.c_void_p) for name in ("safeguard", "guards", "rows", "views")),
         *((name, ctypes.c_int) for name in ("mode", "count")),
     )
 
@@ -132,19 +164,22 @@ class Guards:
     def __init__(self, safeguard: Safeguard, count: int, memory: np.ndarray | None = None) -> None:
         """A `memory` to go on from is copied."""
         sizes, self.safeguard, self._run = safeguard.checker.sizes, safeguard, safeguard.checker.library.run_batch
-        self.memory = np.zeros((count, safeguard.memory_size), np.float32)
+        self.memory, inputs = np.zeros((count, safeguard.memory_size), np.float32), sizes["INPUTS"]
         if memory is not None:
             self.memory[:] = memory
-        self.rows = np.full((count, sizes["SENSED"] + 3 * sizes["INPUTS"] + 2), np.nan, np.float32)
-        columns = np.split(self.rows, np.cumsum([sizes["SENSED"], sizes["INPUTS"], sizes["INPUTS"], 1, 1]), -1)
-        self.measured, self.desired, self.command, self.acted, self.proved, self.rescue = columns
-        self.in_force = self.memory.view(np.int32)[:, 1]
-        """`is_proved` of guard.c."""
+        self.rows = np.full((count, sizes["SENSED"] + 4 * inputs + 1), np.nan, np.float32)
+        columns = np.split(self.rows, np.cumsum([sizes["SENSED"], inputs, inputs, 1, inputs]), -1)
+        self.measured, self.desired, self.command, self.acted, self.rescue, self.applied = columns
+        self.first_row = self.rows[:1].ravel()
+        self.views = np.zeros(count * bool(safeguard.checker.declared.sights), VIEW)
+        # The first fields of `Guard` in guard.c.
+        self.proved, self.health, _, self.is_restless, self.has_begun = self.memory.view(np.int32).T[:5]
+        self.proved_for = self.memory[:, 2]
         self._whole = self._batch(0, count)
         self._address = ctypes.addressof(self._whole)
 
     def step(self, mode: int) -> None:
-        """From `measured`, `desired` and `rescue` to the others."""
+        """From `measured`, `desired`, `applied`, `rescue` and `views` to the others."""
         self._whole.mode = mode
         if len(self.rows) <= SHARE:
             self._run(self._address)
@@ -152,9 +187,8 @@ class Guards:
             _in_parts(lambda first, count: self._run(ctypes.byref(self._batch(first, count, mode))), len(self.rows))
 
     def _batch(self, first: int, count: int, mode: int = PASSING) -> _Rows:
-        return _Rows(
-            self.safeguard.address, self.memory[first:].ctypes.data, self.rows[first:].ctypes.data, mode, count
-        )
+        places = (part[first:].ctypes.data if len(part) else None for part in (self.memory, self.rows, self.views))
+        return _Rows(self.safeguard.address, *places, mode, count)
 
 
 def _in_parts(part: Any, count: int) -> None:

@@ -17,6 +17,7 @@ typedef struct {
     const Rests *rests;
     const Backup *backup;
     const Easing *easing[2]; /* of the shield, and of the filter */
+    int patience; /* the plausible periods after which measurements are trusted again */
 } Safeguard;
 
 typedef struct { float command[INPUTS], margins[CONSTRAINTS], slack; int verdict; } Try;
@@ -27,7 +28,7 @@ typedef struct {
     Planner planner;
     Check check;
     Tube start;
-    int starts_clear;
+    Trail trail;
     Plan plan;
     float levels[CONSTRAINTS], *command;
 } Search;
@@ -35,7 +36,7 @@ typedef struct {
 static void try_command(Search *search, Try *try) {
     Check *check = &search->check;
     *(check->tube = check->tubes) = search->start;
-    check->is_clear = search->starts_clear;
+    check->trail = search->trail;
     EACH(which, CONSTRAINTS) check->margins[which] = INFINITY;
     begin_planning(&search->planner);
     try->verdict = check_plan(check, search->planner.rests, try->command, &search->planner.author, &search->plan);
@@ -45,7 +46,7 @@ static void try_command(Search *search, Try *try) {
 /* The last command that was tried is to be sent, if it was accepted. */
 static int prefer(Search *search, const Try *try) {
     if (try->verdict != ACCEPTED) return 0;
-    adopt(search->guard, &search->plan);
+    adopt(search->guard, &search->plan, &search->check, try->command);
     memcpy(search->command, try->command, sizeof try->command);
     return 1;
 }
@@ -120,6 +121,49 @@ static void bisect(Search *search, Try *bad, Try *good) {
     }
 }
 
+/* A scene's margins jump, so no line predicts them. Each input is moved alone, and the nearest that serves is kept. */
+static void try_each_input(Search *search, const Try *desired, Try *good) {
+    const Try backup = *good;
+    float nearest = INFINITY;
+    EACH(at, INPUTS) {
+        Try try = *desired, bad;
+        const float move = fabsf(backup.command[at] - desired->command[at]) / search->easing->input_scale[at];
+        try.command[at] = backup.command[at];
+        if (move > 0 && move < nearest && narrow(search, &try, &bad, good)) nearest = move;
+    }
+}
+
+/* Whether the command may hold the plant where it is, with each push at that share of its range. */
+static int holds_still(const Search *search, const float *command, float share) {
+    const Plant *plant = search->check.plant;
+    const Span *known = search->guard->known;
+    Region region;
+    Form rates[STATES];
+    int is_still = 1;
+    EACH(at, SENSED) region.span[at] = known[at];
+    EACH(at, INPUTS) region.span[STATES + at] = around(command[at], 0);
+    for (int at = SENSED; at < STATES; at++) region.span[at] = region.span[STATES + plant->actuated[at - SENSED]];
+    EACH(at, PUSHES)
+        region.span[AXES + at] = around(plant->push_low[at] + share * (plant->push_high[at] - plant->push_low[at]), 0);
+    measure(&region);
+    bound(plant->dynamics, plant->constants, &region, rates);
+    EACH(at, SENSED) {
+        const Span rate = padded(rates[at].span, 0.01f * plant->allowance[at] / plant->period);
+        is_still &= rate.low <= 0 || known[at].high >= plant->ceiling[at];
+        is_still &= rate.high >= 0 || known[at].low <= plant->floor[at];
+    }
+    return is_still;
+}
+
+/* For a plant that has no plan: a backup must not drive off one that stands clear, and that nothing can move. It may
+ * creep unseen, so it must be clear by twice what is unknown. */
+static int rests_safely(const Search *search, const float *command) {
+    const Span *known = search->guard->known;
+    Span wide[STATES];
+    EACH(at, STATES) wide[at] = padded(known[at], 0.5f * (known[at].high - known[at].low));
+    return holds_still(search, command, 0) && holds_still(search, command, 1) && is_clear_in(&search->check, wide);
+}
+
 /* Returns 0 if no plan was accepted. The command is then the backup's. */
 static int choose(Search *search, const float *wanted) {
     Try desired, backup;
@@ -137,47 +181,14 @@ static int choose(Search *search, const float *wanted) {
         return desired.verdict == ACCEPTED;
     }
     set_levels(search, &desired, &backup);
-    if (is_gentle(search, &desired)) return 1;
+    if (is_gentle(search, &desired) || (desired.verdict == ACCEPTED && holds_still(search, wanted, 0.5f))) return 1;
     prefer(search, &backup), is_gentle(search, &backup);
-    if (INPUTS > 1 && desired.verdict != ENDLESS && desired.slack < 0) {
+    if (INPUTS > 1 && DISTANCES) try_each_input(search, &desired, &backup);
+    else if (INPUTS > 1 && desired.verdict != ENDLESS && desired.slack < 0) {
         Try guess;
         guess_nearest(search, &guess, &desired, &backup);
         narrow(search, &guess, &desired, &backup);
     }
     bisect(search, &desired, &backup);
     return 1;
-}
-
-enum { PASSING = -1, SHIELDING, FILTERING };
-
-/* One period. Returns whether the command differs from `desired`, once that is clipped to its set. While PASSING it
- * only takes note of the command, and nothing is proved. Until a plan is accepted the command is `rescue`, or the
- * backup's if that is NULL or NaN. */
-static int safeguard_step(Guard *guard, const Safeguard *safeguard, int mode, const float *measured,
-    const float *desired, const float *rescue, float *command) {
-    Search search;
-    const int may_rescue = !guard->is_proved && rescue && rescue[0] == rescue[0];
-    float wanted[INPUTS];
-    const Plant *plant = safeguard->plant;
-    search.guard = guard, search.command = command;
-    search.planner.plant = search.check.plant = plant;
-    search.planner.rests = safeguard->rests, search.planner.backup = safeguard->backup;
-    search.check.pieces = safeguard->backup->pieces, search.check.work = safeguard->backup->work;
-    memcpy(wanted, desired, sizeof wanted);
-    limit(wanted, plant, NULL);
-    observe(guard, plant, measured);
-    if (mode == PASSING) {
-        guard->is_proved = 0;
-        memcpy(command, wanted, sizeof wanted);
-    } else {
-        search.easing = safeguard->easing[mode];
-        search.starts_clear = await_effect(&search.check, guard) && search.check.is_clear;
-        search.start = *search.check.tube;
-        if (!choose(&search, wanted) && guard->is_proved) follow(guard, plant, safeguard->rests, command);
-        if (may_rescue && !guard->is_proved) memcpy(command, rescue, sizeof wanted), limit(command, plant, NULL);
-    }
-    commit(guard, &search.check, command);
-    int acted = 0;
-    EACH(at, INPUTS) acted |= command[at] != wanted[at];
-    return acted;
 }

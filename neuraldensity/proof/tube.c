@@ -16,6 +16,9 @@ typedef struct {
     const float *decay; /* what is left of each actuator's gap after either part of a period */
     int is_ball;
     float period, delay; /* the delay is in periods */
+    const int *pose; /* of a scene: the axes of x, y and any heading, or -1 */
+    const float *sights; /* at which the distances to the map and to the movers are capped */
+    float mover_speed, mover_error, top_speed;
 } Plant;
 
 /* A tube's rows are the states, the command in force, and the feedback that the next command will add. */

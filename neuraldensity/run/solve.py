@@ -25,6 +25,8 @@ from neuraldensity.evidence.falsifier import quick_search
 from neuraldensity.evidence.findings import of_last_round
 from neuraldensity.evidence.safe_set import SHARE_IN_TRAINING, runs_for
 from neuraldensity.models.model import Model
+from neuraldensity.models.scenic import SceneModel
+from neuraldensity.neural.scenic.solver import SceneSolver
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.neural.team import Team
 from neuraldensity.plant.layer import declared, memory_of, own_of
@@ -35,6 +37,7 @@ from neuraldensity.run.check import checked_system
 from neuraldensity.run.checkup import Checkup
 from neuraldensity.run.display import display
 from neuraldensity.run.folder import PAGE, PathLike, fresh_folder, locked, require_unused
+from neuraldensity.run.scenic import examine_scenes
 from neuraldensity.run.timetable import StageTime, Timetable
 from neuraldensity.store import runs as store
 from neuraldensity.store.identity import plain_parameters
@@ -123,7 +126,11 @@ def resume(directory: PathLike, *, problem: Problem | None = None, quiet: bool =
     return _run(solver, job, folder, quiet, is_new=False, earlier=contents.get("stages", []))
 
 
-def _solver(system: System, job: Job) -> "NeuralSolver | GridSolver":
+def _solver(system: System, job: Job) -> "NeuralSolver | SceneSolver | GridSolver":
+    if own_of(system).scene:
+        if not isinstance(job.settings, NeuralSettings) or job.trainer != TrainerSettings():
+            raise InputError("A problem with a scene trains in one process on the CPU. Use solver=neural trainer=cpu.")
+        return SceneSolver(system, job.settings, job.seed)
     if isinstance(job.settings, NeuralSettings):
         return NeuralSolver(system, job.settings, job.seed, quick_search)
     if not isinstance(job.settings, GridSettings):
@@ -136,7 +143,7 @@ def _solver(system: System, job: Job) -> "NeuralSolver | GridSolver":
 
 
 def _run(
-    solver: "NeuralSolver | GridSolver",
+    solver: "NeuralSolver | SceneSolver | GridSolver",
     job: Job,
     folder: Path,
     quiet: bool,
@@ -196,6 +203,8 @@ def _run(
 
 def _examine(checkup: Checkup, job: Job) -> None:
     model, system = checkup.model.trained, checkup.model.system
+    if isinstance(model, SceneModel):
+        return examine_scenes(checkup, model, job.audit, job.seed)
     if not system.is_filter_only:
         checkup.add(of_last_round(checkup.report.history[-1]))
         checkup.audit("bare", model.policy, job.audit, job.seed)

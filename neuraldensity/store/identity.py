@@ -132,6 +132,7 @@ def _outline(system: System) -> dict[str, Any]:
         "controls": geometry(system.controls),
         "disturbances": geometry(system.disturbances),
         "ordinary disturbance": system.ordinary.outline() if system.ordinary else [],
+        "scene": repr(system.scene),
         "discount": system.discount,
         "period": system.period,
         "supply": [system.supply.code_size, float(system.problem.supply_rate)],
@@ -142,9 +143,14 @@ def _outline(system: System) -> dict[str, Any]:
 def _responses(system: System, probes: dict[str, Tensor]) -> dict[str, Tensor]:
     state, control = probes["state"], probes["control"]
     starts, valid = system.supply.decode(probes["code"])
+    if system.scene:
+        sights = torch.tensor(system.scene.sights)
+        among = torch.cat(
+            [state, sights * (probes["code"][: len(state), :1] * (1 + 7 * torch.arange(len(sights))) % 1)], -1
+        )
     return {
         "dynamics": system.dynamics(state, control, probes["disturbance"]),
-        "clearance": system.clearance(state).clone(),
+        "clearance": system.clearance(among if system.scene else state).clone(),
         "legacy controller": system.legacy(state).clone(),
         "cost": system.cost(state, control),
         "supply": torch.where(valid[:, None], starts, 0),

@@ -2,23 +2,27 @@
 
 import itertools
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import torch
 
+from neuraldensity.base.errors import Unprovable
 from neuraldensity.definition.system import least
 from neuraldensity.models.networks import NeuralModel
 from neuraldensity.models.planner import Planner, Rest
 from neuraldensity.neural.backup.trial import Trial
 from neuraldensity.proof.declared import Declared
 from neuraldensity.proof.native import Checker
-from neuraldensity.proof.safeguard import Safeguard
+from neuraldensity.proof.safeguard import Rests, Safeguard
 
 STRIDES = 12, 6
 """Into which the horizon is cut."""
 FIRST_HOLDS = 2, 4, 12
 RUNS = 32
+ENTRIES = 0.05, 0.02, 0.01
+"""How near 0 a fading speed must be, in half-widths."""
 
 
 @torch.no_grad()
@@ -27,10 +31,17 @@ def halt(declared: Declared, lean: np.ndarray, trial: Trial, horizon: float) -> 
     checker, size, inputs = Checker(declared, has_feedback=False), declared.size, declared.own.controls
     holds = [max(1, round(horizon / declared.own.period / count)) for count in STRIDES]
 
-    def planners(held: np.ndarray, pinned: np.ndarray) -> Iterator[Planner]:
-        for hold, first, pieces in (holds[0], FIRST_HOLDS[0], 4), *itertools.product(holds, FIRST_HOLDS, [1]):
+    def planners(held: np.ndarray, pinned: np.ndarray, entry: np.ndarray | None = None) -> Iterator[Planner]:
+        shortest = [(1, 1, 1)] * (
+            entry is not None
+        )  # a speed's box grows where its fading sets in, unless steps are short
+        for hold, first, pieces in (
+            (holds[0], FIRST_HOLDS[0], 4),
+            *itertools.product(holds, FIRST_HOLDS, [1]),
+            *shortest,
+        ):
             yield Planner(
-                rests=[Rest(np.r_[1, held][None], np.zeros(0), np.zeros((size, size)))],
+                rests=[Rest(np.r_[1, held][None], np.zeros(0), np.zeros((size, size)), entry)],
                 has_feedback=False,
                 home=np.zeros(size),
                 home_input=held,
@@ -48,7 +59,15 @@ def halt(declared: Declared, lean: np.ndarray, trial: Trial, horizon: float) -> 
 
     candidates = np.unique(np.r_[inputs.corners().numpy(), [declared.hardware.idle.exact.numpy()]], axis=0)
     pairs = zip(candidates, _pinned(declared, candidates, horizon), strict=True)
-    guards = (Safeguard(checker, planner) for pair in pairs for planner in planners(*pair))
+    guards = [Safeguard(checker, planner) for pair in pairs for planner in planners(*pair)]
+    fades, idle = declared.matters & ~declared.is_free & (declared.turn == 0), declared.hardware.idle.exact.numpy()
+    for share in ENTRIES:
+        fading = list(planners(idle, np.full(size, np.nan), np.where(fades, share * declared.radius, np.inf)))
+        with suppress(Unprovable):
+            rests = Rests(checker, fading[0].rests)
+            guards += [Safeguard(checker, planner, rests=rests) for planner in fading]
+            if trial.share(guards[-len(fading)]):
+                break
     return max(guards, key=lambda guard: trial.score(guard, every=3))
 
 

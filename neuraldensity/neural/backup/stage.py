@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
@@ -105,11 +106,7 @@ class BackupStage(Stage):
         return optimizer_for(self.trained.parameters())
 
     def weights(self) -> np.ndarray:
-        """As proof/planner.c reads them."""
-        layers = [module for module in self.trained.modules() if isinstance(module, torch.nn.Linear)]
-        return torch.cat([part.flatten() for layer in layers for part in (layer.weight.T, layer.bias)]).numpy(
-            force=True
-        )
+        return cast(MLP, self.trained[0]).flattened()
 
     def losses(self) -> dict[str, Tensor]:
         _, (clearance, distance) = self._rollout([self.pool[self.draw(self.pool, 0.5)]], [], BACKUP.strides)

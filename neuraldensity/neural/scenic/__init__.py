@@ -1,0 +1,1 @@
+"""Training for a problem with a scene."""
