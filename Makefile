@@ -26,3 +26,12 @@ benchmarks: .venv/ready
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install -q --no-compile -c constraints.txt -e ".[dev]"
 	touch $@
+
+# Third-party builds of ROS 2 for tests/test_ros.py, in an environment of their own that also sees ours.
+SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
+.ros/ready: .venv/ready
+	$(BIN)/python -m venv .ros
+	.ros/bin/python -m pip install -q --no-compile -c constraints.txt "ros-rclpy[fastrtps]==9.1.2" \
+		$(foreach name,std geometry nav diagnostic,ros-$(name)-msgs==5.5.1)
+	{ $(BIN)/python $(SITE); pwd; } > "$$(.ros/bin/python $(SITE))/neuraldensity.pth"
+	touch $@

@@ -48,7 +48,7 @@ def test_a_trained_controller_exports(wall, kind, shield, tmp_path):
 
 
 @pytest.mark.parametrize("kind", FORMATS)
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", [name for name in BUILT_IN if name != "warehouse"])
 def test_built_in_problems_export(name, kind, tmp_path):
     assert checked.export(random_model(BUILT_IN[name]()), tmp_path, kind, shield=False).difference < 1e-4
 

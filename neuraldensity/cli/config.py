@@ -114,6 +114,12 @@ class ExportConfig(RunConfig):
             raise InputError("opset= applies to format=onnx. Leave it out.")
 
 
+@dataclass
+class RosConfig(RunConfig):
+    params: str | None = None
+    shield: bool = True
+
+
 def register() -> None:
     store = ConfigStore.instance()
     for name, schema in {
@@ -122,6 +128,7 @@ def register() -> None:
         "evaluate": EvaluateConfig,
         "validate": ValidateConfig,
         "export": ExportConfig,
+        "ros": RosConfig,
     }.items():
         store.store(name=f"{name}_schema", node=schema)
     store.store(group="schema", name="neural", node=NeuralSettings)

@@ -31,6 +31,8 @@ def _progress() -> Heartbeat:
 def evaluate(given: DictConfig) -> None:
     config = typed(given, EvaluateConfig)
     run = _open(config).supposing(vars(config.imperfections))
+    if (config.replay or config.trace) and run.model.solver == "scene":
+        raise InputError("A run with a scene is audited in made-up scenes alone. Leave out replay= and trace=.")
     if config.replay:
         if run.actual:
             raise InputError("A counterexample holds its own plant. Leave out imperfections, or replay=.")
@@ -136,13 +138,14 @@ def export(given: DictConfig) -> None:
     config = typed(given, ExportConfig)
     run = _open(config)
     from neuraldensity.export.checked import export
+    from neuraldensity.plant.layer import own_of
     from neuraldensity.store import provenance, standing
     from neuraldensity.store import runs as store
 
     folder = (
         Path(config.output).expanduser() if config.output else run.folder / "shielded" if config.shield else run.folder
     )
-    problem = run.deployed.system.own.problem
+    problem = own_of(run.model.system).problem
     origin = provenance.of_export(store.read_report(run.folder), problem, run.folder / store.CONTROLLER)
     options = config.format, config.shield, config.name, config.filter, config.opset
     with _progress() as monitor:

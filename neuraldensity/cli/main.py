@@ -17,7 +17,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from neuraldensity.base.errors import InputError
-from neuraldensity.cli import config, inspect_run, train
+from neuraldensity.cli import config, inspect_run, ros, train
 
 COMMANDS: dict[str, Callable[[DictConfig], float | None]] = {
     "check": train.check,
@@ -25,6 +25,7 @@ COMMANDS: dict[str, Callable[[DictConfig], float | None]] = {
     "evaluate": inspect_run.evaluate,
     "validate": inspect_run.validate,
     "export": inspect_run.export,
+    "ros": ros.serve,
 }
 USAGE = """\
 usage: neuraldensity COMMAND [key=value ...]
@@ -34,6 +35,7 @@ usage: neuraldensity COMMAND [key=value ...]
   evaluate   audit a run again and try to break it, or replay a recording
   validate   compare a run with the grid solver
   export     write a run's controller as ONNX, C or an FMU
+  ros        serve a run as a ROS 2 node
 
 `neuraldensity COMMAND --help` lists a command's settings."""
 PATH_KEYS = (
@@ -43,6 +45,7 @@ PATH_KEYS = (
     "trace",
     "replay",
     "output",
+    "params",
     "problem.file",
     "hydra.run.dir",
     "trace_column",
@@ -64,6 +67,8 @@ def main() -> None:
 
 def run(command: str, arguments: list[str]) -> None:
     typed_in = list(sys.argv)
+    if command == "ros" and "--ros-args" in arguments:
+        arguments, ros.ARGUMENTS[:] = arguments[: (at := arguments.index("--ros-args"))], arguments[at:]
 
     @functools.wraps(COMMANDS[command])
     def task(settings: DictConfig) -> float | None:

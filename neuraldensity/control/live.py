@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from neuraldensity.compiled.stepper import Stepper
-from neuraldensity.control.loop import Decider, Given, Loop, overwritten
+from neuraldensity.control.loop import RETREAT, Decider, Given, Loop, overwritten
 from neuraldensity.control.shortcut import Shortcut
 from neuraldensity.definition.system import System
 from neuraldensity.models.model import Model
@@ -96,7 +96,7 @@ class LiveLoop(Loop):
         )
         believed, decided = states.inferring(belief), None
         if mode == FILTERING:
-            commands = states.commands(own, given.desired)
+            commands = self._commands(given)
         elif mode == SHIELDING:
             commands = believed.exact_control(own, believed.map(lambda batch: self._bare.once(batch)[0]))
         else:
@@ -111,6 +111,12 @@ class LiveLoop(Loop):
         if kept is not None:
             self._keep(kept, control)
         return control
+
+    def _commands(self, given: Given) -> np.ndarray:
+        own = self._controller._own
+        if given.desired is None or given.desired is RETREAT:
+            return np.full((len(given.states.batch), own.controls.size), np.nan)
+        return given.states.commands(own, given.desired)
 
     def _guards_for(self, count: int) -> Guards:
         return self._guards if self._guards and len(self._guards.rows) == count else self._blank_guards(count)

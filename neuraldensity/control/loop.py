@@ -19,6 +19,8 @@ from neuraldensity.plant.memory import Halves
 from neuraldensity.proof.safeguard import HEALTH, PATIENCE, Guards
 
 Fused = Callable[..., Sequence[Tensor]]
+RETREAT = object()
+"""In place of a command, it asks for the backup's."""
 
 
 class Remembering(Halves):
@@ -171,6 +173,11 @@ class Loop:
     def _period(self, given: Given) -> np.ndarray:
         remembering, states = self._controller._remembering, given.states
         own, (kept, _, belief, status) = remembering.memory.own, self._tracked(given)
+        if given.desired is RETREAT:
+            given, status = (
+                given._replace(desired=own.controls.center.exact),
+                torch.stack([status[:, 0], status[:, 0] * 0 + 1], -1),
+            )
         control, acted = (part.numpy() for part in self._controller._decided(states.inferring(belief), given.desired))
         desired = [] if given.desired is None else [states.commands(own, given.desired)]
         review = remembering.review(self._guardian(given.desired), len(desired))

@@ -51,12 +51,11 @@ class SceneLoop(LiveLoop):
         self._safeguard, self._guards = self._controller._safeguard, None
 
     def _in_scene(self, given: Given, declared: Scene, scene: Mapping[str, Any]) -> np.ndarray:
-        own, states = self._controller._own, given.states
         cells = scene.get(declared.map_name or "")
         cells = self._map if cells is None and given.is_lost else cells
         places, age = _sighting(declared, scene.get(declared.movers_name or ""))
         view = view_of(declared, cells, places, age)
-        commands = states.commands(own, own.controls.center.exact if given.desired is None else given.desired)
+        commands = self._commands(given)
         guards = self._guards_for(len(commands))
         guards.views[:], self._map = view, cells
         return self._guarded(guards, given, commands, FILTERING)

@@ -32,6 +32,7 @@ def assumptions(system: System) -> Assumptions:
         supply=_supply(own),
         disturbance=_disturbance(own),
         imperfections=given.stated(),
+        scene=repr(own.scene) if own.scene else None,
         uncertain_parameters=_parameters(system) if given.uncertain.keys() - {GAIN} else None,
     )
 

@@ -101,8 +101,8 @@ def drive(
         apart = least((between - path[:, :, None, axes]).norm(dim=-1))
         records.append((path, apart, before, (command - desired).square().sum(-1), torch.tensor(guards.proved > 0)))
     paths, apart, movers, change, in_force = (torch.stack(parts, 1) for parts in zip(*records, strict=True))
-    distances = [_to_maps(floors, traffic.floor, paths[..., axes])] if scene.map else []
-    distances = torch.stack([*distances, *[apart] * bool(scene.movers)], -1).minimum(torch.tensor(scene.sights))
+    layers = ([_to_maps(floors, traffic.floor, paths[..., axes])] if scene.map else []) + [apart] * bool(scene.movers)
+    distances = torch.stack(layers, -1).minimum(torch.tensor(scene.sights))
     clearance = hardware.parameters.clearance(torch.cat([paths, distances], -1).flatten(0, 2))
     lowest = clearance.view(count, -1).nan_to_num(-math.inf).amin(-1)
     return Drives(floors, traffic, paths[:, :, -1], movers, change, in_force, lowest)

@@ -21,10 +21,12 @@ from neuraldensity.export.c_source import Footprint, c_files
 from neuraldensity.export.fmu import fmu_bytes, lateness_notice
 from neuraldensity.export.looped import Looped
 from neuraldensity.export.naming import require_identifier
+from neuraldensity.export.scenic import PERIODS, RUNS, scene_files, tried
 from neuraldensity.export.traced import Period, refusal, trace
 from neuraldensity.export.trials import STATES, LoopAudit, audit_in_closed_loop, largest_difference
 from neuraldensity.models.model import Model
 from neuraldensity.models.networks import NeuralModel, Shape
+from neuraldensity.models.scenic import SceneModel
 from neuraldensity.proof.safeguard import Safeguard
 
 
@@ -32,20 +34,21 @@ from neuraldensity.proof.safeguard import Safeguard
 class Export:
     paths: list[Path]
     difference: float | None
-    """The policy's largest from Python on `STATES` states; None if there was no C compiler to check with."""
+    """The policy's largest from Python on `states` states; None if there was no C compiler to check with."""
     footprint: Footprint | None = None
     audits: dict[str, LoopAudit] = field(default_factory=dict)
     opset: int | None = None
     notices: list[str] = field(default_factory=list)
     """What its user must be told."""
     is_proved: bool = False
+    states: int = STATES
 
     def __str__(self) -> str:
         lines = [" ".join(["wrote", *map(str, self.paths)]) + (f", in opset {self.opset}" if self.opset else "")]
         if self.difference is None:
             lines.append("NOT CHECKED: no C compiler for this machine was found. Install one, and export again.")
         else:
-            lines.append(f"It differs from Python by at most {self.difference:.2g} on {STATES} states.")
+            lines.append(f"It differs from Python by at most {self.difference:.2g} on {self.states} states.")
         lines += [
             f"The compiled {what} was unsafe in {found.unsafe_runs} of {found.runs} closed-loop runs; smallest "
             f"clearance {found.smallest_clearance:.3g}."
@@ -87,17 +90,33 @@ def export(
     field: bool = False,
 ) -> Export:
     require_identifier(name)
-    job = _Job(Period(model, shield), name, filters or model.system.is_filter_only, provenance or {}, monitor)
     monitor.stage("translating")
-    try:
-        job.require_faithful()
-        files, result = job.as_onnx(opset) if kind == "onnx" else job.as_c(kind == "fmu", field)
-    except Untraceable as obstacle:
-        raise refusal(obstacle) from obstacle
+    if isinstance(model, SceneModel):
+        files, result = _of_a_scene(model, kind, name, provenance)
+    else:
+        job = _Job(Period(model, shield), name, filters or model.system.is_filter_only, provenance or {}, monitor)
+        try:
+            job.require_faithful()
+            files, result = job.as_onnx(opset) if kind == "onnx" else job.as_c(kind == "fmu", field)
+        except Untraceable as obstacle:
+            raise refusal(obstacle) from obstacle
     folder.mkdir(parents=True, exist_ok=True)
     for file, content in files.items():
         write_atomically(folder / file, content)
     return replace(result, paths=[folder / file for file in files])
+
+
+def _of_a_scene(
+    model: SceneModel, kind: str, name: str, provenance: Mapping[str, str] | None
+) -> tuple[dict[str, bytes], Export]:
+    if kind != "c":
+        raise InputError(
+            f"A scene is passed in the caller's buffers, which format={kind} has no way to do. Use format=c."
+        )
+    files, footprint = scene_files(safeguard_of(model), name, provenance)
+    found = tried(model, files, name)
+    audits = {"filter": found[1]} if found else {}
+    return files, Export([], found[0] if found else None, footprint, audits, is_proved=True, states=RUNS * PERIODS)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ class SceneModel(Model):
         self.berth = berth
         """The distance that the plant must keep from its map, or else from a mover."""
 
-    def refuse(self, *arguments: Any) -> NoReturn:
+    def refuse(self, *arguments: Any, **options: Any) -> NoReturn:
         raise InputError(
             "This controller is a filter for a scene, and has no answer for a state alone. Make loop = "
             "controller.start(), and give it the measurement, the command and the scene once a period."

@@ -8,8 +8,11 @@
 
 enum { HEALTHY, STALE, IMPLAUSIBLE, OUTSIDE };
 
-/* A plan's next step, the periods until it, and the command that is held until then. */
-typedef struct { int next, left; float held[INPUTS]; } Cursor;
+/* Without samples, each step keeps this share of the last one's feedback. */
+#define REMEMBERED 0.85f
+
+/* A plan's next step, the periods until it, the command that is held until then, and that command's feedback. */
+typedef struct { int next, left; float held[INPUTS], feedback[INPUTS]; } Cursor;
 
 /* All zeros is a blank one, of a plant at rest. */
 typedef struct {
@@ -20,6 +23,7 @@ typedef struct {
     int untold; /* this many of the oldest commands are unknown */
     int wary; /* the periods until measurements are trusted again */
     int is_blind, has_strayed, cover; /* the plan goes on without samples, has skipped its feedback, and is clear for */
+    int is_adrift; /* the plan is no longer proved, only since it strayed, and is the best there is */
     Cursor cursor;
     float sent[PENDING + 1][INPUTS]; /* the newest first */
     float seen[STATES]; /* the measurement, and then the actuators as their commands must have left them */
@@ -106,7 +110,7 @@ static int correct(Guard *guard, const Plant *plant, const float *measured, cons
         is_plausible &= !guard->has_begun || miss <= PLAUSIBLE * plant->allowance[at] + PLAUSIBLE_SHARE * moves[at];
     }
     if (!agrees) EACH(at, STATES) guard->known[at] = within_stops(plant, at, sensed[at]);
-    guard->is_proved &= agrees;
+    guard->is_proved &= agrees, guard->is_adrift &= agrees;
     return is_plausible;
 }
 
@@ -118,11 +122,11 @@ static int observe(Guard *guard, Check *check, const float *measured, const floa
     if (applied) EACH(at, INPUTS) {
         const float sent = guard->sent[0][at];
         if (fabsf(applied[at] - sent) <= 0.5f * rounding_of_input(check->plant, at, (Span){sent, sent})) continue;
-        guard->sent[0][at] = applied[at], guard->is_proved = guard->is_blind = 0;
+        guard->sent[0][at] = applied[at], guard->is_proved = guard->is_adrift = guard->is_blind = 0;
     }
     if (guard->has_begun) predict(guard, check, moves);
     if (!measured) return 1;
-    guard->is_proved &= !guard->has_strayed;
+    if (guard->has_strayed) guard->is_adrift = guard->cover > 0, guard->is_proved = 0;
     guard->is_blind = guard->has_strayed = 0;
     const int is_plausible = correct(guard, check->plant, measured, moves);
     guard->has_begun = 1;
@@ -143,7 +147,8 @@ static int await_effect(Check *check, const Guard *guard) {
 
 static void adopt(Guard *guard, const Plan *plan, const Check *check, const float *command) {
     memcpy(&guard->plan, plan, offsetof(Plan, steps) + plan->count * sizeof(Step));
-    guard->is_proved = 1, guard->cursor.next = guard->cursor.left = 0;
+    guard->is_proved = 1, guard->is_adrift = 0;
+    memset(&guard->cursor, 0, sizeof guard->cursor);
     memcpy(guard->cursor.held, command, sizeof guard->cursor.held);
 #if DISTANCES
     EACH(axis, 2) guard->area[axis] = check->trail.swept[check->plant->pose[axis]];
@@ -151,8 +156,8 @@ static void adopt(Guard *guard, const Plan *plan, const Check *check, const floa
     (void)check;
 }
 
-/* Moves the cursor on by a period, after which it holds the command. Without samples there is no feedback. Returns
- * whether any was left out. */
+/* Moves the cursor on by a period, after which it holds the command. Returns whether that lacks the feedback of
+ * a sample. */
 static int follow(Cursor *cursor, const Guard *guard, const Plant *plant, const Rests *rests) {
     const Plan *plan = &guard->plan;
     int has_strayed = 0;
@@ -171,6 +176,7 @@ static int follow(Cursor *cursor, const Guard *guard, const Plant *plant, const 
             feedback += step.gain[which][at] * (at < STATES ? short_way(plant, at, offset) : offset);
         }
 #endif
+        cursor->feedback[which] = feedback = has_strayed ? REMEMBERED * cursor->feedback[which] : feedback;
         cursor->held[which] = clamped(step.input[which] + feedback, plant->input_low[which], plant->input_high[which]);
     }
     return has_strayed;

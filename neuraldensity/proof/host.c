@@ -3,7 +3,7 @@
 int guard_bytes(void) { return sizeof(Guard); }
 
 /* Each row of `rows` is a measurement, the desired command, room for the command and for `acted`, a rescue, and the
- * applied command. NaN stands for a measurement or an applied command that is not given. `views` may be NULL. */
+ * applied command. NaN stands for what is not given. `views` may be NULL. */
 typedef struct { const Safeguard *safeguard; Guard *guards; float *rows; const View *views; int mode, count; } Batch;
 
 static const float *unless_nan(const float *numbers) { return numbers[0] == numbers[0] ? numbers : NULL; }
@@ -13,7 +13,7 @@ void run_batch(const Batch *batch) {
         float *row = batch->rows + (size_t)index * (SENSED + 4 * INPUTS + 1), *command = row + SENSED + INPUTS;
         const float *rescue = command + INPUTS + 1;
         const View *view = batch->views ? batch->views + index : NULL;
-        const Given given = {unless_nan(row), row + SENSED, unless_nan(rescue + INPUTS), rescue, view};
+        const Given given = {unless_nan(row), unless_nan(row + SENSED), unless_nan(rescue + INPUTS), rescue, view};
         command[INPUTS] = safeguard_step(batch->guards + index, batch->safeguard, batch->mode, &given, command);
     }
 }

@@ -104,16 +104,21 @@ class Checker:
         self.library = _library(tuple(self.sizes.items()))
 
     def least_clearance(self, states: np.ndarray) -> np.ndarray:
-        """Over a box of (states, 2) ends."""
-        return self._bounds("clearance", self.sizes["CONSTRAINTS"], states, np.zeros((self.sizes["INPUTS"], 2)))[:, 0]
+        """Over a box of (states, 2) ends. Any scene is just within sight of the box's middle."""
+        nearer = np.hypot(*np.diff(states[self.declared.pose[:2]])[:, 0]) / 2
+        commands = np.zeros((self.sizes["INPUTS"], 2))
+        return self._bounds("clearance", self.sizes["CONSTRAINTS"], states, commands, nearer)[:, 0]
 
     def rates(self, states: np.ndarray, commands: np.ndarray) -> np.ndarray:
         """The ends of the dynamics, over boxes of states and of commands."""
         return self._bounds("dynamics", self.declared.size, states, commands)
 
-    def _bounds(self, function: str, count: int, states: np.ndarray, commands: np.ndarray) -> np.ndarray:
+    def _bounds(
+        self, function: str, count: int, states: np.ndarray, commands: np.ndarray, nearer: float = 0
+    ) -> np.ndarray:
         values = self.plant.values
         variables = floats(np.r_[states, commands, np.c_[values["push_low"], values["push_high"]]])
+        variables[len(variables) - len(self.declared.sights) :, 0] -= nearer
         forms = floats(np.zeros((count, 5 + len(variables))))
         self.library.bound_over(
             *(part.ctypes.data for part in (values[function], values["constants"], variables, forms))

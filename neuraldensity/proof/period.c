@@ -3,7 +3,7 @@
 
 enum { PASSING = -1, SHIELDING, FILTERING };
 
-/* All but `desired` may be NULL. `rescue` serves until a plan is accepted, unless it is NaN. */
+/* Each may be NULL. Without `desired`, the backup's command is wanted. `rescue` serves until a plan is accepted, unless it is NaN. */
 typedef struct { const float *measured, *desired, *applied, *rescue; const View *view; } Given;
 
 /* Brings the guard to now, and the search to where its command will take effect. */
@@ -18,13 +18,13 @@ static void take_in(Search *search, Guard *guard, const Safeguard *safeguard, co
     check->scene = (Scene){given->view, guard->sightings};
     if (given->view) is_plausible &= take_sighting(guard->sightings, given->view, plant, guard->known);
     if (given->view) track_movers(guard, &search->planner, given->view);
-    if (MAPS && guard->is_proved) {
+    if (MAPS && (guard->is_proved || guard->is_adrift)) {
         const uint64_t print = fingerprint(given->view, guard->area, plant->sights[OF_MAP]);
-        guard->is_proved = !memcmp(&print, guard->print, sizeof print);
+        if (memcmp(&print, guard->print, sizeof print)) guard->is_proved = guard->is_adrift = guard->cover = 0;
     }
 #endif
     guard->wary = is_plausible ? guard->wary - (guard->wary > 0 && given->measured) : safeguard->patience;
-    guard->is_proved &= !guard->wary;
+    guard->is_proved &= !guard->wary, guard->is_adrift &= !guard->wary;
     check->work = safeguard->backup->work;
 }
 
@@ -39,9 +39,12 @@ static void begin_search(Search *search) {
 static void go_blind(Search *search) {
     Guard *guard = search->guard;
     const Rests *rests = search->planner.rests;
-    if (guard->is_proved && !guard->is_blind) {
+    if ((guard->is_proved || guard->is_adrift) && !guard->is_blind) {
         guard->is_blind = 1;
         guard->cover = GENERATORS && search->trail.is_clear ? cover_of(&search->check, guard, rests) : 0;
+#if DISTANCES && GENERATORS
+        EACH(axis, 2) guard->area[axis] = hull(guard->area[axis], search->check.trail.swept[search->check.plant->pose[axis]]);
+#endif
     } else guard->cover -= guard->cover > 0;
     if (guard->is_blind) {
         guard->has_strayed |= follow(&guard->cursor, guard, search->check.plant, rests);
@@ -55,15 +58,16 @@ static void guard_command(Search *search, const Given *given, const float *wante
     const Plant *plant = search->check.plant;
     float guided[INPUTS];
     memcpy(guided, wanted, sizeof guided);
+    if (!given->desired) backup_input(guided, &search->planner, &search->start);
 #if DISTANCES
-    guide(guided, &search->planner, guard, given->view, &search->start);
+    else guide(guided, &search->planner, guard, given->view, &search->start);
 #endif
     if (guard->wary) backup_input(search->command, &search->planner, &search->start);
     else if (choose(search, guided)) return;
-    if (guard->is_proved) {
+    if (guard->is_proved || guard->is_adrift) {
         follow(&guard->cursor, guard, plant, search->planner.rests);
         memcpy(search->command, guard->cursor.held, sizeof guided);
-    } else if (!guard->wary && rests_safely(search, wanted)) memcpy(search->command, wanted, sizeof guided);
+    } else if (!guard->wary && given->desired && rests_safely(search, wanted)) memcpy(search->command, wanted, sizeof guided);
     else if (given->rescue && given->rescue[0] == given->rescue[0])
         memcpy(search->command, given->rescue, sizeof guided), limit(search->command, plant, NULL);
 }
@@ -89,14 +93,14 @@ static int safeguard_step(Guard *guard, const Safeguard *safeguard, int mode, co
     const Plant *plant = safeguard->plant;
     int acted = 0, is_outside = 0;
     search.command = command;
-    memcpy(wanted, given->desired, sizeof wanted);
+    memcpy(wanted, given->desired ? given->desired : plant->idle, sizeof wanted);
     limit(wanted, plant, NULL);
     take_in(&search, guard, safeguard, given);
     if (!given->measured) {
         begin_search(&search);
         go_blind(&search);
     } else if (mode == PASSING) {
-        guard->is_proved = 0, is_outside = is_astray(&search);
+        guard->is_proved = guard->is_adrift = 0, is_outside = is_astray(&search);
         memcpy(command, wanted, sizeof wanted);
     } else {
         search.easing = safeguard->easing[mode];
@@ -106,11 +110,13 @@ static int safeguard_step(Guard *guard, const Safeguard *safeguard, int mode, co
     }
     note_sent(guard, command);
 #if MAPS
-    const uint64_t print = guard->is_proved ? fingerprint(given->view, guard->area, plant->sights[OF_MAP]) : 0;
-    memcpy(guard->print, &print, sizeof print);
+    if (guard->is_proved) {
+        const uint64_t print = fingerprint(given->view, guard->area, plant->sights[OF_MAP]);
+        memcpy(guard->print, &print, sizeof print);
+    }
 #endif
     guard->health = guard->wary ? IMPLAUSIBLE : !given->measured ? STALE : is_outside ? OUTSIDE : HEALTHY;
     guard->proved_for = !guard->is_proved ? 0 : GENERATORS && guard->is_blind ? guard->cover * plant->period : INFINITY;
     EACH(at, INPUTS) acted |= command[at] != wanted[at];
-    return acted || !given->measured;
+    return acted || !given->measured || !given->desired;
 }

@@ -99,10 +99,12 @@ static float mover_distance(const Sighting *sighting, const Plant *plant, const 
     return found > 0 ? found : 0;
 }
 
-/* From a box of states to each source, as if nothing moved. Without a scene, all is beyond sight. */
+/* From a box of states to each source, as if nothing moved. Without a scene, movers are beyond sight and the
+ * map is just within sight of the box's middle. */
 static void look(float *nearest, const Scene *scene, const Plant *plant, const Span *box) {
     const Span place[2] = {box[plant->pose[0]], box[plant->pose[1]]};
     EACH(source, SOURCES) nearest[source] = plant->sights[source > OF_MAP];
+    nearest[OF_MAP] = higher(0, nearest[OF_MAP] - 0.5f * length(place[0].high - place[0].low, place[1].high - place[1].low));
     if (MAPS && scene->view) nearest[OF_MAP] = map_distance(scene->view, place, plant->sights[OF_MAP]);
     if (MOVERS && scene->view) EACH(which, 2)
         nearest[OF_MOVERS + which] = mover_distance(scene->sightings + which, plant, place);

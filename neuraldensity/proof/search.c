@@ -183,7 +183,7 @@ static int choose(Search *search, const float *wanted) {
     set_levels(search, &desired, &backup);
     if (is_gentle(search, &desired) || (desired.verdict == ACCEPTED && holds_still(search, wanted, 0.5f))) return 1;
     prefer(search, &backup), is_gentle(search, &backup);
-    if (INPUTS > 1 && DISTANCES) try_each_input(search, &desired, &backup);
+    if (INPUTS > 1 && DISTANCES > 0) try_each_input(search, &desired, &backup);
     else if (INPUTS > 1 && desired.verdict != ENDLESS && desired.slack < 0) {
         Try guess;
         guess_nearest(search, &guess, &desired, &backup);

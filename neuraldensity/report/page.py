@@ -16,8 +16,10 @@ from neuraldensity.base.files import write_atomically
 from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import System
 from neuraldensity.models.model import Model
+from neuraldensity.models.scenic import SceneModel
 from neuraldensity.plant.layer import own_of
 from neuraldensity.report import plots
+from neuraldensity.report.scenes import scenes_figure
 from neuraldensity.report.text import (
     counted,
     hourly_text,
@@ -63,6 +65,8 @@ def write_page(
     if model is not None and report.history:
         figures["density"] = partial(_density_figure, model)
         figures["slices"] = partial(plots.slices_figure, {"": model})
+    if isinstance(model, SceneModel):
+        figures["scenes"] = partial(scenes_figure, model)
     for name, trace in report.traces.items():
         figures[f"trace {name}"] = partial(trace_figure, system, trace)
     drawn = {} if changed is None else {name: image for name, image in _images(path).items() if name not in changed}

@@ -48,7 +48,7 @@ def png(figure: Figure) -> bytes:
 
 
 @contextmanager
-def _panels(
+def panels_of(
     count: int, columns: int = 3, size: tuple[float, float] = (3.7, 2.9), has_caption: bool = False
 ) -> Iterator[tuple[Figure, list[Axes]]]:
     columns = min(columns, count)
@@ -94,7 +94,7 @@ def paths_figure(system: System, paths: dict[str, Course], wide: bool = False) -
     lines += [("controls", index, label) for index, label in enumerate(axis_labels(system.controls, "control"))]
     if paths["trained"].effort:
         lines += [("effort", 0, "intervention"), ("effort", 1, "jerk")]
-    with _panels(len(lines) + system.has_constraints, *((1, (11.1, 2.0)) if wide else (3, (3.7, 2.5)))) as (
+    with panels_of(len(lines) + system.has_constraints, *((1, (11.1, 2.0)) if wide else (3, (3.7, 2.5)))) as (
         figure,
         panels,
     ):
@@ -122,7 +122,7 @@ def comparison_figure(system: System, comparison: Comparison) -> Figure:
     """The paper's three: the example run, its cost against α, and cost across starts against the best α."""
     sweep, best, trained = comparison.cbf_sweep, comparison.cbf, comparison.trained
     assert best is not None
-    with _panels(3) as (figure, (run, tuning, starts)):
+    with panels_of(3) as (figure, (run, tuning, starts)):
         _draw_clearance(run, system, _examples(comparison))
         run.set_title(f"From ({', '.join(f'{value:.3g}' for value in comparison.example_start)})")
 
@@ -153,7 +153,7 @@ def convergence_figure(history: list[dict[str, Any]]) -> Figure:
         ("share", {"violating_mass": "violating mass", "duality_gap": "duality gap"}),
         ("multiplier σ", {"multiplier_max": "largest", "multiplier_floor": "floor"}),
     ]
-    with _panels(3) as (figure, panels):
+    with panels_of(3) as (figure, panels):
         for axes, (label, lines) in zip(panels, groups, strict=True):
             for key, name in lines.items():
                 axes.plot(_numbers([entry[key] for entry in history]), "o-", label=name)
@@ -165,7 +165,7 @@ def convergence_figure(history: list[dict[str, Any]]) -> Figure:
 
 
 def tolerance_figure(tolerance: Tolerance) -> Figure:
-    with _panels(len(tolerance.levels), 4, (2.8, 2.5)) as (figure, panels):
+    with panels_of(len(tolerance.levels), 4, (2.8, 2.5)) as (figure, panels):
         for axes, (kind, levels) in zip(panels, tolerance.levels.items(), strict=True):
             for name, entry in reversed(tolerance.controllers.items()):
                 shares = 100 * _numbers(entry[kind].unsafe_runs) / tolerance.runs
@@ -273,7 +273,7 @@ def slices_figure(models: dict[str, Model]) -> Figure:
     last = list(models.values())[-1]
     system, plane, fields = last.system, Plane(last), fields_of(last.system)
     viable = least(last.spare(plane.states)) >= 0
-    with _panels(len(fields) * len(models), len(fields) if len(models) > 1 else 3, has_caption=True) as (
+    with panels_of(len(fields) * len(models), len(fields) if len(models) > 1 else 3, has_caption=True) as (
         figure,
         panels,
     ):
@@ -307,7 +307,7 @@ def colour_scale(system: System, values: Tensor, viable: Tensor, colours: str) -
 def density_figure(model: Model, draws: Tensor) -> Figure:
     """Where the density is, and how near it comes to danger."""
     system, plane = model.system, Plane(model)
-    with _panels(1 + system.has_constraints, size=(5.5, 3.2)) as (figure, panels):
+    with panels_of(1 + system.has_constraints, size=(5.5, 3.2)) as (figure, panels):
         columns: Sequence[np.ndarray] = [draws[:, index].numpy() for index in plane.axes]
         if len(columns) == 1:
             panels[0].hist(columns[0], 60, density=True)

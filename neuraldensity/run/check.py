@@ -13,7 +13,7 @@ from neuraldensity.definition.supply import RecordedStates
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.stress import run_length, screening_period
 from neuraldensity.export.checked import obstacle_to_export
-from neuraldensity.plant.layer import designed, is_imperfect, memory_of
+from neuraldensity.plant.layer import designed, is_imperfect, memory_of, own_of
 from neuraldensity.plant.truth import Plant
 from neuraldensity.preflight.checks import check_problem, require_clear
 from neuraldensity.preflight.doubts import doubts_about
@@ -77,7 +77,8 @@ def check(problem: Problem) -> Check:
         warnings.simplefilter("always", UserWarning)
         system = checked_system(problem)
     share, length = _legacy_runs(system) if system.has_legacy and system.has_constraints else (None, 0.0)
-    forms = ["bare", *["shielded"] * system.has_constraints]
+    # A scene's export is the checker alone.
+    forms = [] if own_of(system).scene else ["bare", *["shielded"] * system.has_constraints]
     return Check(
         measure_scales(system),
         system.substeps,

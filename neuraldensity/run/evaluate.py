@@ -27,11 +27,15 @@ from neuraldensity.evidence.counterexample import Counterexample
 from neuraldensity.evidence.deployed import deployed
 from neuraldensity.evidence.replay import TraceRequest, load_trace, replay
 from neuraldensity.evidence.safe_set import attack_filter, runs_for
+from neuraldensity.evidence.scenes import audit_in_scenes
 from neuraldensity.models.model import Model
+from neuraldensity.models.scenic import SceneModel
+from neuraldensity.plant.hardware import Hardware
 from neuraldensity.plant.layer import declared, memory_of, own_of
 from neuraldensity.report.page import write_page
 from neuraldensity.run.checkup import Checkup
 from neuraldensity.run.folder import PAGE, locked
+from neuraldensity.run.scenic import examine_scenes
 from neuraldensity.simulation.flow import Runs
 from neuraldensity.simulation.signals import Feedback
 from neuraldensity.store import runs as store
@@ -122,6 +126,10 @@ def evaluate(
 ) -> Report:
     """A new audit, a falsifier's search and an attack on the live filter. The bare policy, the shielded one and the
     filter are reported apart."""
+    if isinstance(run.model, SceneModel):
+        with run.checkup(monitor=monitor) as checkup:
+            examine_scenes(checkup, run.model, settings, seed)
+        return checkup.report
     system, policy, subject = run.model.system, run.policy(shield), run.subject(shield)
     with run.checkup(["example", "comparison", "tolerance"], monitor) as checkup:
         if subject != "filter":
@@ -146,7 +154,12 @@ def evaluate_what_if(
 ) -> WhatIf:
     """An audit on the plant that `run` supposes."""
     model = run.deployed
-    if model.system.is_filter_only:
+    if isinstance(model, SceneModel):
+        usual = memory_of(model.system).hardware
+        figures = audit_in_scenes(
+            model, settings, seed, Hardware(usual.own, run.actual or usual.given, usual.parameters)
+        )[0]
+    elif model.system.is_filter_only:
         monitor.stage("filter")
         figures = attack_filter(model, settings, seed, runs_for(settings))
     else:

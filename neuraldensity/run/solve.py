@@ -204,7 +204,8 @@ def _run(
 def _examine(checkup: Checkup, job: Job) -> None:
     model, system = checkup.model.trained, checkup.model.system
     if isinstance(model, SceneModel):
-        return examine_scenes(checkup, model, job.audit, job.seed)
+        examine_scenes(checkup, model, job.audit, job.seed)
+        return
     if not system.is_filter_only:
         checkup.add(of_last_round(checkup.report.history[-1]))
         checkup.audit("bare", model.policy, job.audit, job.seed)

@@ -25,7 +25,7 @@ class OccupancyMap:
         if (size := _numbers(resolution, "resolution")).ndim or not 0 < float(size) < FARTHEST:
             raise InputError(f"The map's resolution is {resolution}. Give the side of a cell, above 0.")
         if corner.shape not in ((2,), (3,)) or abs(corner).max() > FARTHEST:
-            raise InputError(f"The map's origin is {origin}. Give (x, y) or (x, y, angle).")
+            raise InputError(f"The map's origin is {corner.tolist()}. Give (x, y) or (x, y, angle).")
         self._occupied, self._resolution = np.ascontiguousarray(cells, bool), float(size)
         self._origin = float(corner[0]), float(corner[1]), math.remainder(corner[2:].sum(), 2 * math.pi)
 

@@ -237,6 +237,7 @@ class Assumptions(Record):
     disturbance: Extent
     imperfections: dict[str, Any]
     uncertain_parameters: str | None = optional()
+    scene: str | None = optional()
 
 
 @dataclass(kw_only=True)

@@ -37,7 +37,7 @@ class GuideTuning:
     knots: int = 12
     between: int = 3
     """The backup's run has that many steps, and its clearance is taken that often in each."""
-    tolerance: float = 0.002
+    tolerance: float = 0.02
     """The mean shortfall of the margin, in berths, that is left to the checker."""
     multiplier_step: float = 0.02
     doubt: float = 1.2

@@ -22,7 +22,7 @@ from neuraldensity.models.scenic import SceneModel
 from neuraldensity.neural.backup import halting
 from neuraldensity.neural.backup.course import SUFFICES
 from neuraldensity.neural.backup.steering import first_choice, homes
-from neuraldensity.neural.backup.trial import Trial
+from neuraldensity.neural.backup.trial import TELLING, Trial
 from neuraldensity.neural.journal import Journal
 from neuraldensity.neural.records import Position
 from neuraldensity.neural.scenic.guide import Backing, GuideStage, Stop
@@ -51,7 +51,10 @@ class SceneSolver:
             self.declared = Declared(memory_of(system).hardware)
         except Unprovable as obstacle:
             raise _refusal(str(obstacle)) from obstacle
-        self.model, self.monitor = SceneModel(system, berth_of(own_of(system))), Monitor()
+        own = own_of(system)
+        if own.scene and own.scene.movers and not _can_be_met(own):
+            raise _refusal("no state is clear with a mover anywhere, and one may reach a plant that stands")
+        self.model, self.monitor = SceneModel(system, berth_of(own)), Monitor()
 
     @property
     def step(self) -> int:
@@ -81,7 +84,8 @@ class SceneSolver:
         declared, own, horizon = self.declared, self.declared.own, self.model.filtering.horizon
         starts, scale = own.domain.sample(8 * STARTS), np.full(own.constraint_count, self.model.berth)
         starts = torch.cat([own.supply.sample(STARTS // 8), starts[least(own.clearance(starts)) > 0]])[:STARTS]
-        trial = Trial(scale, starts, own.supply.sample(STARTS))
+        # On this scale, all the clearance that a wide tube takes counts against it.
+        trial = Trial(np.full_like(scale, declared.sights[0] / TELLING), starts, own.supply.sample(STARTS))
         found = [halting.halt(declared, np.full(declared.size, 0.5), trial, horizon)]
         if trial.share(found[0]) < SUFFICES:
             candidates = homes(declared, scale, Backing(found[0]).lifted(starts), horizon)
@@ -89,7 +93,7 @@ class SceneSolver:
                 found += filter(None, [steered[0].safeguard(steered[0].improved(steered[1], trial, [1.0, 0.5], 2))])
         best = max(found, key=trial.score)
         if not (judged := best.judge(starts)).verdict.max() == ACCEPTED:
-            raise _refusal("no plan brings the plant to a rest that is safe, with a mover anywhere")
+            raise _refusal("no plan brings the plant to a safe rest")
         work = math.ceil(CHECKS_IN_A_PERIOD * max(np.quantile(judged.flows[judged.verdict == ACCEPTED], 0.98), 16))
         self.model.planner = replace(best.planner, work=work, clearance_scale=tuple(scale.tolist()))
 
@@ -104,7 +108,7 @@ class SceneSolver:
         )
 
     def _trial(self) -> None:
-        """The guide learned beside a stand-in for the checker, so it is kept only if it does better beside the real one."""
+        """The guide learned beside a stand-in for the checker, so it is kept only if it pays beside the real one."""
         self.monitor.stage("trial")
         guided, runs = safeguard_of(self.model).planner, max(4, round(TRIAL_RUNS * min(1, self.settings.effort or 1)))
 
@@ -139,6 +143,17 @@ def berth_of(own: System) -> float:
     distances[:, 0] *= torch.arange(LEVELS) / LEVELS
     rows = torch.cat([states.repeat(LEVELS, 1), distances.repeat_interleave(len(states), 0)], -1)
     return rows[least(own.clearance(rows)) < 0, own.size].numpy().max(initial=0).item() + own.scene.sights[0] / LEVELS
+
+
+@torch.no_grad()
+def _can_be_met(own: System) -> bool:
+    """Whether some state is clear with a mover upon it. Rests are usually at 0, so most entries are."""
+    assert own.scene is not None
+    with seeded("met"):
+        states = own.domain.sample(64 * STARTS)
+        states = own.domain.project(states * (torch.rand_like(states) < 0.5))
+    distances = torch.tensor([*own.scene.sights[:-1], 0.0]).expand(len(states), -1)
+    return bool((least(own.clearance(torch.cat([states, distances], -1))) >= 0).any())
 
 
 @torch.no_grad()
