@@ -26,9 +26,17 @@ int main(void) {
         volatile uint32_t *top;
         __asm__ volatile("mov %0, sp" : "=r"(top));
         for (int depth = 1; depth <= PAINTED; depth++) top[-depth] = PAINT;
+#ifdef PERIODS /* rows.h has whole runs in scenes */
+        if (row % PERIODS == 0) controller_init(&loop);
+        else controller_applied(&loop, rows[row - 1] + CONTROLLER_STATES + CONTROLLER_CONTROLS);
+        const controller_scene scene = scene_of(row);
+#else
         controller_init(&loop);
+#endif
         const uint32_t before = TICKS;
-#if CONTROLLER_HAS_FILTER
+#ifdef PERIODS
+        controller_scene_step(&loop, rows[row], rows[row] + CONTROLLER_STATES, &scene, control, NULL);
+#elif CONTROLLER_HAS_FILTER
         controller_filter_step(&loop, rows[row], rows[row] + CONTROLLER_STATES, control, NULL);
 #else
         controller_step(&loop, rows[row], control, NULL);

@@ -36,10 +36,32 @@ def near_the_edge(model, period: Period) -> torch.Tensor:
     return states[model.margins(period.memory.first_belief(states)).amin(-1).abs().argsort()[: 4 * STATES]]
 
 
-def row(model, kind: str, folder: Path) -> list[str]:
-    def run(command: str) -> str:
-        return subprocess.run(command.split(), cwd=folder, check=True, capture_output=True, text=True).stdout
+def braces(rows) -> str:
+    return "{" + ", ".join("{" + ", ".join(map(literal, row)) + "}" for row in np.asarray(rows).tolist()) + "}"
 
+
+def emulated(files: dict[str, bytes], rows: str, stated, wanted: np.ndarray, radius: np.ndarray) -> list[str]:
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(command: str) -> str:
+            return subprocess.run(command.split(), cwd=folder, check=True, capture_output=True, text=True).stdout
+
+        for name, content in (
+            files | {"rows.h": rows.encode(), "main.c": Path(__file__).with_suffix(".c").read_bytes()}
+        ).items():
+            (Path(folder) / name).write_bytes(content)
+        entry = "controller_scene_step" if "PERIODS" in rows else "controller_step"
+        run(f"{GCC} -DCONTROLLER_LOOP_ONLY -c controller.c")
+        run(f"{GCC} controller.o -nostartfiles --specs=nano.specs -e {entry} -lm -o alone")
+        flash = sum(map(int, re.findall(r"\d+", run("arm-none-eabi-size alone"))[:2]))
+        run(f"{GCC} main.c controller.o --specs=rdimon.specs -Wl,--section-start=.vectors=0 -lm -o image")
+        printed = np.loadtxt(run(QEMU).splitlines())
+    counts, misses = INSTRUCTIONS_IN_A_TICK * printed[:, 0], np.abs(printed[:, 2:] - wanted) / radius
+    sizes = f"{flash:,} ({stated.flash:,})", str(stated.ram), f"{printed[:, 1].max():,.0f} ({stated.stack:,})"
+    return [*sizes, f"{np.median(counts):,.0f}", f"{counts.max():,.0f}", f"{misses.max():.0e}"]
+
+
+def row(model, kind: str) -> list[str]:
     period = Period(model, shield=kind == "shielded")
     safeguard = safeguard_of(model) if model.planner and kind != "bare" else None
     files, stated = c_files(Looped(period, kind == "filter", safeguard), "controller")
@@ -47,21 +69,10 @@ def row(model, kind: str, folder: Path) -> list[str]:
         states = torch.cat([region.sample(STATES // 2) for region in (period.own.supply, period.own.domain)])
         states = torch.cat([states, near_the_edge(model, period)])
         desired = period.own.controls.sample(len(states))
-    rows = ", ".join("{" + ", ".join(map(literal, row)) + "}" for row in torch.cat([states, desired], -1).tolist())
-    files["rows.h"] = f"static const float rows[][CONTROLLER_STATES + CONTROLLER_CONTROLS] = {{{rows}}};\n".encode()
-    files["main.c"] = Path(__file__).with_suffix(".c").read_bytes()
-    for name, content in files.items():
-        (folder / name).write_bytes(content)
-    run(f"{GCC} -DCONTROLLER_LOOP_ONLY -c controller.c")
-    run(f"{GCC} controller.o -nostartfiles --specs=nano.specs -e controller_step -lm -o alone")
-    flash = sum(map(int, re.findall(r"\d+", run("arm-none-eabi-size alone"))[:2]))
-    run(f"{GCC} main.c controller.o --specs=rdimon.specs -Wl,--section-start=.vectors=0 -lm -o image")
-    printed = np.loadtxt(run(QEMU).splitlines())
+    table = torch.cat([states, desired], -1)
+    rows = f"static const float rows[][{table.shape[1]}] = {braces(table)};"
     wanted = nd.Controller(model, period.shield).start()(states, desired if kind == "filter" else None).numpy()
-    misses = (np.abs(printed[:, 2:] - wanted) / period.own.controls.radius.exact.numpy()).max(1)
-    counts = INSTRUCTIONS_IN_A_TICK * printed[:, 0]
-    sizes = f"{flash:,} ({stated.flash:,})", str(stated.ram), f"{printed[:, 1].max():,.0f} ({stated.stack:,})"
-    return [kind, *sizes, f"{np.median(counts):,.0f}", f"{counts.max():,.0f}", f"{misses.max():.0e}"]
+    return [kind, *emulated(files, rows, stated, wanted, period.own.controls.radius.exact.numpy())]
 
 
 if __name__ == "__main__":
@@ -69,6 +80,5 @@ if __name__ == "__main__":
     print("| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|")
     for argument in sys.argv[1:]:
         for kind in ("bare", "shielded", "filter"):
-            with tempfile.TemporaryDirectory() as folder:
-                cells = row(model_of(argument), kind, Path(folder))
+            cells = row(model_of(argument), kind)
             print(f"| `{Path(argument.partition('=')[0]).name}` | " + " | ".join(cells) + " |", flush=True)

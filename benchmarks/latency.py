@@ -35,6 +35,10 @@ def drive(loop, desired) -> np.ndarray:
     return np.array(states[:-1])
 
 
+def fresh_loop(controller, desired):
+    return partial(controller.start(), desired=desired)
+
+
 def cbfpy_call():
     """Its own cruise example, with the settings that it recommends."""
     os.environ.update(JAX_ENABLE_X64="1", JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_cpu_multi_thread_eigen=false")
@@ -49,10 +53,11 @@ def main(run: str) -> None:
     for kind, shield, desired in (("bare", False, None), ("shielded", True, None), ("filter", False, 2.0)):
         controller = nd.load_controller(run, shield)
         states = drive(controller.start(), desired)  # that command is eased in every period
-        calls[kind] = partial(controller.start(), desired=desired), states
-    calls["cbfpy"] = cbfpy_call(), np.ascontiguousarray(states[:, [1, 0, 2]])
+        calls[kind] = partial(fresh_loop, controller, desired), states
+    rival = cbfpy_call()
+    calls["cbfpy"] = lambda: rival, np.ascontiguousarray(states[:, [1, 0, 2]])
     # In turns, since a shared machine's speed wanders.
-    rounds = np.array([[median_seconds(*call) for call in calls.values()] for _ in range(ROUNDS)])
+    rounds = np.array([[median_seconds(begin(), states) for begin, states in calls.values()] for _ in range(ROUNDS)])
     for kind, seconds in zip(calls, np.median(rounds, 0), strict=True):
         print(f"{kind}: {1e6 * seconds:.1f} µs")
     with seeded("latency"):

@@ -20,7 +20,25 @@ from neuraldensity.proof.rest import certified
 
 pytestmark = needs_compiler
 RUNS, PARTS = 256, 48
+
+
+class Reaction(nd.Problem):
+    """Its heat is what it loses of its fuel, at a rate that is known only within a factor of seven."""
+
+    states = nd.State("fuel", "", 0.1, 2), nd.State("heat", "", -1, 1)
+    controls, disturbances, supply = nd.Box(0, 1), nd.Box(-1, 1), nd.Box([0.5, -0.1], [1, 0.1])
+    discount, period = 1, 0.01
+
+    def dynamics(self, state, control, disturbance):
+        burnt = (disturbance + 0.3 * state[:, 1:]).exp() * state[:, :1] ** 2
+        return torch.cat([control - burnt, burnt - state[:, 1:]], -1)
+
+    def clearance(self, state):
+        return 1 - state[:, 1]
+
+
 PLANTS = {
+    "reaction": (Reaction, nd.Imperfections()),
     "quadrotor": (Quadrotor, nd.Imperfections()),
     "uncertain pole": (CartPole, nd.Imperfections(uncertain={"pole_mass": (0.2, 0.4)})),
     "lagging car": (CruiseControl, nd.Imperfections(lag=0.1, uncertain={"input_gain": (0.8, 1)})),
@@ -30,7 +48,7 @@ PLANTS = {
 @cache
 def checker_of(name, has_feedback):
     kind, imperfections = PLANTS[name]
-    return Checker(Declared(Hardware(System(kind()), imperfections)), has_feedback)
+    return Checker(Declared(Hardware(System(kind()), imperfections)), has_feedback, 1 + (name == "reaction"))
 
 
 def hostile_paths(declared, box, time, random):
@@ -76,6 +94,18 @@ def test_runs_stay_in_their_tube(name, has_feedback, seed, periods, pieces):
     directions = np.r_[np.eye(size), random.normal(size=(200, size))]
     support = abs(directions @ (arms[:, axes:] / declared.radius[:, None])).sum(-1)
     assert (abs(left @ directions.T) <= support + abs(directions) @ (slack / declared.radius)).all()
+
+
+def test_a_shared_error_cancels_in_the_sum_that_the_plant_conserves():
+    box, plain = (
+        np.array([[0.9, 1.1], [-0.1, 0.1], [0.5, 0.5001]]),
+        Declared(Hardware(System(Reaction()), nd.Imperfections())),
+    )
+    widths = []
+    for checker in (Checker(plain, True, 2, may_share=False), checker_of("reaction", True)):
+        arms = checker.map_step(4, box, 4, np.r_[1, 0.5, box.mean(-1), np.zeros(3)])[0][:2, 6:]
+        widths.append(abs(arms.sum(0)).sum())
+    assert widths[1] < 0.2 * widths[0]
 
 
 def test_a_rest_holds_whatever_meets_its_conditions():

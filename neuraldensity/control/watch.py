@@ -30,8 +30,7 @@ class Watch:
                 self._readers.update(_leaves(name, partial(getattr, problem, name), DEPTH))
         self._seen, self._holders = self._marks(), [vars(holder) for holder in (problem, *classes)]
         self._copies = [dict(holder) for holder in self._holders]
-        # These can change only by being replaced, which one comparison of their holders shows.
-        self._mutable = [name for name in self._readers if not _is_immutable(getattr(problem, _top(name)))]
+        self._mutable = self._looks()
 
     def changed(self) -> list[str]:
         """Since the last call."""
@@ -39,22 +38,38 @@ class Watch:
             return []
         self._copies = [dict(holder) for holder in self._holders]
         if (now := self._marks()) == self._seen:
+            self._mutable = self._looks()
             return []
         with suppress(Exception):
             self._use()
         restless = {name for name, mark in self._marks().items() if mark != now[name]}
         self._readers = {name: read for name, read in self._readers.items() if name not in restless}
         before, self._seen = self._seen, self._marks()
-        self._mutable = list(self._readers)  # what was immutable may have been replaced by what is not
+        self._mutable = self._looks()
         return [name for name, mark in self._seen.items() if mark != before[name]]
 
     def _is_untouched(self) -> bool:
         try:
-            return self._holders == self._copies and (
-                not self._mutable or all(_mark(self._readers[name]) == self._seen[name] for name in self._mutable)
-            )
+            if self._holders != self._copies:
+                return False
+            for look, seen in self._mutable:  # noqa: SIM110, since a generator would take as long as the looks
+                if look() != seen:
+                    return False
+            return True
         except Exception:  # an array has been replaced, and its comparison has no one answer
             return False
+
+    def _looks(self) -> list[tuple[Callable[[], Any], Any]]:
+        """At all that can change without being replaced, which one comparison of the holders shows."""
+        looks: list[Callable[[], Any]] = []
+        for name, read in self._readers.items():
+            held = next((holder[_top(name)] for holder in self._holders if _top(name) in holder), None)
+            if name == _top(name) and isinstance(held, Tensor) and held.is_cpu and held.numel() < MOST_NUMBERS:
+                with suppress(TypeError, RuntimeError):
+                    looks += [held.detach().numpy().tobytes, held.data_ptr]
+                    continue
+            looks += [] if _is_immutable(held) else [partial(_mark, read)]
+        return [(look, look()) for look in looks]
 
     def _marks(self) -> dict[str, Any]:
         return {name: _mark(read) for name, read in self._readers.items()}

@@ -4,8 +4,8 @@
 #define VARIABLES (AXES + PUSHES)
 #define EACH(index, count) for (int index = 0; index < (count); index++)
 /* The same for an innermost loop, which a microcontroller's compiler would not unroll by itself. */
-#if defined(__GNUC__) && __GNUC__ >= 8 && !defined(__clang__) && VARIABLES <= 8
-#define FEW(index, count) _Pragma("GCC unroll 8") EACH(index, count)
+#if defined(__GNUC__) && __GNUC__ >= 8 && !defined(__clang__) && VARIABLES <= 12
+#define FEW(index, count) _Pragma("GCC unroll 12") EACH(index, count)
 #else
 #define FEW EACH
 #endif
@@ -26,7 +26,7 @@ typedef struct { Span span; float middle, error, spread, slope[VARIABLES]; } For
 typedef struct { Span span[VARIABLES]; float middle[VARIABLES], radius[VARIABLES]; } Region;
 
 enum {
-    END, VARIABLE, CONSTANT, RESULT, ADD, SUBTRACT, MULTIPLY, MAXIMUM, NEGATIVE, WHERE, FLOOR, SIN, COS,
+    END, VARIABLE, CONSTANT, RESULT, SHARE, ADD, SUBTRACT, MULTIPLY, MAXIMUM, MINUS, NEGATIVE, WHERE, FLOOR, SIN, COS,
     SQUARE, RECIPROCAL, SQRT, EXP, LOG, ATAN, TANH, ERF
 };
 
@@ -196,6 +196,14 @@ static void bound(const int *code, const float *constants, const Region *region,
             out->slope[at] = 1;
             continue;
         }
+        if (code[0] == SHARE) {
+            /* The error becomes a push of its own in [-1, 1], so that all results see the same one. */
+            const int at = code[2];
+            if (!(region->span[at].low == -1 && region->span[at].high == 1 && out->error < INFINITY)) continue;
+            out->slope[at] = out->error, out->spread = (out->spread + out->error * region->radius[at]) * (1 + ROUNDED);
+            out->error = 0;
+            continue;
+        }
         if (code[0] == CONSTANT) {
             flatten(out, (Span){constants[code[2]], constants[code[3]]});
             continue;
@@ -213,6 +221,11 @@ static void bound(const int *code, const float *constants, const Region *region,
                 break;
             case MULTIPLY: multiply(out, region, a, b); break;
             case MAXIMUM: maximum(out, region, a, b); break;
+            case MINUS:
+                out->span = (Span){-x.high, -x.low}, out->middle = -a->middle;
+                out->error = a->error, out->spread = a->spread;
+                FEW(at, VARIABLES) out->slope[at] = -a->slope[at];
+                break;
             case NEGATIVE: flatten(out, x.low <= x.high ? (Span){x.high < 0, x.low < 0} : x); break;
             case WHERE:
                 if (x.low > 0 || x.high < 0) *out = *b;

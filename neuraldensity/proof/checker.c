@@ -80,6 +80,9 @@ static void watch(float *throughout, float *at_end, Trail *trail, const Check *c
 #endif
     clearances(throughout, at_end, check->margins, plant, stride, check->tube, to);
 #if DISTANCES
+    int is_enough = 1;
+    EACH(which, CONSTRAINTS) is_enough &= at_end[which] >= higher(0, check->margins[which]);
+    if (is_enough) return;
     begin_region(&stride->region, plant, to->box);
     set_distances(&stride->region, &check->scene, plant, trail->nearest, trail->elapsed);
     clearance_in(found, &stride->region, plant);
@@ -295,7 +298,7 @@ struct Author {
 };
 
 /* The tube stands where `command` will take effect. That lasts for one period, and then the plan begins. An unclear
- * plan is followed to its end all the same, so that its margins say how much it lacks. */
+ * plan is followed to its end all the same, so that its margins say how much it lacks; a scene's would not. */
 static int check_plan(Check *check, const Rests *rests, const float *command, Author *author, Plan *plan) {
     const Plant *plant = check->plant;
     const float lead = GENERATORS ? plant->delay : 0; /* from a step's measurement until it takes effect */
@@ -307,6 +310,7 @@ static int check_plan(Check *check, const Rests *rests, const float *command, Au
             const int found = comes_to_rest(check, rests, plan->rest, plan->shift);
             if (found == ACCEPTED || (found == UNCLEAR && (!check->trail.is_clear || rests->fading))) return found;
         }
+        if (DISTANCES > 0 && !check->trail.is_clear) return UNCLEAR;
         if (plan->count == STEPS) return ENDLESS;
         Step *step = plan->steps + plan->count;
 #if GENERATORS

@@ -23,6 +23,7 @@ ALLOWANCE = 1e-5
 FAR = 10.0
 """In widths from the middle of the domain."""
 UNIT = 2.0**-24
+SPARE = 4
 
 
 class Declared:
@@ -60,8 +61,21 @@ class Declared:
         )
         self.turn = np.where((kinds == "periodic") & self.matters, 2 * self.radius, 0)
         self.allowance = ALLOWANCE * 2 * self.radius
-        self.program = program = Instructions()
-        self.code = program.code(dynamics, np.flatnonzero(~self.matters).tolist()), program.code(clearance)
+        self._sections, self.spare = (dynamics, clearance), 0
+        self._translate()
+
+    def sharing(self) -> "Declared":
+        """With spare pushes for the errors of terms that several rates share. A reaction's remainder then takes from
+        one state what it gives to another, as the reaction does."""
+        other = copy.copy(self)
+        other.spare = 0 if self.sights else SPARE
+        other._translate()
+        return other
+
+    def _translate(self) -> None:
+        first, self.program = self.size + self.own.controls.size + self.pushes.shape[1], Instructions()
+        held, spare = np.flatnonzero(~self.matters).tolist(), range(first, first + self.spare)
+        self.code = self.program.code(self._sections[0], held, spare), self.program.code(self._sections[1])
 
     def dynamics(self, state: Tensor, control: Tensor, pushes: Tensor) -> Tensor:
         own, hardware = self.own, self.hardware
@@ -99,7 +113,7 @@ class Declared:
         # The loop follows an actuator in closed form, and its rounding decays as the actuator's gap does.
         largest = (abs(self.middle) + self.radius)[self.own.size :]
         error = np.r_[self.sensor_error, 32 * UNIT * largest / (1 - decay.prod(-1))]
-        push_low, push_high = rounded_outward(*self.pushes)
+        push_low, push_high = rounded_outward(*np.c_[self.pushes, np.tile([[-1], [1]], self.spare)])
         low, high = self.input_middle - self.input_radius, self.input_middle + self.input_radius
         return {
             "dynamics": self.code[0],
@@ -137,7 +151,7 @@ class Declared:
             "STATES": self.size,
             "SENSED": self.own.size,
             "INPUTS": self.own.controls.size,
-            "PUSHES": self.pushes.shape[1],
+            "PUSHES": self.pushes.shape[1] + self.spare,
             "CONSTRAINTS": self.own.constraint_count,
             "MAPS": int(bool(scene and scene.map)),
             "MOVERS": int(scene.movers.most) if scene and scene.movers else 0,

@@ -88,11 +88,11 @@ def floats(values: Any) -> np.ndarray:
 class Checker:
     """For plans with feedback, which end in a cycle of steps, or for those without, which end in a halt."""
 
-    def __init__(self, declared: Declared, has_feedback: bool, detail: int = 1) -> None:
-        """`detail` multiplies the zonotope's arms."""
+    def __init__(self, declared: Declared, has_feedback: bool, detail: int = 1, may_share: bool = True) -> None:
+        """`detail` multiplies the zonotope's arms. With more than the least, shared errors get arms too."""
         if not 1 <= detail <= 16:
             raise Unprovable("its plans are damaged")
-        self.detail = detail
+        self.detail, declared = detail, declared.sharing() if detail > 1 and may_share else declared
         self.declared, self.plant, sizes = declared, Filled("Plant", declared.table()), declared.sizes()
         self.axes = sizes["STATES"] + sizes["INPUTS"]
         # Room for the arms of a few steps, in two halves of whole vectors.

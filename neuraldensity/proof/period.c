@@ -10,7 +10,7 @@ typedef struct { const float *measured, *desired, *applied, *rescue; const View 
 static void take_in(Search *search, Guard *guard, const Safeguard *safeguard, const Given *given) {
     const Plant *plant = safeguard->plant;
     Check *check = &search->check;
-    search->guard = guard, search->planner.plant = check->plant = plant;
+    search->guard = guard, search->easing = NULL, search->planner.plant = check->plant = plant;
     search->planner.rests = safeguard->rests, search->planner.backup = safeguard->backup;
     check->pieces = safeguard->backup->pieces, check->is_watching = 0;
     int is_plausible = observe(guard, check, given->measured, given->applied);

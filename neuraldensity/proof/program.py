@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
@@ -24,8 +25,9 @@ class Instructions:
         self.constants: list[float] = []
         self.registers = 1
 
-    def code(self, section: Section, held_at_zero: Collection[int] = ()) -> list[int]:
-        """The results in `held_at_zero` are replaced by minus the argument in the same place."""
+    def code(self, section: Section, held_at_zero: Collection[int] = (), spare: Sequence[int] = ()) -> list[int]:
+        """The results in `held_at_zero` are replaced by minus the argument in the same place. The `spare` variables
+        stand for the errors of nonlinear terms that several results share."""
         kept = [result for at, result in enumerate(section.results) if at not in held_at_zero]
         restated = _Restated(section.graph.needed_by(kept))
         results = [
@@ -37,13 +39,15 @@ class Instructions:
             raise Unprovable(
                 f"its functions take {len(nodes):,} operations, and the checker at most {MOST_INSTRUCTIONS:,}"
             )
-        registers = Registers(nodes, results)
+        registers, shared = Registers(nodes, results), dict(zip(_shared(nodes, results), spare, strict=False))
         for node in nodes:
             operands = [registers.of[operand] for operand in node.operands]
             if node.operation in ("span", "variable"):
                 operands = [node.detail] if node.operation == "variable" else list(map(self._constant, node.detail))
             operation = OPERATIONS.index("constant" if node.operation == "span" else node.operation)
             code += [operation, registers.take(node), *(operands + operands[:1] * 2)[:3]]
+            if node in shared:
+                code += [OPERATIONS.index("share"), registers.of[node], shared[node], 0, 0]
             registers.release_operands(node)  # only now, since no operation may write what it reads
         for at, result in enumerate(results):
             code += [OPERATIONS.index("result"), at, registers.of[result], 0, 0]
@@ -54,6 +58,25 @@ class Instructions:
         if value not in self.constants:
             self.constants.append(value)
         return self.constants.index(value)
+
+
+def _shared(nodes: Sequence[Node], results: Sequence[Node]) -> list[Node]:
+    """The nonlinear terms that are used more than once, for more than one result. The last come first."""
+    reached, uses = (
+        {node: set[int]() for node in nodes},
+        Counter(operand for node in nodes for operand in node.operands),
+    )
+    for at, result in enumerate(results):
+        reached[result].add(at)
+    for node in reversed(nodes):
+        for operand in node.operands:
+            reached[operand] |= reached[node]
+    is_curved: dict[Node, bool] = {}
+    for node in nodes:
+        is_scaled = node.operation == "multiply" and any(operand.operation == "span" for operand in node.operands)
+        is_linear = is_scaled or node.operation in ("add", "subtract", "minus", "span", "variable")
+        is_curved[node] = not is_linear or any(is_curved[operand] for operand in node.operands)
+    return [node for node in reversed(nodes) if is_curved[node] and uses[node] > 1 and len(reached[node]) > 1]
 
 
 def arguments_of(section: Section, results: Sequence[Node]) -> set[int]:
@@ -85,7 +108,9 @@ class _Restated:
         return self.node("span", detail=tuple(map(float, rounded_outward(*ends))))
 
     def minus(self, a: Node) -> Node:
-        return self.node("subtract", 0, a)
+        if a.operation == "span":
+            return self.node("span", detail=(0 - a.detail[1], 0 - a.detail[0]))
+        return a.operands[0] if a.operation == "minus" else self.node("minus", a)
 
     def _restated(self, node: Node, operands: list[Node]) -> Node:
         if node.operation in ("constant", "argument"):

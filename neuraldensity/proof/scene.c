@@ -21,7 +21,7 @@ enum { OF_MAP, OF_MOVERS, SOURCES = 3 };
 #define SHRUNK (1 - 1e-5f)
 
 static inline float length(float x, float y) { return sqrtf(x * x + y * y); }
-static inline float gap(Span span, float to) { return higher(0, higher(span.low - to, to - span.high)); }
+static inline float gap(Span span, float to) { return to < span.low ? span.low - to : to > span.high ? to - span.high : 0; }
 
 /* In cells, whose centres are the whole numbers. */
 static void in_cells(Span *cells, const View *view, const Span *place) {
@@ -56,8 +56,12 @@ static float map_distance(const View *view, const Span *place, float sight) {
             const unsigned char *line = view->cells + (size_t)row * view->columns;
             const float reach = sqrtf(higher(0, left));
             const int last = (int)lower(view->columns - 1, x.high + reach);
-            for (int column = (int)higher(0, x.low - reach); column <= last; column++)
-                if (line[column]) square = lower(square, across * across + gap(x, column) * gap(x, column));
+            for (int column = (int)higher(0, x.low - reach); column <= last; column++) {
+                uint32_t four = 1; /* free cells go by in fours */
+                if (column + 3 < view->columns) memcpy(&four, line + column, 4);
+                if (!four) column += 3;
+                else if (line[column]) square = lower(square, across * across + gap(x, column) * gap(x, column));
+            }
         }
     }
     return sqrtf(square) * view->resolution * SHRUNK;
@@ -93,7 +97,7 @@ static float mover_distance(const Sighting *sighting, const Plant *plant, const 
     }
     EACH(index, sighting->count) {
         const float x = gap(wide[0], sighting->at[index][0]), y = gap(wide[1], sighting->at[index][1]);
-        square = lower(square, x * x + y * y);
+        if (x * x + y * y < square) square = x * x + y * y;
     }
     const float found = SHRUNK * lower(sqrtf(square), plant->sights[OF_MOVERS] - length(away[0], away[1]) / SHRUNK);
     return found > 0 ? found : 0;

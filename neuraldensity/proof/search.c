@@ -2,6 +2,7 @@
 
 #define BISECTIONS 7
 #define SWEEPS 12
+#define FIRST_STRIDE 0.06f
 /* A margin is taken for a straight line if its middle is off by less than this share of its fall. */
 #define STRAIGHT 0.04f
 
@@ -37,7 +38,7 @@ static void try_command(Search *search, Try *try) {
     Check *check = &search->check;
     *(check->tube = check->tubes) = search->start;
     check->trail = search->trail;
-    EACH(which, CONSTRAINTS) check->margins[which] = INFINITY;
+    EACH(which, CONSTRAINTS) check->margins[which] = DISTANCES > 0 && search->easing ? search->easing->ample[which] : INFINITY;
     begin_planning(&search->planner);
     try->verdict = check_plan(check, search->planner.rests, try->command, &search->planner.author, &search->plan);
     memcpy(try->margins, check->margins, sizeof try->margins);
@@ -108,7 +109,7 @@ static int narrow(Search *search, Try *try, Try *bad, Try *good) {
 /* Interpolates, and bisects only while that is wide of the mark. A margin that is flat near the backup hides this. */
 static void bisect(Search *search, Try *bad, Try *good) {
     int is_straight = good->slack > -0.1f * bad->slack;
-    for (int turn = 0; turn <= BISECTIONS && search->check.work > 0; turn++) {
+    for (int turn = 0; turn <= (DISTANCES > 0 ? 2 : BISECTIONS) && search->check.work > 0; turn++) {
         const int is_graded = bad->verdict != ENDLESS && bad->slack < 0;
         const int interpolates = is_graded && (is_straight || turn == BISECTIONS);
         const float fall = good->slack - bad->slack, mean = 0.5f * (good->slack + bad->slack);
@@ -130,6 +131,24 @@ static void try_each_input(Search *search, const Try *desired, Try *good) {
         const float move = fabsf(backup.command[at] - desired->command[at]) / search->easing->input_scale[at];
         try.command[at] = backup.command[at];
         if (move > 0 && move < nearest && narrow(search, &try, &bad, good)) nearest = move;
+    }
+}
+
+/* The answer is usually near the last one, so the bracket is closed about that in growing strides. */
+static void try_near_last(Search *search, Try *bad, Try *good) {
+    const Try from = *bad, to = *good;
+    float along = 0, square = TINY, stride = FIRST_STRIDE;
+    EACH(at, INPUTS) {
+        const float move = to.command[at] - from.command[at];
+        along += move * (search->guard->sent[0][at] - from.command[at]), square += move * move;
+    }
+    float share = higher(along / square, FIRST_STRIDE);
+    for (int turn = 0, held = 0; share > 0 && share < 1 && search->check.work > 0; turn++) {
+        Try try;
+        EACH(at, INPUTS) try.command[at] = from.command[at] + share * (to.command[at] - from.command[at]);
+        const int holds = narrow(search, &try, bad, good);
+        if (turn && holds != held) return;
+        held = holds, share += holds ? -stride : stride, stride *= 2;
     }
 }
 
@@ -189,6 +208,7 @@ static int choose(Search *search, const float *wanted) {
         guess_nearest(search, &guess, &desired, &backup);
         narrow(search, &guess, &desired, &backup);
     }
+    if (DISTANCES > 0) try_near_last(search, &desired, &backup);
     bisect(search, &desired, &backup);
     return 1;
 }

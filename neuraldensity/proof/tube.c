@@ -291,7 +291,8 @@ static int integrate(Linear *linear, const Stride *stride, const Plant *plant, f
         EACH(row, STATES) {
             float sums[STATES];
             FEW(column, STATES) sums[column] = 0;
-            FEW(at, STATES) FEW(column, STATES) sums[column] += linear->slope[row][at] * term[at][column];
+            FEW(at, STATES) if (linear->slope[row][at] != 0)
+                FEW(column, STATES) sums[column] += linear->slope[row][at] * term[at][column];
             size[row] = next_size[row], rough[row] = next_rough[row];
             linear->error[row] += (order + 3) * SUMMED * size[row];
             linear->later[row] += rough[row];
@@ -308,6 +309,7 @@ static float move_row(Tube *to, const Tube *from, const Linear *linear, const St
     const float *gather = linear->gather[row], *middles = stride->region.middle;
     float change[AXES] = {0}, driven = 0, moved = 0, radius = 0;
     FEW(at, STATES) {
+        if (gather[at] == 0 && fabsf(linear->drive[at]) < INFINITY) continue;
         FEW(column, AXES) change[column] += gather[at] * linear->slope[at][column];
         driven += gather[at] * linear->drive[at];
     }

@@ -22,7 +22,8 @@ def squeezed(home: Home, hold: int) -> Home | None:
     calm, size = home.calm, home.calm.size
     if not home.rough_price(hold) < HOPELESS:
         return None
-    home = replace(home, checker=Checker(calm.declared, has_feedback=True, detail=DETAIL))
+    # A rest that holds without shared errors has feedback to spare for the way there.
+    home = replace(home, checker=Checker(calm.declared, True, DETAIL, may_share=False))
     counted = np.r_[~calm.declared.is_free, np.ones(len(calm.radius) - size, bool)]
     _, values, directions = np.linalg.svd(
         (calm.slopes(home.point) * calm.radius / calm.radius[:size, None])[:, counted]
@@ -45,4 +46,5 @@ def squeezed(home: Home, hold: int) -> Home | None:
     ranges = [POWERS] * (len(counted) - 1) + [(-REACH, REACH)] * along.shape[1]
     random = np.random.default_rng(int(torch.randint(2**31, ())))
     best = differential_evolution(price, ranges, popsize=POPULATION, maxiter=GENERATIONS, polish=False, seed=random)
+    home = replace(home, checker=Checker(calm.declared, True, DETAIL))
     return moved(best.x) if best.fun < 1 else None

@@ -24,25 +24,28 @@ from neuraldensity.scenes.traffic import Traffic
 
 @dataclass(frozen=True)
 class GuideTuning:
-    steps: int = 1500
+    steps: int = 1200
     floors: int = 64
     shares: tuple[float, ...] = (0.92, 0.08, 0.0)
     """Of the drivers. A joystick costs far more than a route, and is there only so that no command is new."""
     horizon: float = 1.5
     """Of a rollout, in stopping times."""
     look_ahead: float = 1.25
+    """In stopping times, for the movers' places to come."""
     lifetimes: float = 8.0
     checked: int = 8
     """The states of a rollout whose margin is priced."""
     knots: int = 12
     between: int = 3
     """The backup's run has that many steps, and its clearance is taken that often in each."""
-    tolerance: float = 0.02
-    """The mean shortfall of the margin, in berths, that is left to the checker."""
+    tolerance: float = 0.03
+    """The mean shortfall of the margin, in berths, that is left to the checker. A guide that must keep all of it does
+    so less exactly than the checker, and at a fifteenth of this it costs more than it saves."""
     multiplier_step: float = 0.02
+    nuisance: float = 0.06
+    """The price of any change. With the square alone, most commands would be changed a little."""
     doubt: float = 1.2
     """A box of errors reaches this many half-widths in the mean direction."""
-    value: float = 1.0
 
 
 GUIDE = GuideTuning()
@@ -132,7 +135,8 @@ class GuideStage(Fit):
             bend = guide(cues)
             bend = bend - bend.detach().clamp(-DEAD_ZONE, DEAD_ZONE)
             command = own.controls.project(desired + bend * size * own.controls.radius.like(state))
-            costs.append((command - desired).square().sum(-1) / self._unit)
+            change = (command - desired).abs() / self._unit**0.5
+            costs.append((change * (change + GUIDE.nuisance)).sum(-1))
             state = self.backing.moved(state, command, own.period)
             traffic.walk(self.floors, state[:, self.axes], own.period)
             if (index + 1) % (self._periods // GUIDE.checked) == 0:
@@ -141,7 +145,7 @@ class GuideStage(Fit):
         weights = (1 - decay) * decay ** torch.arange(self._periods)
         cost, penalty = torch.stack(costs, -1) @ weights, lacking @ weights.view(GUIDE.checked, -1).sum(-1)
         frozen = {name: parameter.detach() for name, parameter in value.named_parameters()}
-        later = GUIDE.value * decay**self._periods * functional_call(value, frozen, seen[-1])[:, 0].clamp(min=0)
+        later = decay**self._periods * functional_call(value, frozen, seen[-1])[:, 0].clamp(min=0)
         total = cost + self.multiplier * penalty + later
         self._carry_on(state.detach(), lacking.detach(), torch.stack(costs).detach())
         return {"policy": total.mean(), "hjb": (value(seen[0].detach())[:, 0] - total.detach()).square().mean()}
@@ -164,7 +168,7 @@ class GuideStage(Fit):
         excess = float((lacking.mean() / GUIDE.tolerance - 1).clamp(-1, 1))
         self.multiplier = min(1e3, max(1e-2, self.multiplier * math.exp(GUIDE.multiplier_step * excess)))
         self._figures = {
-            "intervention": self._unit * costs.mean(),
+            "cost": costs.mean(),
             "shortfall": lacking.mean(),
             "multiplier": torch.tensor(self.multiplier),
         }
