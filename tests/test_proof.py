@@ -283,3 +283,15 @@ def test_check_says_whether_a_problem_can_be_bounded():
     limited = Wall()
     limited.imperfections = nd.Imperfections(rate_limit=5)
     assert "rate_limit" in nd.check(limited).proof_obstacle
+
+
+@dataclass
+class Windy(DoubleIntegrator):
+    imperfections = nd.Imperfections(uncertain={"wind": (0.1, 0.3)})
+
+    def dynamics(self, state, control, disturbance):
+        return torch.cat([state[:, 1:], control + self.wind * disturbance], -1)
+
+
+def test_a_parameter_that_changes_a_set_is_not_proved_with_the_usual_set():
+    assert "changes the set" in nd.check(Windy()).proof_obstacle

@@ -83,6 +83,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._loop, self._state_of, self._space, self._own = controller.start(), state_of, space, controller._own
         self._state: np.ndarray | None = None
         self._told: set[str] = set()
+        self._is_proved = controller._safeguard is not None
         self._rounding, self._is_exact = 10 * rounding, not controller._remembering.memory.hardware.error.exact.any()
         is_fitted = np.allclose(space.low.ravel(), low) and np.allclose(space.high.ravel(), high)
         if not (is_fitted or all(self._is_close(self._rescaled(end), end) for end in (low, high))):
@@ -123,6 +124,12 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
                 self._tell("dt", f"A wrapper repeats each action {len(received)} times, so a step is no period. {cure}")
         if not all(self._is_close(action, self._rescaled(chosen)) for action in received):
             self._tell("action", f"A wrapper changes or delays the actions that the filter chose. {cure}")
+        if self._loop.health == "implausible" and self._is_proved:
+            self._tell(
+                "health",
+                "The environment moves as the problem's plant cannot, so the backup overrides every action. Correct "
+                "the model, or declare its error as a disturbance or in imperfections.",
+            )
         if self._is_exact and "danger" not in self._told and state.shape == (self._own.size,):
             with in_float32(), torch.no_grad():
                 is_clear = least(self._own.clearance(self._own.wrap(torch.tensor(state[None]).float()))) >= 0

@@ -14,6 +14,7 @@ from neuraldensity.base.seeding import seeded
 from neuraldensity.compiled.graph import Untraceable
 from neuraldensity.compiled.special import routine_of
 from neuraldensity.compiled.tracer import tracing
+from neuraldensity.definition.problem import Problem
 from neuraldensity.definition.sets import Ball, Box
 from neuraldensity.plant.hardware import Hardware
 from neuraldensity.proof.program import Instructions, arguments_of, rounded_outward
@@ -182,6 +183,9 @@ class Declared:
             raise Unprovable("the checker knows only a Box or a Ball of inputs")
         if hardware.parameters.ranges and not hardware.parameters.is_continuous:
             raise Unprovable("an uncertain parameter is used outside torch, as in math.cos or an `if`")
+        for point in hardware.parameters.landmarks:
+            if _sets_of(hardware.parameters.at(point).problem) != _sets_of(own.problem):
+                raise Unprovable("an uncertain parameter changes the set of controls or of disturbances")
 
     @torch.no_grad()
     def _require_true_clearance(self) -> None:
@@ -220,3 +224,8 @@ class Declared:
             if not parameters.ranges:
                 raise
             raise Unprovable("the clearance uses an uncertain parameter outside torch") from error
+
+
+def _sets_of(problem: Problem) -> list[list[float]]:
+    sets = filter(None, (problem.controls, problem.disturbances))
+    return [part.exact.tolist() for region in sets for part in (region.center, region.radius)]
