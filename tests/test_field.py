@@ -137,6 +137,11 @@ def test_a_frozen_sensor_is_noticed_and_trusted_again_once_it_agrees(plan, is_pr
     assert loop.health == "ok" and loop.proved == is_proved
 
 
+def test_a_speed_beyond_its_stop_is_not_taken_for_the_stop():
+    (loop := nd.Controller(planned(*PLANS["cruise"])).start())([30, 40, 20], 0.0)
+    assert loop.health == "implausible" and not loop.proved
+
+
 def test_a_crude_simulator_is_not_implausible():
     loop, state = nd.Controller(planned(*PLANS["cruise"])).start(), np.array([13.0, 13.0, 25.0])
     for period in range(400):

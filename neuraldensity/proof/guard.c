@@ -107,7 +107,9 @@ static int correct(Guard *guard, const Plant *plant, const float *measured, cons
         guard->known[at] = narrowed(both, (Span){plant->floor[at], plant->ceiling[at]});
         const float miss = guard->known[at].low - guard->known[at].high;
         agrees &= miss <= 0;
-        is_plausible &= !guard->has_begun || miss <= PLAUSIBLE * plant->allowance[at] + PLAUSIBLE_SHARE * moves[at];
+        const float beyond = higher(sensed[at].low - plant->ceiling[at], plant->floor[at] - sensed[at].high);
+        const float forgivable = PLAUSIBLE * plant->allowance[at] + PLAUSIBLE_SHARE * moves[at];
+        is_plausible &= (guard->has_begun ? miss : beyond) <= forgivable;
     }
     if (!agrees) EACH(at, STATES) guard->known[at] = within_stops(plant, at, sensed[at]);
     guard->is_proved &= agrees, guard->is_adrift &= agrees;
