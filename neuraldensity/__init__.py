@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from neuraldensity.definition.sets import Ball as Ball
     from neuraldensity.definition.sets import Box as Box
     from neuraldensity.definition.supply import Region as Region
+    from neuraldensity.definition.tables import interpolate as interpolate
     from neuraldensity.evidence.cbf import CbfFilter as CbfFilter
     from neuraldensity.evidence.characteristics import density_at as density_at
     from neuraldensity.run.check import check as check
@@ -49,6 +50,7 @@ _MODULES = {
     "run.solve": ["Solution", "resume", "solve"],
     "definition.sets": ["Ball", "Box"],
     "base.settings": ["AuditSettings", "GridSettings", "NeuralSettings", "TrainerSettings"],
+    "definition.tables": ["interpolate"],
     "definition.supply": ["Region"],
     "definition.scene": ["Map", "Movers", "Scene"],
     "scenes.occupancy": ["OccupancyMap"],

@@ -291,6 +291,14 @@ static const int32_t *execute(const Context *context, const int32_t *code, float
         case LOOKUP:
             code = lookup(context, (const Lookup *)code, frame, rows);
             break;
+        case ENTRY: {
+            const float *values, *index = REGISTER(code[1]);
+            float *out = REGISTER(code[0]);
+            memcpy(&values, code + 2, sizeof values);
+            for (Size i = 0; i < used; i++) out[i] = values[(Size)index[i < rows ? i : 0]];
+            code += 4;
+            break;
+        }
         case SECTION: code = section(context, (const Section *)code, frame, rows); break;
         case CALL: code = call(context, (const Call *)code, frame, rows); break;
         case CONSTANT:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from neuraldensity.compiled.graph import PRIMITIVES, Node, Untraceable
+from neuraldensity.compiled.indexing import cells_of, read, search
 
 Array = np.ndarray
 Rule = Callable[..., Any]
@@ -71,6 +72,7 @@ ELEMENTWISE: dict[str, Rule] = {name: _primitive(name) for name in PRIMITIVES} |
     "sign": lambda a: (a > 0) - (a < 0),
     "sgn": lambda a: (a > 0) - (a < 0),
     "relu": lambda a: a.apply("maximum", 0),
+    "leaky_relu": lambda a, slope=0.01: a.apply("maximum", 0) + a.apply("minimum", 0) * slope,
     "clamp": _clamp,
     "clamp_min": _clamp,
     "clamp_max": lambda a, high: _clamp(a, None, high),
@@ -151,12 +153,10 @@ _least, _greatest = _extreme(Node.__lt__), _extreme(Node.__gt__)
 
 
 def _gather(values: Array, dim: int, index: Array, sparse_grad: bool = False) -> Array:
-    """Where torch would raise, for an index beyond the table, this gives NaN."""
-    result = np.full(index.shape, math.nan, object)
+    result = np.empty(index.shape, object)
     for place, chosen in np.ndenumerate(index):
         table = values[tuple(slice(None) if axis == dim % index.ndim else at for axis, at in enumerate(place))]
-        for position, entry in enumerate(table):
-            result[place] = chosen.equals(position).where(entry, result[place])
+        result[place] = read(cells_of(list(table)), chosen)
     return result
 
 
@@ -245,6 +245,8 @@ ON_ARRAYS: dict[str, Rule] = {
     "dot": lambda left, right: _sum(left * right),
     "addmm": lambda bias, left, right, beta=1, alpha=1: bias * beta + _product(left, right) * alpha,
     "gather": _gather,
+    "searchsorted": search,
+    "bucketize": lambda values, knots, **options: search(knots, values, **options),
     "scatter": lambda values, dim, index, source: _scatter(values, dim, index, source),
     "scatter_add": functools.partial(_scatter, accumulate=True),
     "_cdist_forward": _distances,

@@ -8,10 +8,24 @@ import torch
 from torch import Tensor, nn
 
 from neuraldensity.compiled.graph import PRIMITIVES, Graph, Node
+from neuraldensity.compiled.indexing import Entries
 from neuraldensity.compiled.registers import Registers
 from neuraldensity.compiled.special import Call, Layers, Pass, Section, Table
 
-OPCODES = [*PRIMITIVES, "end", "forward", "backward", "lookup", "section", "call", "constant", "mean", "load", "store"]
+OPCODES = [
+    *PRIMITIVES,
+    "end",
+    "forward",
+    "backward",
+    "lookup",
+    "entry",
+    "section",
+    "call",
+    "constant",
+    "mean",
+    "load",
+    "store",
+]
 _OPCODE = {name: number for number, name in enumerate(OPCODES)}
 
 
@@ -22,13 +36,14 @@ class Tables:
     layers: list[nn.Linear] = field(default_factory=list)
     learning: set[nn.Linear] = field(default_factory=set)
     calls: list[Call] = field(default_factory=list)
-    grids: dict[Table, Tensor] = field(default_factory=dict)
+    copies: dict[Table | Entries, Tensor] = field(default_factory=dict)
 
-    def address(self, table: Table) -> list[int]:
+    def address(self, table: Table | Entries) -> list[int]:
         """Of a copy of its knots and values, in two halves."""
-        if table not in self.grids:
-            self.grids[table] = torch.cat([part.flatten().float() for part in (*table.axes, table.values)])
-        return np.array([self.grids[table].data_ptr()], np.int64).view(np.int32).tolist()
+        if table not in self.copies:
+            parts = (*table.axes, table.values) if isinstance(table, Table) else [torch.tensor(table.values)]
+            self.copies[table] = torch.cat([part.flatten().float() for part in parts])
+        return np.array([self.copies[table].data_ptr()], np.int64).view(np.int32).tolist()
 
     def first_layer(self, layers: Layers) -> int:
         if layers[0] not in self.layers:
@@ -100,6 +115,8 @@ class _Assembler:
                 columns, lengths = detail.values.shape[1], map(len, detail.axes)
                 fields = [*self.tables.address(detail), len(operands), columns, *lengths, *operands]
                 fields += self.registers.take_results(node, columns)
+            case "entry":
+                fields = [self.registers.take(node), *operands, *self.tables.address(detail)]
             case "section":
                 fields = self._section(node, detail, operands)
             case "call":

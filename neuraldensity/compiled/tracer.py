@@ -25,7 +25,9 @@ from neuraldensity.base.torch_internals import (
     without_modes,
 )
 from neuraldensity.compiled.graph import Graph, Node, Untraceable
+from neuraldensity.compiled.indexing import Entries, is_within, read
 from neuraldensity.compiled.operations import ELEMENTWISE, FILLS, MOVES, ON_ARRAYS, mapped, truth
+from neuraldensity.compiled.substitutes import SUBSTITUTES
 
 _current = threading.local()
 LOGICAL = {"bitwise_not": "logical_not", "bitwise_and": "logical_and", "bitwise_or": "logical_or"}
@@ -44,11 +46,11 @@ def current() -> "Tracer | None":
 
 
 @contextmanager
-def tracing(for_export: bool = False) -> Iterator["Tracer"]:
+def tracing(for_export: bool = False, for_bounds: bool = False) -> Iterator["Tracer"]:
     """Whatever goes wrong is raised as `Untraceable`, even if the traced code catches it. If the fault is that code's
     own, torch will raise it again."""
     try:
-        _current.tracer = tracer = Tracer(for_export)
+        _current.tracer = tracer = Tracer(for_export, for_bounds)
         dice = _other_dice()
         with torch.inference_mode(False), torch.random.fork_rng(devices=[]), _NoEscape(tracer), tracer:
             yield tracer
@@ -79,6 +81,8 @@ class _NoEscape(TorchFunctionMode):
         if escape := self._escape(getattr(function, "__name__", ""), arguments, options or {}):
             self.tracer.failure = Untraceable(escape)
             raise self.tracer.failure
+        if function in SUBSTITUTES and self._holds_the_row([*arguments, *(options or {}).values()]):
+            function = SUBSTITUTES[function]
         return function(*arguments, **(options or {}))
 
     def _escape(self, name: str, arguments: Any, options: dict[str, Any]) -> str | None:
@@ -96,9 +100,9 @@ class _NoEscape(TorchFunctionMode):
 
 
 class Tracer(DispatchMode):
-    def __init__(self, for_export: bool) -> None:
+    def __init__(self, for_export: bool, for_bounds: bool = False) -> None:
         super().__init__()
-        self.graph, self.for_export = Graph(), for_export
+        self.graph, self.for_export, self._for_bounds = Graph(), for_export, for_bounds
         self.routines: dict[Any, Any] = {}
         """The `shared` functions that an export has met."""
         self.anchor = torch.zeros((), requires_grad=True)
@@ -190,8 +194,18 @@ class Tracer(DispatchMode):
     def _nodes(self, function: Any, name: str, arguments: Any, options: dict[str, Any]) -> Any:
         if name in ("_local_scalar_dense", "is_nonzero", "equal", "nonzero"):
             raise Untraceable(BRANCH)
+        if name == "lerp" and self._for_bounds:  # torch switches ends at a half, for its rounding's sake
+            start, end, share = _on_tensors(self.read, arguments)
+            return start + (end - start) * share
         if name == "_to_copy":
             return self.read(arguments[0])
+        if name in ("index", "index_select", "take") and any(map(self.follows, _leaves(arguments[1:]))):
+            table, given = arguments[0], arguments[-1]
+            if name == "take":
+                with self:
+                    return self.read(table.reshape(-1)[given])
+            indices = given if name == "index" else [None] * (arguments[1] % table.ndim) + [given]
+            return self._indexed(table, indices, wraps=name != "index_select")
         if name in MOVES:
             return self._moved(function, name, arguments, options)
         if name in LOGICAL and arguments[0].dtype == torch.bool and getattr(arguments[-1], "dtype", None) == torch.bool:
@@ -209,9 +223,40 @@ class Tracer(DispatchMode):
         except TypeError as error:
             raise Untraceable(f"aten.{name} with these options") from error
 
+    def _indexed(self, table: Tensor, indices: Sequence[Tensor | None], wraps: bool) -> np.ndarray:
+        """Torch itself says where each result lies if the row's indices are 0, and which of those it takes."""
+        if any(index is not None and index.dtype == torch.bool for index in indices):
+            raise Untraceable("a mask that depends on the state, in the place of torch.where")
+        moving = [axis for axis, index in enumerate(indices) if self.follows(index)]
+        with without_modes():
+            cells = (
+                list(self.read(table).ravel()) if self.follows(table) else Entries.of(table.detach().double().numpy())
+            )
+            numbers = torch.arange(table.numel()).view(table.shape)
+            fixed = [0 * index if at in moving and index is not None else index for at, index in enumerate(indices)]
+            places = torch.ops.aten.index(numbers, fixed).numpy().astype(float)
+            is_valid = mapped(self.graph.number, 1)
+            for axis in moving:
+                index, size = indices[axis], table.shape[axis]
+                assert index is not None
+                sizes = [index.numel() if at == axis else 1 for at in range(table.ndim)]
+                probe = (
+                    torch.arange(index.numel()).view(sizes).expand(*table.shape[:axis], -1, *table.shape[axis + 1 :])
+                )
+                own = [
+                    torch.arange(index.numel()).view(index.shape) if at == axis else one for at, one in enumerate(fixed)
+                ]
+                nodes = self.read(index).ravel()[torch.ops.aten.index(probe, own).numpy().ravel()].reshape(places.shape)
+                nodes = (
+                    mapped(lambda node, size=size: (node < -0.5).where(node + size, node), nodes) if wraps else nodes
+                )
+                is_valid = mapped(lambda was, node, size=size: was.where(is_within(node, size), 0), is_valid, nodes)
+                places = mapped(lambda node, stride, place: node * stride + place, nodes, numbers.stride(axis), places)
+        return mapped(lambda place, holds: read(cells, place, holds), places, is_valid)
+
     def _moved(self, function: Any, name: str, arguments: Any, options: dict[str, Any]) -> np.ndarray:
-        if name.startswith("index") and any(map(self.follows, _leaves([arguments[2 if "select" in name else 1]]))):
-            raise Untraceable(f"aten.{name} with an index that depends on the state")
+        if name == "index_put" and any(map(self.follows, arguments[1])):
+            raise Untraceable("a write, or a gradient, at an index that depends on the state")
         if name == "constant_pad_nd" and any(arguments[2:]):
             raise Untraceable("padding with a value other than 0")
         known = [self.graph.number(0)]
@@ -279,6 +324,6 @@ def _as_kind_of(result: Tensor, nodes: Any, name: str, arguments: Iterator[Any])
     if result.dtype in NARROW and not (name == "_to_copy" and torch.bool in kinds):
         raise Untraceable(f"arithmetic in {result.dtype}")
     if name == "pow" or any(kind is float or getattr(kind, "is_floating_point", False) is True for kind in kinds):
-        is_index = name in ("argmin", "argmax", "min", "max")
+        is_index = name in ("argmin", "argmax", "min", "max", "searchsorted", "bucketize")
         return nodes if is_index else mapped(lambda node: node.apply("trunc"), nodes)
     return nodes

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from numbers import Real
@@ -89,7 +90,9 @@ class System:
 
     def _tolerant_functions(self) -> dict[str, Callable[..., Tensor]]:
         """Those that the problem defines, made to accept float64 and NumPy constants where they need it."""
-        with seeded("functions"), torch.inference_mode(False):
+        with seeded("functions"), torch.inference_mode(False), warnings.catch_warnings():
+            # Torch says so once, of any column of a state. Compiled code has no such cost.
+            warnings.filterwarnings("ignore", r"torch\.searchsorted\(\): .* non-contiguous")
             state, control = self.domain.sample(3), self.controls.sample(3)
             disturbance = (self.problem.disturbances or self.disturbances).sample(3)
             arguments = {"dynamics": (state, control, disturbance), "cost": (state, control)}
@@ -101,7 +104,15 @@ class System:
 
     def _method(self, problem: Problem, name: str) -> Callable[..., Tensor]:
         method = getattr(problem, name)
-        return self.scene.by_columns(method, self.size) if self.scene and name == "clearance" else method
+        method = self.scene.by_columns(method, self.size) if self.scene and name == "clearance" else method
+
+        def with_fixed_weights(*arguments: Tensor) -> Tensor:
+            """A fitted network's weights would otherwise give every result a gradient."""
+            result = method(*arguments)
+            is_stray = getattr(result, "requires_grad", False) and not any(part.requires_grad for part in arguments)
+            return result.detach() if is_stray else result
+
+        return with_fixed_weights
 
     @cached_property
     def constraint_count(self) -> int:

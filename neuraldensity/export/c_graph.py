@@ -55,8 +55,8 @@ class Translator:
             self.definitions.append("\n    ".join([f"PART void {made.name}(float *io) {{", *body]) + "\n}")
         return self._functions[source]
 
-    def _array(self, values: Tensor) -> str:
-        numbers = values.detach().float().contiguous().numpy().ravel()
+    def array(self, values: Tensor | np.ndarray) -> str:
+        numbers = values.detach().float().contiguous().numpy().ravel() if isinstance(values, Tensor) else values
         if (key := numbers.tobytes()) not in self._arrays:
             name = self._arrays[key] = f"table{len(self._arrays)}"
             cells = [f"{number:.8e}f" if math.isfinite(number) else literal(number) for number in numbers.tolist()]
@@ -70,7 +70,7 @@ class Translator:
         body = [f"float even[{widest}], odd[{widest}];"]
         for index, layer in enumerate(layers):
             target, width = ("even", "odd")[index % 2], layer.out_features
-            weight, bias = self._array(layer.weight.T), self._array(layer.bias)
+            weight, bias = self.array(layer.weight.T), self.array(layer.bias)
             body.append(f"DENSE({target}, {source}, {weight}, {bias}, {layer.in_features}, {width})")
             last = f"io[j] = {target}[j]" if layer is layers[-1] else f"{target}[j] = silu({target}[j])"
             body.append(f"for (int j = 0; j < {width}; j++) {last};")
@@ -84,9 +84,9 @@ class Translator:
         body = [f"float share[{count}], corner[{2**count}];", "long row = 0;"]
         for index, axis in enumerate(table.axes):
             body.append(
-                f"row = row * {len(axis)} + cell({self._array(axis)}, {len(axis)}, io[{index}], &share[{index}]);"
+                f"row = row * {len(axis)} + cell({self.array(axis)}, {len(axis)}, io[{index}], &share[{index}]);"
             )
-        values = self._array(table.values)
+        values = self.array(table.values)
         body.append(f"for (int column = 0; column < {columns}; column++) {{")
         body += [
             f"    corner[{at}] = {values}[(row + {far}) * {columns} + column];" for at, far in enumerate(table.offsets)
@@ -132,7 +132,10 @@ class _Body:
             elif node.operation != "result":
                 operands = [self._names[operand] for operand in node.operands]
                 self._registers.release_operands(node)  # first, since C may assign to an operand
-                (self._compute if node.operation in PRIMITIVES else self._call)(node, operands)
+                if node.operation == "entry":
+                    self._assign(node, f"{translator.array(node.detail.values)}[(long){operands[0]}]")
+                else:
+                    (self._compute if node.operation in PRIMITIVES else self._call)(node, operands)
         moved = {at: result for at, result in enumerate(section.results) if self._names[result] != f"io[{at}]"}
         for result in dict.fromkeys(moved.values()):
             if result.operation == "argument":  # another result may take its place

@@ -72,6 +72,9 @@ class Builder:
                     values[node] = self._network(node.detail.layers, operands)
                 case "lookup":
                     values[node] = self._lookup(node.detail, operands)
+                case "entry":
+                    rows = self.emit("Cast", operands[0], to=TensorProto.INT64)
+                    values[node] = self.emit("Gather", self.constant(node.detail.values), rows)
                 case "section" if node.detail.repeats == 1:
                     values[node] = self.section(node.detail, operands[1:])
                 case _:

@@ -4,7 +4,7 @@ import torch
 
 from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.imperfections import Imperfections
-from neuraldensity.definition.system import System
+from neuraldensity.definition.system import System, input_names
 
 UNLIKE_INPUTS = 10
 """The ratio of two inputs' ranges beyond which one of them is all but free."""
@@ -25,6 +25,11 @@ def doubts_about(system: System) -> list[str]:
         )
     if not isinstance(system.problem.imperfections, Imperfections | None):
         found.append("`imperfections` is ignored, since it is not made by neuraldensity.Imperfections(...).")
+    for name in _unfelt_controls(system):
+        found.append(
+            f"No gradient flows from dynamics to {name}, so training cannot learn to use it. If it switches, write the "
+            "switch as a steep ramp, as in (10 * control).clamp(-1, 1)."
+        )
     ranges = system.controls.radius.exact[system.controls.radius.exact > 0]
     if system.has_legacy and not system.has_cost and ranges.max() > UNLIKE_INPUTS * ranges.min():
         found.append(
@@ -32,6 +37,16 @@ def doubts_about(system: System) -> list[str]:
             "squares, so overriding the small one is nearly free. Define cost(self, state, control) with weights."
         )
     return found
+
+
+@torch.enable_grad()
+def _unfelt_controls(system: System) -> list[str]:
+    with seeded("doubts"):
+        state, control, push = (part.sample(4096) for part in (system.domain, system.controls, system.disturbances))
+        rate = system.dynamics(state, control.requires_grad_(), push)
+        (slopes,) = torch.autograd.grad((rate * torch.randn_like(rate)).sum() + 0 * control.sum(), control)
+    is_unfelt = ~slopes.any(0) & (system.controls.radius.exact > 0)
+    return [name for name, unfelt in zip(input_names(system.controls, "control"), is_unfelt, strict=True) if unfelt]
 
 
 @torch.no_grad()

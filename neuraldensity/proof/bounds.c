@@ -16,6 +16,7 @@
 #define LIBRARY 2.5e-6f
 /* More than underflow can lose. */
 #define TINY 1e-30f
+#define MOST_CASES 16
 
 typedef struct { float low, high; } Span;
 
@@ -26,7 +27,7 @@ typedef struct { Span span; float middle, error, spread, slope[VARIABLES]; } For
 typedef struct { Span span[VARIABLES]; float middle[VARIABLES], radius[VARIABLES]; } Region;
 
 enum {
-    END, VARIABLE, CONSTANT, RESULT, SHARE, ADD, SUBTRACT, MULTIPLY, MAXIMUM, MINUS, NEGATIVE, WHERE, FLOOR, SIN, COS,
+    END, VARIABLE, CONSTANT, RESULT, SHARE, CASES, ENTRY, ADD, SUBTRACT, MULTIPLY, MAXIMUM, MINUS, NEGATIVE, WHERE, FLOOR, SIN, COS,
     SQUARE, RECIPROCAL, SQRT, EXP, LOG, ATAN, TANH, ERF
 };
 
@@ -179,12 +180,31 @@ static void measure(Region *region) {
     }
 }
 
-/* Each instruction is an operation, the register that it writes, and three that it may read. */
-static void bound(const int *code, const float *constants, const Region *region, Form *results) {
+/* `first` is widened to hold `other` too. */
+static void merge(Form *first, const Form *other, const Region *region) {
+    float apart = fabsf(first->middle - other->middle) + other->error;
+    FEW(at, VARIABLES) apart += fabsf(first->slope[at] - other->slope[at]) * region->radius[at];
+    first->error = higher(first->error, apart * (1 + SUMMED) + TINY);
+    first->span = hull(first->span, other->span);
+}
+
+/* Of the entries at the whole numbers in `index`. */
+static Span entries(const float *values, int count, Span index) {
+    if (!(index.low > -1 && index.high < count && ceilf(index.low) <= index.high)) return (Span){NAN, NAN};
+    Span found = {INFINITY, -INFINITY};
+    for (int at = (int)ceilf(index.low); at <= index.high; at++) found = hull(found, (Span){values[at], values[at]});
+    return found;
+}
+
+/* Each instruction is an operation, the register that it writes, and three that it may read. Where a whole number picks
+ * a table's cell and may have a few values, a digit of `choice` fixes it. Returns the product of those digits' bases. */
+static int bound_case(const int *code, const float *constants, const Region *region, Form *results, int choice) {
     Form registers[REGISTERS];
+    int cases = 1;
     for (; code[0] != END; code += 5) {
         if (code[0] == RESULT) {
-            results[code[1]] = registers[code[2]];
+            if (choice) merge(results + code[1], registers + code[2], region);
+            else results[code[1]] = registers[code[2]];
             continue;
         }
         Form *out = registers + code[1];
@@ -202,6 +222,17 @@ static void bound(const int *code, const float *constants, const Region *region,
             if (!(region->span[at].low == -1 && region->span[at].high == 1 && out->error < INFINITY)) continue;
             out->slope[at] = out->error, out->spread = (out->spread + out->error * region->radius[at]) * (1 + ROUNDED);
             out->error = 0;
+            continue;
+        }
+        if (code[0] == CASES) {
+            const float count = out->span.high - out->span.low + 1;
+            if (!(count > 1 && count * cases <= MOST_CASES && size_of(out->span) < 1e6f)) continue;
+            const float value = out->span.low + choice / cases % (int)count;
+            flatten(out, (Span){value, value}), cases *= (int)count;
+            continue;
+        }
+        if (code[0] == ENTRY) {
+            flatten(out, entries(constants + code[3], code[4], registers[code[2]].span));
             continue;
         }
         if (code[0] == CONSTANT) {
@@ -237,5 +268,13 @@ static void bound(const int *code, const float *constants, const Region *region,
             default: curve(out, region, a, code[0]);
         }
         if (!(out->span.low <= out->span.high)) flatten(out, out->span);
+    }
+    return cases;
+}
+
+static void bound(const int *code, const float *constants, const Region *region, Form *results) {
+    for (int choice = 0, cases = 1; choice < cases; choice++) {
+        const int found = bound_case(code, constants, region, results, choice);
+        if (found > cases) cases = found;
     }
 }

@@ -182,7 +182,8 @@ enum { ENDLESS, UNCLEAR, ACCEPTED };
 static float doubt_now(const Check *check, int at) {
     if (at < SENSED || check->doubt[at] == 0) return 0;
     const float *decay = check->plant->decay + 2 * (at - SENSED);
-    const float periods = higher(0, check->trail.elapsed / check->plant->period - PENDING); /* after any unknown command */
+    /* It fades only after any unknown command. */
+    const float periods = higher(0, check->trail.elapsed / check->plant->period - PENDING);
     return 1.01f * check->doubt[at] * expf(logf(decay[0] * decay[1] + TINY) * periods);
 }
 

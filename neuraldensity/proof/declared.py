@@ -215,7 +215,7 @@ class Declared:
         given = [torch.tensor(row[None]).float() for row in (self.middle, self.input_middle, self.pushes.mean(0))]
 
         try:
-            with tracing() as tracer:
+            with tracing(for_bounds=True) as tracer:
                 functions = self.dynamics, lambda state, control, pushes: self.clearance(state, pushes)
                 return [routine_of(tracer, lambda *row, f=function: [f(*row)], given)[0] for function in functions]
         except Untraceable as obstacle:

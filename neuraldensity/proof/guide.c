@@ -21,7 +21,8 @@ static void track_movers(Guard *guard, const Planner *planner, const View *view)
             if (apart < nearest) nearest = apart, from = old[index];
         }
         EACH(axis, 2) {
-            const float miss = at[axis] - from[axis], velocity = from[2 + axis] + alpha * alpha / (2 - alpha) * miss / time;
+            const float miss = at[axis] - from[axis];
+            const float velocity = from[2 + axis] + alpha * alpha / (2 - alpha) * miss / time;
             guard->tracks[mover][axis] = from[axis] + alpha * miss;
             guard->tracks[mover][2 + axis] = clamped(velocity, -plant->mover_speed, plant->mover_speed);
         }

@@ -3,7 +3,8 @@
 
 enum { PASSING = -1, SHIELDING, FILTERING };
 
-/* Each may be NULL. Without `desired`, the backup's command is wanted. `rescue` serves until a plan is accepted, unless it is NaN. */
+/* Each may be NULL. Without `desired`, the backup's command is wanted. `rescue` serves until a plan is
+ * accepted, unless it is NaN. */
 typedef struct { const float *measured, *desired, *applied, *rescue; const View *view; } Given;
 
 /* Brings the guard to now, and the search to where its command will take effect. */
@@ -43,7 +44,8 @@ static void go_blind(Search *search) {
         guard->is_blind = 1;
         guard->cover = GENERATORS && search->trail.is_clear ? cover_of(&search->check, guard, rests) : 0;
 #if DISTANCES && GENERATORS
-        EACH(axis, 2) guard->area[axis] = hull(guard->area[axis], search->check.trail.swept[search->check.plant->pose[axis]]);
+        EACH(axis, 2)
+            guard->area[axis] = hull(guard->area[axis], search->check.trail.swept[search->check.plant->pose[axis]]);
 #endif
     } else guard->cover -= guard->cover > 0;
     if (guard->is_blind) {
@@ -67,7 +69,8 @@ static void guard_command(Search *search, const Given *given, const float *wante
     if (guard->is_proved || guard->is_adrift) {
         follow(&guard->cursor, guard, plant, search->planner.rests);
         memcpy(search->command, guard->cursor.held, sizeof guided);
-    } else if (!guard->wary && given->desired && rests_safely(search, wanted)) memcpy(search->command, wanted, sizeof guided);
+    } else if (!guard->wary && given->desired && rests_safely(search, wanted))
+        memcpy(search->command, wanted, sizeof guided);
     else if (given->rescue && given->rescue[0] == given->rescue[0])
         memcpy(search->command, given->rescue, sizeof guided), limit(search->command, plant, NULL);
 }

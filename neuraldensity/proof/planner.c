@@ -19,7 +19,7 @@ typedef struct {
     float first_hold, hold;
     int pieces, work;
     const float *guide; /* NULL, or the layers of the network in guide.c */
-    float guide_reach, guide_time; /* about as far as the plant goes before it rests, and how far the guide looks ahead */
+    float guide_reach, guide_time; /* about the plant's way to rest, and how far the guide looks ahead */
 } Backup;
 
 typedef struct {

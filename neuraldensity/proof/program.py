@@ -10,11 +10,13 @@ import numpy as np
 
 from neuraldensity.base.errors import Unprovable
 from neuraldensity.compiled.graph import Graph, Node
+from neuraldensity.compiled.indexing import Entries
 from neuraldensity.compiled.registers import Registers
 from neuraldensity.compiled.special import Section
 
 _NAMES = re.findall(r"enum {(.*?)}", Path(__file__).with_name("bounds.c").read_text(), re.DOTALL)[0]
 OPERATIONS = [name.lower() for name in re.findall(r"\w+", _NAMES)]
+KEEPING_WHOLE = "add", "subtract", "multiply", "maximum", "minus", "where"
 MOST_POWER, MOST_INSTRUCTIONS = 64, 20_000
 
 
@@ -23,7 +25,7 @@ class Instructions:
 
     def __init__(self) -> None:
         self.constants: list[float] = []
-        self.registers = 1
+        self.registers, self._tables = 1, dict[Entries, int]()
 
     def code(self, section: Section, held_at_zero: Collection[int] = (), spare: Sequence[int] = ()) -> list[int]:
         """The results in `held_at_zero` are replaced by minus the argument in the same place. The `spare` variables
@@ -40,12 +42,16 @@ class Instructions:
                 f"its functions take {len(nodes):,} operations, and the checker at most {MOST_INSTRUCTIONS:,}"
             )
         registers, shared = Registers(nodes, results), dict(zip(_shared(nodes, results), spare, strict=False))
+        picking = set(restated.graph.needed_by([node.operands[0] for node in nodes if node.operation == "entry"]))
         for node in nodes:
             operands = [registers.of[operand] for operand in node.operands]
+            operands += self._table(node.detail) if node.operation == "entry" else []
             if node.operation in ("span", "variable"):
                 operands = [node.detail] if node.operation == "variable" else list(map(self._constant, node.detail))
             operation = OPERATIONS.index("constant" if node.operation == "span" else node.operation)
             code += [operation, registers.take(node), *(operands + operands[:1] * 2)[:3]]
+            if node in picking and node.operation in ("floor", "negative"):
+                code += [OPERATIONS.index("cases"), registers.of[node], 0, 0, 0]
             if node in shared:
                 code += [OPERATIONS.index("share"), registers.of[node], shared[node], 0, 0]
             registers.release_operands(node)  # only now, since no operation may write what it reads
@@ -53,6 +59,12 @@ class Instructions:
             code += [OPERATIONS.index("result"), at, registers.of[result], 0, 0]
         self.registers = max(self.registers, registers.count)
         return [*code, OPERATIONS.index("end")]
+
+    def _table(self, entries: Entries) -> list[int]:
+        if entries not in self._tables:
+            self._tables[entries] = len(self.constants)
+            self.constants += entries.values.tolist()
+        return [self._tables[entries], len(entries.values)]
 
     def _constant(self, value: float) -> int:
         if value not in self.constants:
@@ -96,12 +108,21 @@ class _Restated:
     """Each identity holds exactly for real numbers, wherever its left side is defined and the right side is not NaN."""
 
     def __init__(self, nodes: Sequence[Node]) -> None:
-        self.graph, self.of = Graph(), dict[Node, Node]()
+        self.graph, self.of, self._whole = Graph(), dict[Node, Node](), set[Node]()
         for node in nodes:
             self.of[node] = self._restated(node, [self.of[operand] for operand in node.operands])
 
     def node(self, operation: str, *operands: Node | float, detail: object = None) -> Node:
-        return self.graph.node(operation, [at if isinstance(at, Node) else self.number(at) for at in operands], detail)
+        nodes = [at if isinstance(at, Node) else self.number(at) for at in operands]
+        made = self.graph.node(operation, nodes, detail)
+        keeps_whole = operation in KEEPING_WHOLE and self._whole.issuperset(nodes[operation == "where" :])
+        if (
+            keeps_whole
+            or operation in ("floor", "negative")
+            or ((value := _value_of(made)) is not None and value % 1 == 0)
+        ):
+            self._whole.add(made)
+        return made
 
     def number(self, value: float, slack: float = 0) -> Node:
         ends = (value - slack * abs(value), value + slack * abs(value)) if slack else (value, value)
@@ -119,6 +140,10 @@ class _Restated:
                 if node.operation == "constant"
                 else self.node("variable", detail=node.detail)
             )
+        if node.operation == "entry":
+            return self.node("entry", *operands, detail=node.detail)
+        if node.operation in ("floor", "trunc", "round") and operands[0] in self._whole:
+            return operands[0]  # its bounds are rounded outward, and would reach the next whole number
         if node.operation in (
             "add",
             "maximum",

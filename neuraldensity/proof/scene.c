@@ -21,7 +21,7 @@ enum { OF_MAP, OF_MOVERS, SOURCES = 3 };
 #define SHRUNK (1 - 1e-5f)
 
 static inline float length(float x, float y) { return sqrtf(x * x + y * y); }
-static inline float gap(Span span, float to) { return to < span.low ? span.low - to : to > span.high ? to - span.high : 0; }
+static inline float gap(Span a, float to) { return to < a.low ? a.low - to : to > a.high ? to - a.high : 0; }
 
 /* In cells, whose centres are the whole numbers. */
 static void in_cells(Span *cells, const View *view, const Span *place) {
@@ -108,7 +108,8 @@ static float mover_distance(const Sighting *sighting, const Plant *plant, const 
 static void look(float *nearest, const Scene *scene, const Plant *plant, const Span *box) {
     const Span place[2] = {box[plant->pose[0]], box[plant->pose[1]]};
     EACH(source, SOURCES) nearest[source] = plant->sights[source > OF_MAP];
-    nearest[OF_MAP] = higher(0, nearest[OF_MAP] - 0.5f * length(place[0].high - place[0].low, place[1].high - place[1].low));
+    const float across = length(place[0].high - place[0].low, place[1].high - place[1].low);
+    nearest[OF_MAP] = higher(0, nearest[OF_MAP] - 0.5f * across);
     if (MAPS && scene->view) nearest[OF_MAP] = map_distance(scene->view, place, plant->sights[OF_MAP]);
     if (MOVERS && scene->view) EACH(which, 2)
         nearest[OF_MOVERS + which] = mover_distance(scene->sightings + which, plant, place);
@@ -149,7 +150,8 @@ static int take_sighting(Sighting *sightings, const View *view, const Plant *pla
     const float since = fabsf(sightings[0].age - view->age), reach = 1.01f * plant->mover_speed * since;
     EACH(index, view->count * sightings[0].is_valid) {
         Span at[2];
-        EACH(axis, 2) at[axis] = around(view->movers[2 * index + axis], plant->mover_error + plant->allowance[plant->pose[axis]]);
+        EACH(axis, 2)
+            at[axis] = around(view->movers[2 * index + axis], plant->mover_error + plant->allowance[plant->pose[axis]]);
         is_plausible &= mover_distance(sightings, plant, at) <= reach;
     }
     const float newer = mover_distance(sightings, plant, place) - plant->mover_speed * sightings[0].age;

@@ -38,7 +38,9 @@ static void try_command(Search *search, Try *try) {
     Check *check = &search->check;
     *(check->tube = check->tubes) = search->start;
     check->trail = search->trail;
-    EACH(which, CONSTRAINTS) check->margins[which] = DISTANCES > 0 && search->easing ? search->easing->ample[which] : INFINITY;
+    /* A scene's margins are dear, and those beyond the ample ones are not worked out. */
+    EACH(which, CONSTRAINTS)
+        check->margins[which] = DISTANCES > 0 && search->easing ? search->easing->ample[which] : INFINITY;
     begin_planning(&search->planner);
     try->verdict = check_plan(check, search->planner.rests, try->command, &search->planner.author, &search->plan);
     memcpy(try->margins, check->margins, sizeof try->margins);

@@ -89,9 +89,10 @@ def safe_set_sentence(found: SafeSetAudit) -> str:
     return f"{shares}; the backup held from each of the {counted(found.runs, 'states')} tried"
 
 
-def proof_sentence(proof: Proof) -> str:
+def proof_sentence(proof: Proof, has_scene: bool = False) -> str:
     if proof.status != "proved":
-        return f"not proved, since {proof.reason}. The sampled shield and filter serve."
+        otherwise = "A scene has no other safeguard." if has_scene else "The sampled shield and filter serve."
+        return f"not proved, since {proof.reason}. {otherwise}"
     shares = f"{_percent(proof.supply_share)} of the supply and {_percent(proof.domain_share)} of the domain"
     return f"proved from {shares}, of {proof.starts} starts each, for the filter and the shield of start()"
 
@@ -152,7 +153,7 @@ def summary(given: Report | dict[str, Any]) -> str:
     report = given if isinstance(given, Report) else Report.from_json(given)
     lines = [_line("status", status_text(report)), _line("", report.message)]
     if report.proof:
-        lines.append(_line("proof", proof_sentence(report.proof)))
+        lines.append(_line("proof", proof_sentence(report.proof, report.solver == "scene")))
     if not report.has_danger:
         lines.append(_line("", "The problem defines no clearance, so there is NO DANGER SET: only NaN could fail."))
     if report.filter_only:

@@ -17,7 +17,7 @@ from rclpy.signals import SignalHandlerOptions
 from neuraldensity.base.errors import InputError
 from neuraldensity.control.controller import Controller
 from neuraldensity.ros.relay import OK, Relay
-from neuraldensity.ros.wiring import ARRAY, Port, Wiring
+from neuraldensity.ros.wiring import ARRAY, Topic, Wiring
 
 NAME = "neuraldensity"
 LATCHED, NEWEST = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL), QoSProfile(depth=1)
@@ -33,7 +33,7 @@ def serve(controller: Controller, ros_arguments: Sequence[str]) -> None:
         raise InputError(f"ROS refuses its arguments: {str(error).splitlines()[0]}. See docs/ros.md.") from error
     signals: list[float] = []
     try:
-        node = Node(controller)
+        node = Server(controller)
         for kind in (signal.SIGINT, signal.SIGTERM):
             signal.signal(kind, lambda *_: signals.append(time.monotonic()))
         executor, stop = SingleThreadedExecutor(), min(LONGEST_STOP, controller._model.filtering.horizon)
@@ -49,7 +49,7 @@ def serve(controller: Controller, ros_arguments: Sequence[str]) -> None:
         rclpy.try_shutdown()
 
 
-class Node:
+class Server:
     def __init__(self, controller: Controller) -> None:
         self.ros = ros = rclpy.create_node(NAME, automatically_declare_parameters_from_overrides=True)
         wiring = Wiring.of(controller._own, {name: one.value for name, one in ros.get_parameters_by_prefix("").items()})
@@ -97,7 +97,7 @@ class Node:
         self._diagnostics.publish(report)
 
 
-def _kind(port: Port) -> Any:
+def _kind(port: Topic) -> Any:
     package, _, name = port.type.partition("/")
     try:
         kind = getattr(import_module(f"{package}.msg"), name)

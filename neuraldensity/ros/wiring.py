@@ -27,7 +27,7 @@ TIMEOUT, FREE_BELOW = 0.5, 25
 
 
 @dataclass(frozen=True)
-class Port:
+class Topic:
     topic: str
     type: str
     fields: Sequence[str] = ()
@@ -59,7 +59,7 @@ class Port:
 class Wiring:
     """`ports` are state and command, and those of desired, applied, map and movers that are used."""
 
-    ports: dict[str, Port]
+    ports: dict[str, Topic]
     frame: str
     timeout: float
     free_below: float
@@ -74,7 +74,7 @@ class Wiring:
                 ports[role] = _port(left, role, size)
         parts = {"map": (scene.map_name, GRID), "movers": (scene.movers_name, POSES)} if scene else {}
         ports |= {
-            role: Port(str(left.pop(f"{name}.topic", name)), kind) for role, (name, kind) in parts.items() if name
+            role: Topic(str(left.pop(f"{name}.topic", name)), kind) for role, (name, kind) in parts.items() if name
         }
         timeout, free_below = left.pop("timeout", max(TIMEOUT, 2 * own.period)), left.pop("free_below", FREE_BELOW)
         frame = left.pop("frame", "")
@@ -117,7 +117,7 @@ def _steps(field: str) -> list[str | int]:
     return [int(step) if step.isdecimal() else step for step in re.findall(r"\w+", field)] or [field]
 
 
-def _port(left: dict[str, Any], role: str, size: int) -> Port:
+def _port(left: dict[str, Any], role: str, size: int) -> Topic:
     topic, kind = left.pop(f"{role}.topic", None), str(left.pop(f"{role}.type", ARRAY)).replace("/msg/", "/")
     fields = left.pop(
         f"{role}.fields", [f"data[{at}]" for at in range(size)] if kind == ARRAY else FIELDS.get(kind, [])
@@ -126,4 +126,4 @@ def _port(left: dict[str, Any], role: str, size: int) -> Port:
         raise InputError(f"The node has no {role}.topic. Give one in its parameter file; docs/ros.md shows how.")
     if not isinstance(fields, list) or len(fields) != size or not all(isinstance(field, str) for field in fields):
         raise InputError(f"{role}.fields is {fields}, and the problem needs {size}. Name that many fields of {kind}.")
-    return Port(topic, kind, fields)
+    return Topic(topic, kind, fields)

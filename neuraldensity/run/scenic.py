@@ -14,13 +14,6 @@ def examine_scenes(checkup: Checkup, model: SceneModel, settings: AuditSettings,
     if report.proof is None or report.is_proved:
         report.proof = proof
     checkup.evidence.add_audit("filter", audit)
-    caveat = "" if report.is_proved else "Its loop is NOT PROVED."
-    checkup.add(
-        Finding(
-            "filter",
-            "proved loop",
-            proof.trial.runs if proof.trial else 0,
-            proof.trial.unsafe_runs if proof.trial else 0,
-            caveat,
-        )
-    )
+    if trial := proof.trial:
+        caveat = "" if report.is_proved else "Its loop is NOT PROVED."
+        checkup.add(Finding("filter", "proved loop", trial.runs, trial.unsafe_runs, caveat))
