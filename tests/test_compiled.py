@@ -217,7 +217,7 @@ def swallowing(x):
         (lambda x: x if x[0, 0] > 0 else -x, "branch"),
         (lambda x: torch.from_numpy(np.sin(x.numpy())), "NumPy"),
         (lambda x: (x.double() / 3).float(), "float64"),
-        (lambda x: MATRIX[x[:, 0].abs().long() % 3], "index that depends"),
+        (lambda x: x.index_put((x[:, 0].abs().long() % len(x),), x[:1] * 0), "index that depends"),
         (lambda x: x.sort(-1).values, "aten.sort"),
         (lambda x: x + 0 * torch.rand_like(x), "random"),
         (lambda x: x + 0 * np.random.rand(), "random"),  # noqa: NPY002

@@ -32,7 +32,7 @@ int main(void) {
 
 # Each name is also a word of the checker's own source.
 @pytest.mark.parametrize(
-    ("plan", "name", "state"), [("cruise", "safeguard", [13, 13, 8]), ("worn", "rest", [0.0, 0.3])]
+    ("plan", "name", "state"), [("cruise", "safeguard", [13, 13, 8]), ("worn", "health", [0.0, 0.3])]
 )
 def test_exported_c_is_clean_and_decides_as_python_does(plan, name, state, tmp_path):
     done = checked.export(model := planned(*PLANS[plan]), tmp_path, "c", True, name, filters=True)

@@ -22,7 +22,7 @@ class States:
     """One state (n,) or a batch (batch, n), as NumPy, torch or nested lists."""
 
     def __init__(self, system: System, given: Any) -> None:
-        self._like = given if isinstance(given, Tensor) else None
+        self._like = given.new_empty(0) if isinstance(given, Tensor) else None
         _require_unmasked(given, "state")
         try:
             array = np.asarray(given if self._like is None else given.detach().cpu().double())

@@ -91,11 +91,11 @@ class LiveLoop(Loop):
         if self._safeguard is None:
             return super()._period(given)
         mode = FILTERING if given.desired is not None else SHIELDING if controller._shield else PASSING
-        kept, _, belief, _ = (
-            self._tracked(given) if controller._remembering.memory.is_needed else (None, None, states.batch, None)
-        )
-        believed, decided = states.inferring(belief), None
-        if mode == FILTERING:
+        kept, believed, decided = None, states, None
+        if controller._remembering.memory.is_needed:
+            kept, _, belief, _ = self._tracked(given)
+            believed = states.inferring(belief)
+        if mode == FILTERING or given.is_lost:
             commands = self._commands(given)
         elif mode == SHIELDING:
             commands = believed.exact_control(own, believed.map(lambda batch: self._bare.once(batch)[0]))

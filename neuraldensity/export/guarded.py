@@ -11,6 +11,10 @@ from neuraldensity.proof.safeguard import Safeguard
 
 CODE_BYTES = {False: 40_000, True: 60_000}
 """Of Thumb-2, generously, without feedback and with it."""
+FIELDS = (
+    "is_restless is_proved proved_for has_begun health rescue cells rows columns resolution origin movers count age"
+)
+"""Those that the template names. They keep their names, which no function can clash with."""
 ENTRIES = """
 typedef char part0_fits[sizeof(Guard) == 4 * {words} ? 1 : -1];
 typedef Guard part0_guard;
@@ -84,4 +88,5 @@ def _without(name: str, source: str) -> str:
             "_scene_step",
         ]
     )
-    return re.sub(rf"(?<![\w<])({name}(?:{calls}))\b(?!\.h>)", r"\1_", source)
+    word = rf"(?<![\w<])(?!(?:{FIELDS.replace(' ', '|')})\b)({name}(?:{calls}))\b(?!\.h>)"
+    return re.sub(word, r"\1_", source)

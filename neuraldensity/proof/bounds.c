@@ -27,8 +27,8 @@ typedef struct { Span span; float middle, error, spread, slope[VARIABLES]; } For
 typedef struct { Span span[VARIABLES]; float middle[VARIABLES], radius[VARIABLES]; } Region;
 
 enum {
-    END, VARIABLE, CONSTANT, RESULT, SHARE, CASES, ENTRY, ADD, SUBTRACT, MULTIPLY, MAXIMUM, MINUS, NEGATIVE, WHERE, FLOOR, SIN, COS,
-    SQUARE, RECIPROCAL, SQRT, EXP, LOG, ATAN, TANH, ERF
+    END, VARIABLE, CONSTANT, RESULT, SHARE, CASES, ENTRY, ADD, SUBTRACT, MULTIPLY, MAXIMUM, MINUS, NEGATIVE, WHERE,
+    FLOOR, SIN, COS, SQUARE, RECIPROCAL, SQRT, EXP, LOG, ATAN, TANH, ERF
 };
 
 /* Both pass NaN on. */
@@ -197,7 +197,7 @@ static Span entries(const float *values, int count, Span index) {
 }
 
 /* Each instruction is an operation, the register that it writes, and three that it may read. Where a whole number picks
- * a table's cell and may have a few values, a digit of `choice` fixes it. Returns the product of those digits' bases. */
+ * a table's cell and may have a few values, a digit of `choice` fixes it. Returns the product of their bases. */
 static int bound_case(const int *code, const float *constants, const Region *region, Form *results, int choice) {
     Form registers[REGISTERS];
     int cases = 1;
