@@ -25,6 +25,6 @@ hydra:
                    platoon, quadrotor, warehouse, or custom with problem.file=my_problem.py
       solver=      neural, grid
       trainer=     cpu, ddp, gpu
-      experiment=  acc_comfort, acc_vehicle, warehouse
+      experiment=  acc_comfort, acc_radar, acc_vehicle, warehouse
       debug=       smoke
       hydra.run.dir=DIR chooses the folder, and --multirun sweeps.

@@ -127,7 +127,7 @@ class _Period:
         self._controller, self._own, memory = controller, controller._own, controller._remembering.memory
         self.size = (1 + memory.size) * memory.is_needed
         commands = [2 * self._own.controls.radius.exact.numpy()] * filters
-        self._ranges = np.concatenate([self._own.width.exact.numpy(), *commands])
+        self._ranges = np.concatenate([self._own.sensors.width.exact.numpy(), *commands])
         self._last: tuple[np.ndarray, np.ndarray] | None = None
         self._excused_at: float | None = None
 
@@ -140,7 +140,7 @@ class _Period:
             self._excused_at = None
         except InputError:
             # At each time, `interconnect` begins its search for the signals at zero. They must not stay there.
-            if np.any(inputs[: self._own.size]) or self._excused_at not in (None, time):
+            if np.any(inputs[: self._own.sensors.size]) or self._excused_at not in (None, time):
                 raise
             control, self._excused_at = self._own.controls.center.exact.numpy(), time
         return self._own.controls.project(torch.tensor(control[None]))[0].numpy()
@@ -160,8 +160,8 @@ class _Period:
     @in_float32()
     @torch.no_grad()
     def _exact(self, point: np.ndarray) -> np.ndarray:
-        kept, measured, desired = np.split(point, [self.size, self.size + self._own.size])
-        controller, states = self._controller, States(self._own, measured)
+        kept, measured, desired = np.split(point, [self.size, self.size + self._own.sensors.size])
+        controller, states = self._controller, States(self._own.sensors, measured)
 
         def decide(belief: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
             return controller._decided(states.inferring(belief), desired if desired.size else None)
@@ -175,10 +175,10 @@ class _Period:
 
 
 def as_iosystem(controller: Controller, *, filter: bool = False, name: str = "controller") -> ct.NonlinearIOSystem:
-    """A discrete system from the problem's states to its controls, under their names. With `filter` it also takes
+    """A discrete system from the problem's measurements to its controls, under their names. With `filter` it also takes
     `desired_<control>`, and gives that filtered. Its own states are the controller's memory, and start at zero."""
     problem, period = controller.problem, _Period(controller, filter)
-    measured, controls = [axis.name for axis in problem.states], input_names(problem.controls, "control")
+    measured, controls = controller._own.sensors.names, input_names(problem.controls, "control")
     return ct.NonlinearIOSystem(
         period.update,
         period.output,

@@ -19,7 +19,7 @@ from neuraldensity.definition.sets import InputSet
 from neuraldensity.definition.system import System, least
 from neuraldensity.evidence.stress import run_length
 from neuraldensity.plant.layer import designed, memory_of
-from neuraldensity.plant.truth import Plant
+from neuraldensity.plant.truth import Plant, measured_in
 from neuraldensity.preflight.checks import check_problem
 from neuraldensity.simulation.period import Moved, advance
 
@@ -62,7 +62,7 @@ def _calls_of(env: gymnasium.Env, method: str) -> Iterator[list[Any]]:
 
 class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     """Sends each action through the live filter. Actions are the problem's controls, and `state_of` maps an observation
-    to its states. `info` gains "intervened" and "applied_action"."""
+    to its measurements. `info` gains "intervened" and "applied_action"."""
 
     def __init__(self, env: gymnasium.Env, controller: Controller, state_of: Callable[[Any], Any] = np.asarray) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(
@@ -84,7 +84,7 @@ class SafetyFilter(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._state: np.ndarray | None = None
         self._told: set[str] = set()
         self._is_proved = controller._safeguard is not None
-        self._rounding, self._is_exact = 10 * rounding, not controller._remembering.memory.hardware.error.exact.any()
+        self._rounding, self._is_exact = 10 * rounding, not controller._remembering.memory.is_noisy
         is_fitted = np.allclose(space.low.ravel(), low) and np.allclose(space.high.ravel(), high)
         if not (is_fitted or all(self._is_close(self._rescaled(end), end) for end in (low, high))):
             raise InputError(
@@ -184,7 +184,7 @@ class ProblemEnv(gymnasium.Env):
         self._steps = steps or round(run_length(own) / own.period)
         low, high = (side.astype(np.float32) for side in _bounds(own.controls))
         self.action_space = gymnasium.spaces.Box(low, high)
-        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (own.size,))  # an open axis may be left
+        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (own.sensors.size,))  # an open axis may be left
         with seeded("environment"), torch.no_grad():
             dearest = (
                 own.cost(own.domain.sample(1024), own.controls.sample_extremes(1024)).nan_to_num(0, 0, 0).abs().max()
@@ -244,7 +244,6 @@ class ProblemEnv(gymnasium.Env):
         return observation, reward, failed, self._taken >= self._steps, info
 
     def _observed(self) -> tuple[np.ndarray, dict[str, Any]]:
-        row, system = self._moved.state, self._system
-        measured = system.parts(row).measured if isinstance(system, Plant) else row
+        row, measured = self._moved.state, measured_in(self._system, self._moved.state)
         info = {"state": row[0, : self._own.size].numpy().copy(), "clearance": float(least(self._moved.lowest))}
         return measured[0].numpy().copy(), info

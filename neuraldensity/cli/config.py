@@ -23,6 +23,7 @@ class ImperfectionsConfig:
     rate_limit: Any = None
     sensor_error: Any = None
     uncertain: dict[str, Any] = field(default_factory=dict)
+    measured: Any = None
 
     def __post_init__(self) -> None:
         Imperfections().overridden(vars(self))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from neuraldensity.base.errors import InputError
 from neuraldensity.base.precision import in_float32
+from neuraldensity.definition.sensors import Sensors
 from neuraldensity.definition.system import System
 
 CHUNK = 4096
@@ -21,7 +22,7 @@ LARGEST = 1e18
 class States:
     """One state (n,) or a batch (batch, n), as NumPy, torch or nested lists."""
 
-    def __init__(self, system: System, given: Any) -> None:
+    def __init__(self, system: System | Sensors, given: Any) -> None:
         self._like = given.new_empty(0) if isinstance(given, Tensor) else None
         _require_unmasked(given, "state")
         try:
@@ -115,5 +116,5 @@ def _require_unmasked(given: Any, what: str) -> None:
         raise InputError(f"The {what} has masked entries. Give a value for each; check what sends them.")
 
 
-def _names(system: System) -> str:
+def _names(system: System | Sensors) -> str:
     return ", ".join(axis.name for axis in system.states)

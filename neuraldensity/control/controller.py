@@ -171,7 +171,7 @@ class Controller:
     @in_float32()
     def _warm(self) -> None:
         with seeded("warm"):
-            state = self._own.supply.sample(1)[0]
+            state = self._own.sensors.read(self._own.supply.sample(1))[0]
         doubt, self._filter_doubt, self._is_warm = self._filter_doubt, None, True
         try:
             for desired in (None, self._own.controls.center.exact):
@@ -235,7 +235,7 @@ class Controller:
         return torch.from_numpy(np.where(acted, found[:, :-1], commands)), torch.from_numpy(acted[:, 0])
 
     def _evaluate(self, function: Callable[[Tensor], Tensor], state: Any) -> Any:
-        """Where there is memory, each state is taken as the first measurement of a run."""
+        """Where there is memory, each state is taken as the first of a run. It is whole, whatever is measured."""
         self._heed_changes()
         states, memory = States(self._own, state), self._remembering.memory
         return states.answer(states.map(lambda batch: function(memory.first_belief(batch))))

@@ -137,7 +137,7 @@ class Loop:
 
     def _given(self, measurement: Any, desired: Any, applied: Any) -> Given:
         own = self._controller._remembering.memory.own
-        states = self._last if measurement is None else States(own, measurement)
+        states = self._last if measurement is None else States(own.sensors, measurement)
         if states is None or (measurement is None and not self._has_begun()):
             raise InputError("A lost sample cannot be the first, since nothing is known yet. Wait for a measurement.")
         counts = len((self._last or states).batch), len(states.batch)

@@ -39,7 +39,8 @@ def safeguard_of(model: Model) -> Safeguard:
     live = Easing(FILTER_BUFFER * scale, FILTER_AMPLE * scale, units, fast, slow, EARLY_SHARE)
     if own_of(system).scene:  # its guide eases in
         shield = live = Easing(SCENE_BUFFER * scale, SCENE_BUFFER * scale, units, 0, 0, 0)
-    checker = Checker(Declared(memory_of(system).hardware), planner.has_feedback, planner.detail)
+    memory = memory_of(system)
+    checker = Checker(Declared(memory.hardware, memory.bounds.settled), planner.has_feedback, planner.detail)
     return Safeguard(checker, planner, [shield, live], patience=patience_of(model))
 
 

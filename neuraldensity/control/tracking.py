@@ -14,7 +14,6 @@ from neuraldensity.compiled.special import only_where
 from neuraldensity.definition.sets import Constant
 from neuraldensity.definition.system import System, least
 from neuraldensity.models.model import Model
-from neuraldensity.plant.hardware import UNBOUNDED
 from neuraldensity.plant.layer import memory_of
 from neuraldensity.proof.safeguard import HEALTH, PATIENCE
 from neuraldensity.simulation.integrator import displacement
@@ -53,10 +52,8 @@ class Tracker:
         self.settling = math.ceil(hardware.periods + float(sweep.max()) / own.period)
         bounds = memory.measured() if has_model and not memory.is_needed else memory.bounds
         self._drift, growth = Constant(bounds.drift), Constant(bounds.growth).exact
-        self._stillness = Constant(
-            STILL * own.width.exact + hardware.error.exact @ (growth - torch.eye(own.size)).abs()
-        )
-        self._is_noisy = bool(hardware.error.exact.any())
+        error = Constant(bounds.settled).exact if bounds.settled else hardware.error.exact
+        self._stillness = Constant(STILL * own.width.exact + error @ (growth - torch.eye(own.size)).abs())
 
     def parts(self, kept: Tensor) -> Kept:
         return Kept(*kept.split(self.widths, -1))
@@ -70,11 +67,9 @@ class Tracker:
             moved = memory.commit(moved, torch.where(is_told, applied, kept.command), expects=True)
             moved = moved if memory.is_needed else moved.nan_to_num(0, 0, 0)  # a bare policy works where they fail
         before = torch.where(kept.age > 0, moved, torch.where(kept.age < 0, kept.memory, memory.blank.like(row)))
-        measured = torch.where(is_lost, memory.recalled(before).estimate, self.own.wrap(measured))
-        seen, belief = memory.observe(before, measured)
-        if self._is_noisy:
-            known = memory.recalled(seen)
-            seen = torch.cat(known._replace(radius=torch.where(is_lost, UNBOUNDED, known.radius)), -1)
+        expected = memory.sensors.read(memory.recalled(before).estimate)
+        seen, belief = memory.observe(before, measured := torch.where(is_lost, expected, memory.sensors.wrap(measured)))
+        seen = memory.without_sample(before, seen, is_lost) if memory.is_noisy else seen
 
         wary = (kept.wary - (~is_lost).float()).clamp(min=0)
         if self._has_model:
@@ -111,17 +106,18 @@ class Tracker:
         ]
 
     def _contradicts(self, last: Tensor, now: Tensor, measured: Tensor) -> Tensor:
-        own, earlier, known = self.own, self.memory.recalled(last), self.memory.recalled(now)
-        middle, radius = (known.middle, known.radius) if self._is_noisy else (known.estimate, self._drift.like(now))
-        room = LENIENCE * radius + self.memory.hardware.error.like(now) + PLAUSIBLE * own.width.like(now)
-        room = room + PLAUSIBLE_SHARE * displacement(own, earlier.estimate, known.estimate).abs()
-        return (displacement(own, measured, middle).abs() > room).any(-1, keepdim=True)
+        memory, sensors = self.memory, self.own.sensors
+        earlier, expected = (sensors.read(memory.recalled(row).estimate) for row in (last, now))
+        middle, radius = memory.foreseen(now) if memory.is_noisy else (expected, self._drift.like(now))
+        room = LENIENCE * radius + memory.hardware.error.like(now) + PLAUSIBLE * sensors.width.like(now)
+        room = room + PLAUSIBLE_SHARE * displacement(sensors, earlier, expected).abs()
+        return (displacement(sensors, measured, middle).abs() > room).any(-1, keepdim=True)
 
     def _rests_safely(self, model: Model, belief: Tensor, desired: Tensor) -> Tensor:
         """A plant with noisy sensors may creep unseen, so it must be clear by the whole stand-off."""
         own, sluggish = self.own, self.memory.hardware.sluggish
         state, pushes = own.confine(belief[:, : own.size]), own.disturbances
-        needed = (1 if self._is_noisy else STILL_STANDOFF) * model.standoff
+        needed = (1 if self.memory.is_noisy else STILL_STANDOFF) * model.standoff
         holds = [self.system.clearance(belief) >= needed]
         for side in (-1, 1):
             push = pushes.extreme(belief.new_full((len(belief), pushes.size), side))

@@ -21,9 +21,11 @@ class Imperfections:
     rate_limit: PerAxis = math.inf
     """The most that each actuator moves in a unit of time."""
     sensor_error: PerAxis = 0.0
-    """A bound for each state. Within it the error may be noise, a bias or hostile."""
+    """A bound for each measurement. Within it the error may be noise, a bias or hostile."""
     uncertain: Mapping[str, Any] = field(default_factory=dict)
     """(low, high) by the name of a parameter of the problem. Under "input_gain", one range, or one for each input."""
+    measured: Sequence[str] = ()
+    """What a loop is given, if not every state: some of the states, or the columns of the problem's `measurement`."""
 
     def __post_init__(self) -> None:
         for entry in fields(self):
@@ -41,6 +43,9 @@ class Imperfections:
                 raise InputError(
                     f"imperfections.{name}={given} is impossible. Give a number {least}, a list, or some by name."
                 )
+        names = self.measured
+        if not isinstance(names, list) or len({name for name in names if isinstance(name, str)}) < len(names):
+            raise InputError(f"imperfections.measured={names} is no list of different names. Write [speed,gap].")
         if not isinstance(self.uncertain, dict):
             raise InputError("imperfections.uncertain takes ranges by name, as in {mass: [0.8, 1.2]}.")
         for name, given in self.uncertain.items():

@@ -60,7 +60,7 @@ class Problem:
     ordinary: RandomProcess | Recordings | None = None
     """If set, cost is priced under this disturbance. Safety still faces the worst one."""
     imperfections: Imperfections | None = None
-    """How the real plant differs from this model: delay, lag, sensor error and uncertain parameters."""
+    """How the real plant differs from this model: delay, lag, sensors and uncertain parameters."""
     scene: Scene | None = None
     """A map and moving obstacles that are known only at run time. `clearance` then takes the distances to them too."""
     supply_rate: float = 1.0
@@ -90,6 +90,10 @@ class Problem:
 
     def fixed_disturbance(self, state: Tensor) -> Tensor:
         """A known d(x), (batch, disturbances). Defining it replaces the worst case (Algorithm 1)."""
+        raise NotImplementedError
+
+    def measurement(self, state: Tensor) -> Tensor:
+        """What the sensors read, with a column for each name in `imperfections.measured`."""
         raise NotImplementedError
 
     def barrier(self, state: Tensor) -> Tensor:

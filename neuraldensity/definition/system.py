@@ -16,9 +16,11 @@ from neuraldensity.base.seeding import seeded
 from neuraldensity.compiled import fidelity
 from neuraldensity.compiled.special import shared
 from neuraldensity.compiled.stepper import Step, Stepper, unavailable
+from neuraldensity.definition.imperfections import Imperfections
 from neuraldensity.definition.problem import Problem, State, defines
 from neuraldensity.definition.runge_kutta import runge_kutta
 from neuraldensity.definition.scene import Scene
+from neuraldensity.definition.sensors import Sensors
 from neuraldensity.definition.sets import Box, Constant, InputSet
 from neuraldensity.definition.supply import as_supply
 
@@ -44,6 +46,7 @@ class System:
 
         # A problem of an earlier release may have a `scene` of its own making.
         self.scene = problem.scene if isinstance(problem.scene, Scene) else None
+        self._measured = problem.imperfections.measured if isinstance(problem.imperfections, Imperfections) else ()
 
         self.controls: InputSet = problem.controls
         # A fixed disturbance is part of the dynamics, and leaves nothing for an adversary to choose.
@@ -96,9 +99,10 @@ class System:
             state, control = self.domain.sample(3), self.controls.sample(3)
             disturbance = (self.problem.disturbances or self.disturbances).sample(3)
             arguments = {"dynamics": (state, control, disturbance), "cost": (state, control)}
+            names = ["dynamics", "clearance", "legacy", "cost", "barrier", "fixed_disturbance"]
             return {
                 name: accepting_constants(self._method(self.problem, name), *arguments.get(name, [state]))
-                for name in ("dynamics", "clearance", "legacy", "cost", "barrier", "fixed_disturbance")
+                for name in names + ["measurement"] * bool(self._measured)
                 if defines(self.problem, name)
             }
 
@@ -113,6 +117,10 @@ class System:
             return result.detach() if is_stray else result
 
         return with_fixed_weights
+
+    @cached_property
+    def sensors(self) -> Sensors:
+        return Sensors(self.states, self._measured, self.functions.get("measurement"))
 
     @cached_property
     def constraint_count(self) -> int:
@@ -142,6 +150,7 @@ class System:
             "cost": (self.cost, [state, control]),
             "barrier": (self.barrier, [state]),
         }
+        trials |= {"measurement": (self.sensors.read, [state])} if self._measured else {}
         for name, (function, arguments) in trials.items():
             if defines(self.problem, name) and (reason := fidelity.obstacle(function, *arguments)):
                 return f"{reason} in `{name}`"

@@ -12,7 +12,7 @@ from neuraldensity.compiled.special import in_numpy, only_where
 from neuraldensity.control.filter import Filter
 from neuraldensity.definition.system import System, least
 from neuraldensity.models.model import Model
-from neuraldensity.plant.truth import Plant
+from neuraldensity.plant.truth import measured_in
 from neuraldensity.simulation import flow, signals
 
 CONTRARY = 0.125
@@ -44,8 +44,7 @@ def from_outside(system: System, decide: Callable[..., np.ndarray], commands: si
         return decide(numbers[:, 0].astype(int), measured, desired)
 
     def law(state: Tensor, cues: Tensor) -> tuple[Tensor, float]:
-        measured = system.parts(state).measured if isinstance(system, Plant) else state
-        return in_numpy(asked, cues[:, 1:], measured, cues[:, :1]), 0
+        return in_numpy(asked, cues[:, 1:], measured_in(system, state), cues[:, :1]), 0
 
     return flow.Tuned(law, signals.Scripted(script))
 

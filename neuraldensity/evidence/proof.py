@@ -1,5 +1,7 @@
 """From which starts the proved safeguard holds, and a trial of it on the simulated plant."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,19 +10,22 @@ from neuraldensity.base.errors import Unprovable
 from neuraldensity.base.seeding import seeded
 from neuraldensity.base.settings import AuditSettings
 from neuraldensity.control.proved import safeguard_of
+from neuraldensity.definition.system import least
 from neuraldensity.evidence.audit import summary_of
 from neuraldensity.evidence.hostile import extreme_commands, from_outside
 from neuraldensity.models.model import Model
-from neuraldensity.plant.truth import Plant
+from neuraldensity.plant.layer import memory_of
+from neuraldensity.plant.truth import measured_in
 from neuraldensity.proof.fading import EVER
 from neuraldensity.proof.native import ACCEPTED
 from neuraldensity.proof.safeguard import FILTERING, Guards, Safeguard
 from neuraldensity.simulation import flow, signals
+from neuraldensity.simulation.period import Moved, advance
 from neuraldensity.store.report import Outcomes, Proof
 
 STARTS, TRIAL_RUNS = 0.2, 0.002
 """For each run of the audit."""
-TRIAL_PERIODS = 600
+TRIAL_PERIODS, LONGEST_SETTLING = 600, 100
 
 
 @torch.no_grad()
@@ -33,14 +38,15 @@ def examine_proof(model: Model, settings: AuditSettings, seed: int) -> Proof:
     own, count = model.system.own, max(100, round(STARTS * settings.runs))
     with seeded(seed, "proof"):
         starts = own.supply.sample(count), own.domain.sample(count)
-        supply, domain = (safeguard.judge(states).verdict == ACCEPTED for states in starts)
+        supply, domain = (_accepted(model, safeguard, states) for states in starts)
         trial = _trial(model, safeguard, starts[0][supply][: max(4, round(TRIAL_RUNS * settings.runs))], settings)
     if trial and trial.unsafe_runs:
         reason = (
             "runs that it accepted were unsafe in the simulator, so the problem breaks an assumption of docs/proof.md"
         )
         return Proof(status="not proved", reason=reason, trial=trial)
-    return proved(safeguard, count, float(supply.mean()), float(domain.mean()), trial)
+    found = proved(safeguard, count, float(supply.mean()), float(domain.mean()), trial)
+    return replace(found, settling=_settling(model, safeguard) * own.period or None)
 
 
 def proved(
@@ -61,13 +67,42 @@ def proved(
     )
 
 
+def _settling(model: Model, safeguard: Safeguard) -> int:
+    """The periods that an estimate needs."""
+    window, bounds = safeguard.checker.declared.window, memory_of(model.trained.system).bounds
+    return max(window.length, min(bounds.settling, LONGEST_SETTLING)) if window else 0
+
+
+def _accepted(model: Model, safeguard: Safeguard, states: Tensor) -> np.ndarray:
+    if _settling(model, safeguard):
+        return _begun(model, safeguard, states)[2]
+    return safeguard.judge(states).verdict == ACCEPTED
+
+
+def _begun(model: Model, safeguard: Safeguard, states: Tensor) -> tuple[Tensor, np.ndarray, np.ndarray]:
+    """The true plants, their guards' memories, and which are proved, once the backup has let any estimate settle."""
+    system, rows, guards = model.system, model.system.lifted(states), Guards(safeguard, len(states))
+    if not (periods := _settling(model, safeguard)):
+        return rows, guards.memory, safeguard.judge(measured_in(system, rows)).verdict == ACCEPTED
+    step = system.fused(lambda *parts: advance(system, Moved(*parts[:3]), parts[3], parts[4], system.period, False))
+    moved = Moved(rows, torch.zeros_like(rows), system.clearance(rows))
+    calm = system.disturbances.center.like(rows).expand(len(rows), -1)
+    for _ in range(periods):
+        guards.measured[:] = measured_in(system, moved.state).nan_to_num(0, 0, 0)
+        guards.rescue[:] = model.backup(moved.state) if safeguard.wants_rescue else np.nan
+        guards.step(FILTERING)
+        moved = Moved(*step(*moved, torch.tensor(guards.command), calm))
+    return moved.state, guards.memory, (guards.proved > 0) & (least(moved.lowest) >= 0).numpy()
+
+
 def _trial(model: Model, safeguard: Safeguard, states: Tensor, settings: AuditSettings) -> Outcomes | None:
-    system, starts = model.system, model.system.lifted(states)
-    measured = system.parts(starts).measured if isinstance(system, Plant) else starts
-    if not len(starts := starts[safeguard.judge(measured).verdict == ACCEPTED]):
+    if not len(states):
+        return None
+    system, (starts, memory, is_proved) = model.system, _begun(model, safeguard, states)
+    if not len(starts := starts[is_proved]):
         return None
     duration = min(settings.lifetimes / system.discount, TRIAL_PERIODS * system.period)
-    commands, memory = extreme_commands(system, len(starts), duration), Guards(safeguard, len(starts)).memory
+    commands, memory = extreme_commands(system, len(starts), duration), memory[is_proved]
 
     def decide(rows: np.ndarray, seen: np.ndarray, desired: np.ndarray) -> np.ndarray:
         guards = Guards(safeguard, len(rows), memory[rows])

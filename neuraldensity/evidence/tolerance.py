@@ -25,7 +25,7 @@ TIMES = 0.5, 1, 2, 4, 8
 """In periods, or for a fast controller in as many as make an eighth of the longest stable step."""
 MOST_PERIODS = 4
 ERRORS = 1e-4, 3e-4, 1e-3, 3e-3, 1e-2
-"""Of each state's range."""
+"""Of each measurement's range."""
 LOSSES = 0.01, 0.03, 0.1, 0.2, 0.4
 
 
@@ -42,7 +42,7 @@ def _worsened(hardware: Hardware, kind: str, level: float) -> Imperfections:
     changes: dict[str, dict[str, Any]] = {
         "delay": {"delay": min(given.delay + level, LONGEST_DELAY * own.period)},
         "lag": {"lag": hardware.lag.exact + level},
-        "sensor_error": {"sensor_error": hardware.error.exact + level * own.width.exact},
+        "sensor_error": {"sensor_error": hardware.error.exact + level * own.sensors.width.exact},
         "gain_loss": {"uncertain": {**given.uncertain, GAIN: weakest}},
     }
     return replace(given, **changes[kind])

@@ -52,13 +52,13 @@ def c_files(
 
 
 def described(own: System, given: Imperfections, provenance: Mapping[str, str] | None) -> dict[str, Any]:
-    labels = {"state": [axis.label for axis in own.states], "control": axis_labels(own.controls, "control")}
+    labels = {"state": [axis.label for axis in own.sensors.states], "control": axis_labels(own.controls, "control")}
     return {
         "layout": [f"{kind}[{at}]: {_commented(label)}" for kind in labels for at, label in enumerate(labels[kind])],
         "imperfections": given.stated() and _commented(str(given)),
         "provenance": {key: _commented(value) for key, value in (provenance or {}).items()},
         "period": own.period,
-        "states": own.size,
+        "states": own.sensors.size,
         "controls": own.controls.size,
         "scene": own.scene,
     }

@@ -74,7 +74,7 @@ def fmu_bytes(
         raise missing_extra("format=fmu", "fmi")
     own, controls = period.own, period.own.controls
     commands = list(zip(input_names(controls, "control"), controls.units, controls.center.exact.tolist(), strict=True))
-    ports = [Port(axis.name, axis.unit, (axis.low + axis.high) / 2) for axis in own.states]
+    ports = [Port(axis.name, axis.unit, (axis.low + axis.high) / 2) for axis in own.sensors.states]
     ports += [Port(f"desired_{label}", unit, middle) for label, unit, middle in commands] * filters
     ports += [Port(label, unit) for label, unit, _ in commands]
     if field:
@@ -97,7 +97,7 @@ def fmu_bytes(
         "is_proved": is_proved,
         "switches": SWITCHES if field else {},
         "idle": period.memory.hardware.idle.exact.tolist(),
-        "inputs": own.size + controls.size * filters,
+        "inputs": own.sensors.size + controls.size * filters,
         "allows_a_late_period": period.allows_a_late_period,
         "notice": lateness_notice(period),
         "units": {port.unit: base_units(port.unit) for port in ports if port.unit},

@@ -65,7 +65,7 @@ class Guarded:
             + states * (4 * axes + 20)
             + (rows + 2) * arms
         )
-        return 4 * (search + flow) + 2560
+        return 4 * (search + flow + sizes["OUTPUTS"] * form * bool(sizes["WINDOW"])) + 2560
 
 
 def _without(name: str, source: str) -> str:

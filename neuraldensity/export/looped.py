@@ -44,8 +44,8 @@ class Looped:
     def _jobs(self) -> Jobs:
         period, model, tracker, own = self.period, self.period.model, self.tracker, self.period.own
         with seeded("export"):
-            measured, control = own.supply.sample(1), own.controls.sample(1)
-        belief, pair = period.memory.first_belief(measured), torch.zeros(1, 2)
+            state, control = own.supply.sample(1), own.controls.sample(1)
+        measured, belief, pair = own.sensors.read(state), period.memory.first_belief(state), torch.zeros(1, 2)
         jobs: Jobs = {"track": (tracker.track, [torch.zeros(1, tracker.size), measured, control, pair])}
         if not self.kept:
             jobs = {"wrap": (lambda state: [own.wrap(state)], [measured])}

@@ -28,9 +28,10 @@ def translated(traced: Traced, name: str, opset: int) -> ModelProto:
     period, own, builder = traced.period, traced.period.own, Builder("first_state")
     kept, ends = period.memory_size, [builder.constant([end], np.int64) for end in (0, 1, 1)]
     builder.emit("Slice", "state", *ends, name="first_state")
-    results = builder.section(traced.policy, [*builder.columns("memory", kept), *builder.columns("state", own.size)])
+    given = [*builder.columns("memory", kept), *builder.columns("state", own.sensors.size)]
+    results = builder.section(traced.policy, given)
     builder.joined(results[kept:-1], "control")
-    inputs, outputs = {"state": own.size}, {"control": own.controls.size}
+    inputs, outputs = {"state": own.sensors.size}, {"control": own.controls.size}
     if kept:
         builder.joined(results[:kept], "next_memory")
         inputs["memory"] = outputs["next_memory"] = kept

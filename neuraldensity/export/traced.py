@@ -47,7 +47,9 @@ class Period:
         if not self.memory.is_needed:
             return [kept, *decide(measured, *rest)]
         memory = torch.where(kept[:, :1] > 0, kept[:, 1:], self.memory.blank.like(kept))
-        memory, *decision = self.memory.period(memory, self.own.wrap(measured), lambda belief: decide(belief, *rest))
+        memory, *decision = self.memory.period(
+            memory, self.own.sensors.wrap(measured), lambda belief: decide(belief, *rest)
+        )
         return [torch.cat([torch.ones_like(kept[:, :1]), memory], -1), *decision]
 
     def _filtered(self, guard: Filter, state: Tensor, desired: Tensor) -> list[Tensor]:
@@ -66,7 +68,8 @@ class Traced:
 def trace(period: Period, filters: bool) -> Traced:
     """Raises `Untraceable`, which `refusal` explains."""
     with seeded("export"):
-        rows = [torch.zeros(1, period.memory_size), period.own.supply.sample(1), period.own.controls.sample(1)]
+        measured = period.own.sensors.read(period.own.supply.sample(1))
+        rows = [torch.zeros(1, period.memory_size), measured, period.own.controls.sample(1)]
     jobs: Jobs = {"policy": (period.function(False), rows[:2])} | (
         {"filter": (period.function(True), rows)} if filters else {}
     )

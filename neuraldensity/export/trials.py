@@ -53,13 +53,14 @@ def largest_difference(
     )
     with seeded("export"):
         states = torch.cat([own.supply.sample(half), own.domain.sample(half)])
-        states[::3, own.periodic] += own.width.like(states)[own.periodic]
-        noise = period.memory.hardware.error.like(states) * (2 * torch.rand(periods, *states.shape) - 1)
+        readings = own.sensors.read(states)
+        readings[::3, own.sensors.periodic] += own.sensors.width.like(states)[own.sensors.periodic]
+        noise = period.memory.hardware.error.like(states) * (2 * torch.rand(periods, *readings.shape) - 1)
         desired = [own.controls.sample(len(states))] * filters
     memory, misses = np.zeros((len(states), size), np.float32), []
     tolerance, strays = (FILTER_TOLERANCE, FILTER_STRAYS) if plans or period.searches(filters) else (TOLERANCE, 0)
     radius = own.controls.radius.like(states)
-    for measured in states + noise:
+    for measured in readings + noise:
         given = memory, measured.numpy(), *(commands.numpy() for commands in desired)
         wanted = torch.tensor(reference(*given)[1])
         memory, control = exported(*given)[:2]

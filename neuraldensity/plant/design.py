@@ -166,7 +166,7 @@ class _Inferred(Supply):
 
     def decode(self, codes: Tensor) -> tuple[Tensor, Tensor]:
         states, valid = self._own.decode(codes)
-        return self._memory.first_belief(states), valid
+        return self._memory.hopeful_belief(states), valid
 
     def sample_codes(self, count: int, device: torch.device | str = "cpu") -> Tensor:
         return self._own.sample_codes(count, device)

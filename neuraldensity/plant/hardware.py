@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,7 +46,7 @@ class Hardware:
         names = inputs.names or [""] * inputs.size
         self.lag = Constant(_per_axis("lag", given.lag, names, 0))
         self.rate = Constant(_per_axis("rate_limit", given.rate_limit, names, math.inf))
-        self.error = Constant(_per_axis("sensor_error", given.sensor_error, [axis.name for axis in own.states], 0))
+        self.error = Constant(_sensor_errors(own, given.sensor_error))
         gains = torch.tensor(given.uncertain.get(GAIN, [1, 1]), dtype=torch.float64).view(-1, 2)
         if len(gains) not in (1, inputs.size):
             raise InputError(f"uncertain.{GAIN} has {len(gains)} ranges. Give one, or one for each of {inputs.size}.")
@@ -82,6 +83,16 @@ class Hardware:
         tail = torch.minimum(gap.abs(), rate * lag) * (-(elapsed - ramp).clamp(min=0) / time_constant).exp()
         limited = gap.sign() * torch.where(ramp > elapsed, gap.abs() - rate * elapsed, tail)
         return command - torch.where(is_limited, limited, left)
+
+
+def _sensor_errors(own: System, given: PerAxis) -> list[float]:
+    """Where only some states are measured, the errors may still be given for all."""
+    sensors = own.sensors
+    is_by_state = set(given) <= set(own.names) if isinstance(given, Mapping) else np.size(given) != sensors.size
+    if sensors.function is None and is_by_state and (isinstance(given, Mapping) or np.size(given) == own.size):
+        errors = _per_axis("sensor_error", given, own.names, 0)
+        return [errors[at] for at in sensors.sources]
+    return _per_axis("sensor_error", given, sensors.names, 0)
 
 
 def _per_axis(what: str, given: PerAxis, names: Sequence[str], otherwise: float) -> list[float]:

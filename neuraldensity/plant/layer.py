@@ -9,6 +9,7 @@ from neuraldensity.definition.system import System
 from neuraldensity.plant.design import Design
 from neuraldensity.plant.hardware import Hardware
 from neuraldensity.plant.memory import Bounds, Memory
+from neuraldensity.plant.observer import Observer
 from neuraldensity.plant.parameters import Outline
 
 
@@ -26,7 +27,8 @@ def declaring(problem: Problem, imperfections: Imperfections) -> Problem:
 def designed(own: System, bounds: Bounds | None = None, outline: Outline | None = None) -> System:
     """The system that solvers get for the user's `own`. It is the same one unless that has imperfections."""
     given = declared(own.problem)
-    return System(Design(Memory(Hardware(own, given), bounds), outline)) if given.stated() else own
+    kind = Observer if own.sensors.is_partial else Memory
+    return System(Design(kind(Hardware(own, given), bounds), outline)) if given.stated() else own
 
 
 def is_imperfect(system: System) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -11,12 +11,14 @@ from torch import Tensor
 from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.sets import Constant
 from neuraldensity.definition.system import least
-from neuraldensity.plant.hardware import UNBOUNDED, Hardware, Motion, Traits
+from neuraldensity.plant.hardware import UNBOUNDED, Hardware, Motion
 from neuraldensity.simulation.integrator import displacement
 
 PROBES = 2048
 LEAST_TRUST = 0.02
 """The least weight of a new measurement."""
+Holds = list[tuple[float, Tensor]]
+"""Commands, each with the share of a period for which it is in force."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,17 @@ class Bounds:
     """What the disturbance and the uncertain parameters add in one period."""
     growth: list[list[float]]
     """Row j is what one period makes of a unit of error in state j."""
+
+    # The rest is an `Observer`'s.
+    noise: list[list[float]] = field(default_factory=list)
+    """The covariance of what one period adds, in half-widths."""
+    settled: list[float] = field(default_factory=list)
+    settling: int = 0
+    """The estimate's error, after that many periods."""
+    surprise: list[float] = field(default_factory=list)
+    """By which each measurement then misses its prediction."""
+    lean: list[float] = field(default_factory=list)
+    """The side of each state that leaves less clearance, or 0."""
 
 
 class Recalled(NamedTuple):
@@ -64,13 +77,11 @@ class Memory(Halves):
     the estimate worse than the sensor."""
 
     def __init__(self, hardware: Hardware, bounds: Bounds | None = None) -> None:
-        self.hardware, self.own = hardware, hardware.own
-        self._motion, self._count = Motion(hardware, is_usual=True), math.ceil(hardware.periods)
-        self._is_noisy, inputs, states = bool(hardware.error.exact.any()), self.own.controls.size, self.own.size
-        self.is_needed = self._is_noisy or bool(self._count or hardware.sluggish)
-        self._widths = [self._count * inputs, inputs, states, *[states * self._is_noisy] * 2]
+        states = hardware.own.size
+        self._prepare(hardware, *[states * bool(hardware.error.exact.any())] * 2)
+        self.is_needed = self.is_noisy or bool(self._count or hardware.sluggish)
         nothing = Bounds([0.0] * states, [0.0] * states, torch.eye(states).tolist())
-        self.size, self.bounds = sum(self._widths), bounds or (self.measured() if self.is_needed else nothing)
+        self.bounds = bounds or (self.measured() if self.is_needed else nothing)
 
         self._drift, self._growth = Constant(self.bounds.drift), Constant(self.bounds.growth)
         error, growth = hardware.error.exact, self._growth.exact
@@ -78,21 +89,45 @@ class Memory(Halves):
         self._trust = Constant((surprise / (surprise + error)).nan_to_num(1).clamp(min=LEAST_TRUST))
         with seeded("memory"):
             anywhere = self.own.supply.sample(1)[0].double()
-        box = [anywhere, torch.full_like(anywhere, UNBOUNDED)] * self._is_noisy
+        box = [anywhere, torch.full_like(anywhere, UNBOUNDED)] * self.is_noisy
         self.blank = Constant(torch.cat([hardware.idle.exact.repeat(self._count + 1), anywhere, *box]))
         """Before the first measurement."""
 
-    def first_belief(self, measured: Tensor) -> Tensor:
+    def _prepare(self, hardware: Hardware, middle: int, radius: int) -> None:
+        """With the widths of a row's last parts."""
+        self.hardware, self.own, self.sensors = hardware, hardware.own, hardware.own.sensors
+        self._motion, self._count = Motion(hardware, is_usual=True), math.ceil(hardware.periods)
+        inputs, self.is_noisy = self.own.controls.size, radius > 0
+        self._widths = [self._count * inputs, inputs, self.own.size, middle, radius]
+        self.size = sum(self._widths)
+
+    def first_belief(self, state: Tensor) -> Tensor:
         if not self.is_needed:
-            return measured
-        return self.observe(self.blank.like(measured).expand(len(measured), -1), measured)[1]
+            return state
+        return self.observe(self.blank.like(state).expand(len(state), -1), state)[1]
+
+    def hopeful_belief(self, state: Tensor) -> Tensor:
+        """The one with which solvers take a run to start."""
+        return self.first_belief(state)
 
     def observe(self, memory: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
         """The memory with this period's measurement, and the inferred state."""
         known = self.recalled(memory)
-        known = self._corrected(known, measured) if self._is_noisy else known._replace(estimate=measured)
-        state, actuator = self._predicted(known.estimate, known.actuator, self._until_effect(known.pending))
-        return torch.cat(known, -1), torch.cat([state, *(actuator[:, [at]] for at in self.hardware.sluggish)], -1)
+        known = self._corrected(known, measured) if self.is_noisy else known._replace(estimate=measured)
+        return torch.cat(known, -1), self._belief(known, known.estimate)
+
+    def without_sample(self, before: Tensor, seen: Tensor, is_lost: Tensor) -> Tensor:
+        """`seen` came from `before` by a measurement that, where it `is_lost`, was only the expected one."""
+        known = self.recalled(seen)
+        return torch.cat(known._replace(radius=torch.where(is_lost, UNBOUNDED, known.radius)), -1)
+
+    def foreseen(self, memory: Tensor) -> tuple[Tensor, Tensor]:
+        """The next measurement, and how far the truth may lie from it. The sensors must be noisy."""
+        return self.recalled(memory)[-2:]
+
+    def _belief(self, known: Recalled, state: Tensor) -> Tensor:
+        state, actuator = self._predicted(state, known.actuator, self._until_effect(known.pending))
+        return torch.cat([state, *(actuator[:, [at]] for at in self.hardware.sluggish)], -1)
 
     def recalled(self, memory: Tensor) -> Recalled:
         return Recalled(*memory.split(self._widths, -1))
@@ -104,12 +139,14 @@ class Memory(Halves):
         queue = torch.cat([command, known.pending], -1)
         holds = self._next_period(queue)
         estimate, actuator = self._predicted(known.estimate, known.actuator, holds)
-        known, before = known._replace(pending=queue[:, : self._widths[0]], actuator=actuator), known.actuator
-        if self._is_noisy:
-            radius = known.radius @ self._growth.like(memory) + self._drift.like(memory)
-            middle = self._predicted(known.middle, before, holds)[0]
-            known = known._replace(middle=middle, radius=radius)
-        return torch.cat(known._replace(estimate=estimate) if self._is_noisy or expects else known, -1)
+        known = known._replace(estimate=estimate) if expects and not self.is_noisy else known
+        known = self._carried(known, holds) if self.is_noisy else known
+        return torch.cat(known._replace(pending=queue[:, : self._widths[0]], actuator=actuator), -1)
+
+    def _carried(self, known: Recalled, holds: Holds) -> Recalled:
+        estimate, middle = (self._predicted(part, known.actuator, holds)[0] for part in (known.estimate, known.middle))
+        radius = known.radius @ self._growth.like(middle) + self._drift.like(middle)
+        return known._replace(estimate=estimate, middle=middle, radius=radius)
 
     def _corrected(self, known: Recalled, measured: Tensor) -> Recalled:
         """All is counted from the measurement, which suits periodic axes."""
@@ -123,21 +160,43 @@ class Memory(Halves):
         estimate, middle = own.confine(measured + offset), own.confine(measured + (low + high) / 2)
         return known._replace(estimate=estimate, middle=middle, radius=(high - low) / 2)
 
-    def _until_effect(self, pending: Tensor) -> list[tuple[float, Tensor]]:
+    def _until_effect(self, pending: Tensor) -> Holds:
         commands = pending.split(self.own.controls.size, -1)
         return [(min(1, self.hardware.periods - age), commands[age]) for age in reversed(range(self._count))]
 
-    def _next_period(self, queue: Tensor) -> list[tuple[float, Tensor]]:
+    def _next_period(self, queue: Tensor) -> Holds:
         commands, (age, share) = queue.split(self.own.controls.size, -1), divmod(self.hardware.periods, 1)
         return [*[(share, commands[-1])] * (share > 0), (1 - share, commands[int(age)])]
 
-    def _predicted(self, state: Tensor, actuator: Tensor, holds: list[tuple[float, Tensor]]) -> tuple[Tensor, Tensor]:
+    def _predicted(self, state: Tensor, actuator: Tensor, holds: Holds) -> tuple[Tensor, Tensor]:
         calm = self.own.disturbances.center.like(state).expand(len(state), -1)
         return self._motion.through(state, actuator, holds, calm, self.hardware.usual_traits(state))
 
-    @torch.no_grad()
     def measured(self) -> Bounds:
-        own, hardware, error = self.own, self.hardware, self.hardware.error.exact.float()
+        return self._bounds_for(self.hardware.error.exact.float())
+
+    @torch.no_grad()
+    def _bounds_for(self, error: Tensor) -> Bounds:
+        """Where the estimate errs by up to `error`."""
+
+        def effects(span: Callable[[Tensor], Holds]) -> tuple[Tensor, Tensor]:
+            """Of what the controller does not know, and of each state's error."""
+            truly, usual = self._sampled_periods(span)
+            reached = truly(0)
+
+            def gap(other: Tensor) -> Tensor:
+                return displacement(self.own, reached, other).nan_to_num(0, 0, 0).abs().amax(0)
+
+            return gap(usual), torch.stack([torch.maximum(gap(truly(row)), gap(truly(-row))) for row in error.diag()])
+
+        (drift, spread), (unforeseen, carried) = effects(self._next_period), effects(self._until_effect)
+        growth = (spread / error[:, None]).nan_to_num(0, 0, 0)
+        return Bounds((unforeseen + carried.sum(0)).tolist(), drift.tolist(), growth.tolist())
+
+    def _sampled_periods(self, span: Callable[[Tensor], Holds]) -> tuple[Callable[[Tensor | float], Tensor], Tensor]:
+        """Where safe states go under extreme inputs: truly, as a function of a shift to their starts, and by the
+        prediction."""
+        own, hardware = self.own, self.hardware
         with seeded("bounds"):
             states = torch.cat([own.supply.sample(PROBES), own.domain.sample(PROBES)])
             states = states[(least(own.clearance(states)) >= 0) | (torch.arange(len(states)) == 0)]
@@ -145,27 +204,9 @@ class Memory(Halves):
             actuator, held = inputs.sample_extremes(count), inputs.sample_extremes(count).repeat(1, self._count + 1)
             push = own.disturbances.sample_extremes(count)
             traits = hardware.traits(torch.rand(count, hardware.trait_codes))
-        period, delay = self._next_period(held), self._until_effect(held)
+        motion, holds = Motion(hardware), span(held)
 
-        def effects(holds: list[tuple[float, Tensor]]) -> tuple[Tensor, Tensor]:
-            """Of what the controller does not know, and of each sensor's error."""
-            true = _mover(Motion(hardware), actuator, holds, push, traits)
-            reached = true(states)
+        def truly(shift: Tensor | float) -> Tensor:
+            return motion.through(own.confine(states + shift), actuator, holds, push, traits)[0]
 
-            def gap(other: Tensor) -> Tensor:
-                return displacement(own, reached, other).nan_to_num(0, 0, 0).abs().amax(0)
-
-            errors = [
-                torch.maximum(*(gap(true(own.confine(states + side))) for side in (row, -row))) for row in error.diag()
-            ]
-            return gap(self._predicted(states, actuator, holds)[0]), torch.stack(errors)
-
-        (drift, spread), (unforeseen, carried) = effects(period), effects(delay)
-        growth = (spread / error[:, None]).nan_to_num(0, 0, 0)
-        return Bounds((unforeseen + carried.sum(0)).tolist(), drift.tolist(), growth.tolist())
-
-
-def _mover(
-    motion: Motion, actuator: Tensor, holds: list[tuple[float, Tensor]], push: Tensor, traits: Traits
-) -> Callable[[Tensor], Tensor]:
-    return lambda state: motion.through(state, actuator, holds, push, traits)[0]
+        return truly, self._predicted(states, actuator, holds)[0]

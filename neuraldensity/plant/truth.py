@@ -10,6 +10,7 @@ from torch import Tensor
 
 from neuraldensity.base.seeding import seeded
 from neuraldensity.compiled.special import only_where
+from neuraldensity.definition.sets import Constant
 from neuraldensity.definition.supply import Supply
 from neuraldensity.definition.system import System
 from neuraldensity.plant.hardware import Derived, Hardware, Motion, Traits, clocked, outline
@@ -62,13 +63,14 @@ class Plant(Derived, Sampled):
         self._erring = torch.stack([case.error.exact for case in cases]).any(0).nonzero()[:, 0].tolist()
         self._cuts = sorted({0.0, 1.0, *(round(case.periods % 1, 6) for case in cases)})
         states, inputs, queued = own.size, own.controls.size, math.ceil(max(case.periods for case in cases))
-        self._widths = [states, states, design.size, memory.size, inputs, queued * inputs, 1, inputs, inputs]
-        self._widths += [cases[0].point_size, states, states, 1, 1, 1, 1]
-        self.own_codes = cases[0].trait_codes + states + 4
+        sensed, self._reach = own.sensors.size, Constant(_reach_of_sensors(own))
+        self._widths = [states, sensed, design.size, memory.size, inputs, queued * inputs, 1, inputs, inputs]
+        self._widths += [cases[0].point_size, sensed, sensed, 1, 1, 1, 1]
+        self.own_codes = cases[0].trait_codes + sensed + 4
         parts = {
             "dynamics": self._no_rate,
             "clearance": (lambda row: cases[0].parameters.clearance(row[:, :states])) if own.has_constraints else None,
-            "legacy": lambda row: own.legacy(self.parts(row).measured),
+            "legacy": lambda row: own.legacy(self._seen(self.parts(row))),
             "cost": lambda row, control: own.cost(row[:, :states], control),
             "supply": _Starts(self),
         }
@@ -87,10 +89,14 @@ class Plant(Derived, Sampled):
     def parts(self, row: Tensor) -> Row:
         return Row(*row.split(self._widths, -1))
 
+    def _seen(self, row: Row) -> Tensor:
+        """The state as the legacy controller gets it."""
+        return self.memory.recalled(row.memory).estimate if self.own.sensors.is_partial else row.measured
+
     def starts(self, states: Tensor, codes: Tensor, case: int = 0) -> Tensor:
         """`codes` are `own_codes` numbers in [0, 1] for each."""
         hardware, count = self.cases[case], len(states)
-        traits, bias, sensor, pace, phase, dice = codes.split([hardware.trait_codes, self.own.size, 1, 1, 1, 1], -1)
+        traits, bias, sensor, pace, phase, dice = codes.split([hardware.trait_codes, self._widths[1], 1, 1, 1, 1], -1)
         idle, blank = (values.like(states).expand(count, -1) for values in (hardware.idle, self.memory.blank))
         slowest = self.discount * self.period / 4
         row = Row(
@@ -158,10 +164,11 @@ class Plant(Derived, Sampled):
         return command
 
     def _sensed(self, row: Row, aiming: float = AIMING) -> Row:
-        measured = row.state
+        sensors = self.own.sensors
+        measured = sensors.read(row.state)
         if self._erring:
             dice, draws = row.dice, []
-            for _ in range(self.own.size):
+            for _ in range(sensors.size):
                 dice = MULTIPLIER * dice - MODULUS * (MULTIPLIER * dice / MODULUS).floor()
                 draws.append(2 * dice / MODULUS - 1)
             if self._margin is not None:
@@ -171,20 +178,38 @@ class Plant(Derived, Sampled):
             error = torch.where(row.sensor == NOISE, torch.cat(draws, -1), row.bias)
             phase = row.phase + row.pace - (row.phase + row.pace).floor()
             error = torch.where((row.sensor == FICKLE) & (phase < 0.5), -error, error)
-            measured, row = self.own.wrap(row.state + row.bound * error), row._replace(dice=dice, phase=phase)
+            measured, row = sensors.wrap(measured + row.bound * error), row._replace(dice=dice, phase=phase)
         memory, belief = self.memory.observe(row.memory, measured)
         return row._replace(measured=measured, memory=memory, belief=belief)
 
     def _flattery(self, state: Tensor, actuator: Tensor, bound: Tensor, bias: Tensor) -> list[Tensor]:
         assert self._margin is not None
-        size, actuators = self.own.size, actuator[:, self.memory.hardware.sluggish]
-        nudges = torch.cat([torch.zeros(1, size), torch.eye(size)[self._erring]]).to(state)[:, None] * bound
+        reach, actuators = self._reach.like(state), actuator[:, self.memory.hardware.sluggish]
+        nudges = torch.stack([0 * state, *(bound[:, at, None] * reach[at] for at in self._erring)])
         moved = torch.cat([state + nudges, actuators.expand(len(nudges), -1, -1)], -1)
         plain, *nudged = self._margin(moved.flatten(0, 1)).view(len(nudges), -1, 1)
         signs = list(bias.split(1, -1))
         for axis, margin in zip(self._erring, nudged, strict=True):
             signs[axis] = torch.where(margin == plain, signs[axis], (margin - plain).sign())
         return [torch.cat(signs, -1)]
+
+
+def measured_in(system: System, rows: Tensor) -> Tensor:
+    return system.parts(rows).measured if isinstance(system, Plant) else rows
+
+
+@torch.no_grad()
+def _reach_of_sensors(own: System) -> Tensor:
+    """For each measurement, the shortest move of the state that would on average raise it by 1."""
+    sensors, radius = own.sensors, own.domain.radius.exact.float()
+    if sensors.function is None:
+        return torch.eye(own.size)[sensors.sources]
+    with seeded("sensors"):
+        states = own.supply.sample(256)
+    slopes = torch.stack(
+        [(sensors.read(states + nudge) - sensors.read(states)).mean(0) for nudge in radius.diag() / 100]
+    )
+    return (slopes / slopes.square().sum(0).clamp(min=1e-30)).T * radius / 100
 
 
 class _Starts(Supply):

@@ -74,6 +74,8 @@ def _check_functions(system: System) -> None:
         "barrier": ({"state": state}, None),
         "fixed_disturbance": ({"state": state}, disturbance.shape[1] if problem.disturbances else None),
     }
+    if "measurement" in system.functions:
+        signatures["measurement"] = {"state": state}, len(getattr(problem.imperfections, "measured", ()))
     for name, (arguments, width) in signatures.items():
         if defines(problem, name):
             _check_signature(system, name, arguments)
@@ -245,6 +247,8 @@ def _check_scene(system: System) -> None:
             "A problem with a scene is a filter for live commands. Define clearance, and neither legacy nor cost; "
             "driver(self, state, target) can stand in for the commands."
         )
+    if system.sensors.is_partial:
+        raise InputError("A problem with a scene needs every state. Leave out imperfections.measured.")
     *position, heading = scene.pose(system.names)
     if any(system.states[axis].kind == "periodic" for axis in position):
         raise InputError("A scene's position cannot be periodic. Make those states open.")

@@ -23,6 +23,8 @@ typedef struct {
 typedef struct { int count, rest; float shift[STATES]; Step steps[STEPS]; } Plan;
 
 #define HALVINGS 3
+/* A measurement may lie this many allowances from the prediction. That forgives a simulator's integration error. */
+#define FORGIVEN 4
 #define CONDITIONS_IN_A_FLOW 32 /* by their cost */
 
 /* Of the way that a tube has come. */
@@ -111,6 +113,7 @@ static int advance(Check *check, float periods) {
             continue;
         }
         if (!is_bounded) return 0;
+        if (GENERATORS) is_clear &= is_modelled(check->plant, stride.swept); /* or an estimate might err by more */
         check->tube = next, check->trail = trail, check->trail.is_clear &= is_clear, left -= size;
         EACH(which, CONSTRAINTS) check->margins[which] = lower(check->margins[which], at_end[which]);
         EACH(at, STATES) check->trail.swept[at] = hull(check->trail.swept[at], stride.swept[at]);
@@ -233,7 +236,7 @@ static int comes_to_rest(Check *check, const Rests *rests, int rest, const float
         if (!(doubt_now(check, at) <= plant->allowance[at])) return ENDLESS;
         step.reference[at] += shift[at];
     }
-    if (!check->trail.is_clear || !is_clear_in(check, swept)) return UNCLEAR;
+    if (!check->trail.is_clear || !is_clear_in(check, swept) || !is_modelled(plant, swept)) return UNCLEAR;
     /* With delay the tube must go on while the command is on its way, and may be needed again as it is. */
     Check trial = *check;
     trial.tube = trial.tubes + (check->tube - check->tubes);

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,13 @@ from neuraldensity.compiled.tracer import tracing
 from neuraldensity.definition.problem import Problem
 from neuraldensity.definition.sets import Ball, Box
 from neuraldensity.plant.hardware import Hardware
-from neuraldensity.proof.program import Instructions, arguments_of, rounded_outward
+from neuraldensity.proof.program import UNIT, Instructions, arguments_of, rounded_outward
+from neuraldensity.proof.window import Window
 
 ALLOWANCE = 1e-5
 """Of each axis's width. It is added to the declared sensor error."""
 FAR = 10.0
 """In widths from the middle of the domain."""
-UNIT = 2.0**-24
 SPARE = 4
 
 
@@ -31,9 +32,12 @@ class Declared:
     """Its states are the problem's own and then the actuators that lag. Its pushes are the disturbances, the uncertain
     gains, each uncertain parameter's share of its range, and a scene's distances."""
 
+    far_reach = 2 * FAR
+
     @in_float32()
-    def __init__(self, hardware: Hardware) -> None:
-        self.hardware, self.own = hardware, hardware.own
+    def __init__(self, hardware: Hardware, settled: Sequence[float] = ()) -> None:
+        """`settled` is how well the states were seen to be estimated, if not all are measured."""
+        self.hardware, self.own, self._settled, self._share = hardware, hardware.own, settled or np.inf, 1.0
         own, inputs, self.actuated = hardware.own, hardware.own.controls, hardware.sluggish
         self._require_supported()
         self.size, self.delay = own.size + len(self.actuated), hardware.periods
@@ -45,10 +49,12 @@ class Declared:
         self.pose = own.scene.pose(own.names) if own.scene else [-1] * 3
         self.pushes, self.sensor_error = self._pushes(), hardware.error.exact.numpy()
 
-        dynamics, clearance = self._traced()
+        dynamics, clearance, measurement = self._traced()
         self._require_true_clearance()
         needs = [arguments_of(dynamics, [rate]) for rate in dynamics.results]
         matters = arguments_of(clearance, clearance.results) | {*range(own.size, self.size), *self.pose} - {-1}
+        if own.sensors.is_partial:  # whatever is measured may tell of what is not
+            matters |= arguments_of(measurement, measurement.results)
         for _ in range(self.size):
             matters = matters.union(*(needs[at] for at in matters if at < self.size))
         self.matters = np.isin(range(self.size), list(matters))
@@ -62,8 +68,9 @@ class Declared:
         )
         self.turn = np.where((kinds == "periodic") & self.matters, 2 * self.radius, 0)
         self.allowance = ALLOWANCE * 2 * self.radius
-        self._sections, self.spare = (dynamics, clearance), 0
+        self._sections, self.spare = (dynamics, clearance, measurement), 0
         self._translate()
+        self.window = Window(self) if own.sensors.is_partial else None
 
     def sharing(self) -> "Declared":
         """With spare pushes for the errors of terms that several rates share. A reaction's remainder then takes from
@@ -77,6 +84,7 @@ class Declared:
         first, self.program = self.size + self.own.controls.size + self.pushes.shape[1], Instructions()
         held, spare = np.flatnonzero(~self.matters).tolist(), range(first, first + self.spare)
         self.code = self.program.code(self._sections[0], held, spare), self.program.code(self._sections[1])
+        self._measurement = self.program.code(self._sections[2]) if self.own.sensors.function else None
 
     def dynamics(self, state: Tensor, control: Tensor, pushes: Tensor) -> Tensor:
         own, hardware = self.own, self.hardware
@@ -102,21 +110,50 @@ class Declared:
     def scaled(self, share: float) -> "Declared":
         """With that share of every push and of the sensors' errors."""
         other, middle = copy.copy(self), self.pushes.mean(0)
-        other.pushes, other.sensor_error = middle + share * (self.pushes - middle), share * self.sensor_error
+        other.pushes, other._share = middle + share * (self.pushes - middle), share
+        other.window = copy.copy(self.window)  # so that what is proved of it stays with this one
         return other
 
-    def table(self) -> dict[str, Any]:
-        """The fields of `Plant` in tube.c."""
-        inputs, early, scene = self.own.controls, self.delay % 1, self.own.scene
+    def output_errors(self) -> np.ndarray:
+        return self.sensor_error + ALLOWANCE * self.own.sensors.width.exact.numpy()
+
+    def actuator_errors(self) -> np.ndarray:
+        """The loop follows an actuator in closed form, and its rounding decays as the actuator's gap does."""
+        return 32 * UNIT * (abs(self.middle) + self.radius)[self.own.size :] / (1 - self._decay().prod(-1))
+
+    def _decay(self) -> np.ndarray:
+        shares = np.array([self.delay % 1, 1 - self.delay % 1]) * self.own.period
+        return np.exp(-shares / self.hardware.lag.exact.numpy()[self.actuated, None])
+
+    def table(
+        self, weights: np.ndarray | None = None, estimated: np.ndarray | float = 0, has_feedback: bool = True
+    ) -> dict[str, Any]:
+        """The fields of `Plant` in tube.c. A window's `weights`, and their errors, need a checker for their proof."""
+        inputs, scene, sensors = self.own.controls, self.own.scene, self.own.sensors
         cells, movers = (scene.map, scene.movers) if scene else (None, None)
-        shares = np.array([early, 1 - early]) * self.own.period
-        decay = np.exp(-shares / self.hardware.lag.exact.numpy()[self.actuated, None])
-        # The loop follows an actuator in closed form, and its rounding decays as the actuator's gap does.
-        largest = (abs(self.middle) + self.radius)[self.own.size :]
-        error = np.r_[self.sensor_error, 32 * UNIT * largest / (1 - decay.prod(-1))]
+        errors = np.zeros(self.own.size) + estimated
+        for source, own in zip(sensors.sources, self.sensor_error, strict=True):
+            errors[source] = own if source >= 0 else errors[source]
+        # Without feedback the prediction's own box may serve better than the window.
+        usual = errors if has_feedback else np.minimum(errors, self._settled)
+        error, usual = (
+            rounded_outward(0, np.r_[self._share * part, self.actuator_errors()] * self.matters + self.allowance)[1]
+            for part in (errors, usual)
+        )
+        domain = np.where(self.matters, self.middle + np.array([[-1], [1]]) * self.radius, 0).T
+        estimator = {
+            "measurement": self._measurement,
+            "sources": sensors.sources,
+            "noise": rounded_outward(0, self.output_errors())[1],
+            "leeway": self.output_errors() - self.sensor_error,
+            "weights": weights,
+            "modelled": self.window and self.window.region,
+            "domain": domain + self.allowance[:, None] * [-1, 1],
+            "usual": usual,
+        }
         push_low, push_high = rounded_outward(*np.c_[self.pushes, np.tile([[-1], [1]], self.spare)])
         low, high = self.input_middle - self.input_radius, self.input_middle + self.input_radius
-        return {
+        return (estimator if self.window else dict.fromkeys(estimator)) | {
             "dynamics": self.code[0],
             "clearance": self.code[1],
             "constants": self.program.constants,
@@ -127,14 +164,14 @@ class Declared:
             "turn": self.turn,
             "is_free": self.is_free,
             "matters": self.matters,
-            "error": rounded_outward(0, error * self.matters + self.allowance)[1],
+            "error": error,
             "allowance": self.allowance,
             "far": abs(self.middle) + 2 * FAR * self.radius,
             "input_low": inputs.low.exact.numpy() if isinstance(inputs, Box) else low,
             "input_high": inputs.high.exact.numpy() if isinstance(inputs, Box) else high,
             "idle": self.hardware.idle.exact.numpy(),
             "actuated": self.actuated,
-            "decay": decay,
+            "decay": self._decay(),
             "is_ball": isinstance(inputs, Ball),
             "period": self.own.period,
             "delay": self.delay,
@@ -151,6 +188,8 @@ class Declared:
         return {
             "STATES": self.size,
             "SENSED": self.own.size,
+            "OUTPUTS": self.own.sensors.size,
+            "WINDOW": self.window.length if self.window else 0,
             "INPUTS": self.own.controls.size,
             "PUSHES": self.pushes.shape[1] + self.spare,
             "CONSTRAINTS": self.own.constraint_count,
@@ -216,7 +255,11 @@ class Declared:
 
         try:
             with tracing(for_bounds=True) as tracer:
-                functions = self.dynamics, lambda state, control, pushes: self.clearance(state, pushes)
+                functions = (
+                    self.dynamics,
+                    lambda state, control, pushes: self.clearance(state, pushes),
+                    lambda state, control, pushes: self.own.sensors.read(state[:, : self.own.size]),
+                )
                 return [routine_of(tracer, lambda *row, f=function: [f(*row)], given)[0] for function in functions]
         except Untraceable as obstacle:
             raise Unprovable(f"the checker is compiled from a trace, which fails because of {obstacle}") from obstacle

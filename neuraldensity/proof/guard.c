@@ -1,8 +1,7 @@
 /* The loop's memory: what is known of the plant, what was sent to it, and the plan in force. */
 
-/* A measurement may lie this many allowances from the prediction. That forgives a simulator's integration error. */
-#define FORGIVEN 4
-/* One that is farther voids the plan. It is implausible only beyond so many more, and this share of a period's move. */
+/* A measurement that is not forgiven voids the plan. It is implausible only beyond so many more allowances, and this
+ * share of a period's move. */
 #define PLAUSIBLE 20
 #define PLAUSIBLE_SHARE 0.05f
 
@@ -26,9 +25,13 @@ typedef struct {
     int is_adrift; /* the plan is no longer proved, only since it strayed, and is the best there is */
     Cursor cursor;
     float sent[PENDING + 1][INPUTS]; /* the newest first */
-    float seen[STATES]; /* the measurement, and then the actuators as their commands must have left them */
+    float seen[STATES]; /* the measurement or estimate, and then the actuators as their commands must have left them */
     float doubt[STATES]; /* what an unknown start still adds to an actuator's error */
     Span known[STATES]; /* holds the true state */
+#if WINDOW
+    int is_told; /* the states themselves, so that a start can be judged without its past */
+    History history;
+#endif
 #if DISTANCES
     Sighting sightings[2];
     Span area[2]; /* that the plan keeps to */
@@ -85,23 +88,52 @@ static void predict(Guard *guard, Check *check, float *moves) {
             if (guard->doubt[at] < TINY) guard->doubt[at] = 0;
         }
     }
+#if WINDOW
+    /* A plan with feedback was itself checked to stay there. */
+    begin_row(&guard->history, (GENERATORS && guard->is_proved) || (is_bounded && is_modelled(plant, check->trail.swept)));
+    EACH(part, 2) EACH(at, INPUTS) {
+        const float sent = guard->sent[part ? (int)plant->delay : PENDING][at];
+        guard->history.rows[0][OUTPUTS + ACTUATORS + part * INPUTS + at] = sent;
+        guard->history.is_broken |= guard->untold || sent < plant->modelled[2 * (STATES + at)];
+        guard->history.is_broken |= sent > plant->modelled[2 * (STATES + at) + 1];
+    }
+#endif
     EACH(at, STATES) {
         guard->known[at] = is_bounded ? check->tube->box[at] : (Span){-INFINITY, INFINITY};
         moves[at] = plant->period * size_of(check->tube->rate[at]);
     }
 }
 
+static void read_directly(Span *sensed, Guard *guard, const Plant *plant, const float *measured, const float *errors) {
+    EACH(at, SENSED) guard->seen[at] = plant->matters[at] ? measured[at] : 0;
+    EACH(at, STATES) sensed[at] = around(guard->seen[at], errors[at] + guard->doubt[at] + ROUNDED * fabsf(guard->seen[at]));
+}
+
+/* What the sensors say of each state. Returns by how many allowances they say what no expected state would. */
+static float read_sensors(Span *sensed, Guard *guard, const Plant *plant, const float *measured) {
+#if WINDOW
+    History *history = &guard->history;
+    read_directly(sensed, guard, plant, guard->is_told ? measured : guard->seen, plant->usual);
+    if (guard->is_told) return history->filled = WINDOW, 0;
+    history->is_broken |= !guard->has_begun;
+    end_row(history, plant, measured, guard->seen + SENSED, guard->known);
+    for (int at = SENSED; at < STATES; at++) history->filled *= guard->doubt[at] <= plant->allowance[at];
+    return infer(sensed, guard->seen, history, plant, guard->has_begun ? guard->known : NULL, guard->is_proved);
+#else
+    return read_directly(sensed, guard, plant, measured, plant->error), 0;
+#endif
+}
+
 /* Narrows what is known to the measurement. One that the declared plant cannot give voids the plan. Returns whether
  * it is plausible. */
 static int correct(Guard *guard, const Plant *plant, const float *measured, const float *moves) {
     Span sensed[STATES];
-    int agrees = guard->has_begun, is_plausible = 1;
-    EACH(at, SENSED) guard->seen[at] = plant->matters[at] ? measured[at] : 0;
+    const float misread = read_sensors(sensed, guard, plant, measured);
+    int agrees = guard->has_begun && misread <= 0, is_plausible = misread <= PLAUSIBLE;
     EACH(at, STATES) {
         const float seen = guard->seen[at], turn = plant->turn[at], apart = seen - middle_of(guard->known[at]);
         const float turns = turn > 0 && fabsf(apart) < LARGEST ? turn * rintf(apart / turn) : 0;
         const Span expected = {guard->known[at].low + turns, guard->known[at].high + turns};
-        sensed[at] = around(seen, plant->error[at] + guard->doubt[at] + ROUNDED * fabsf(seen));
         const float forgiven = FORGIVEN * plant->allowance[at] + ROUNDED * fabsf(turns);
         const Span both = narrowed(sensed[at], padded(expected, forgiven));
         guard->known[at] = narrowed(both, (Span){plant->floor[at], plant->ceiling[at]});
@@ -111,8 +143,16 @@ static int correct(Guard *guard, const Plant *plant, const float *measured, cons
         const float forgivable = PLAUSIBLE * plant->allowance[at] + PLAUSIBLE_SHARE * moves[at];
         is_plausible &= (guard->has_begun ? miss : beyond) <= forgivable;
     }
+#if WINDOW
+    if (!agrees && guard->has_begun) /* the past is of another plant */
+        guard->history.filled = guard->history.filled > 0, infer(sensed, guard->seen, &guard->history, plant, NULL, 0);
+#endif
     if (!agrees) EACH(at, STATES) guard->known[at] = within_stops(plant, at, sensed[at]);
     guard->is_proved &= agrees, guard->is_adrift &= agrees;
+#if WINDOW
+    EACH(at, SENSED) guard->seen[at] = clamped(guard->seen[at], guard->known[at].low, guard->known[at].high);
+    if (GENERATORS && guard->history.filled < WINDOW) guard->is_adrift |= guard->is_proved, guard->is_proved = 0;
+#endif
     return is_plausible;
 }
 
@@ -127,6 +167,9 @@ static int observe(Guard *guard, Check *check, const float *measured, const floa
         guard->sent[0][at] = applied[at], guard->is_proved = guard->is_adrift = guard->is_blind = 0;
     }
     if (guard->has_begun) predict(guard, check, moves);
+#if WINDOW
+    guard->history.is_broken |= !measured;
+#endif
     if (!measured) return 1;
     if (guard->has_strayed) guard->is_adrift = guard->cover > 0, guard->is_proved = 0;
     guard->is_blind = guard->has_strayed = 0;
@@ -140,6 +183,9 @@ static int await_effect(Check *check, const Guard *guard) {
     check->is_watching = 1;
     begin(check, guard->known);
     memcpy(check->doubt, guard->doubt, sizeof check->doubt);
+#if WINDOW && GENERATORS
+    check->trail.is_clear = guard->history.filled == WINDOW;
+#endif
     for (int age = PENDING - 1; age >= 0; age--) {
         apply_sent(check, guard, age);
         if (!advance(check, lower(1, check->plant->delay - age))) return 0;

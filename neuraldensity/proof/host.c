@@ -10,10 +10,10 @@ static const float *unless_nan(const float *numbers) { return numbers[0] == numb
 
 void run_batch(const Batch *batch) {
     EACH(index, batch->count) {
-        float *row = batch->rows + (size_t)index * (SENSED + 4 * INPUTS + 1), *command = row + SENSED + INPUTS;
+        float *row = batch->rows + (size_t)index * (OUTPUTS + 4 * INPUTS + 1), *command = row + OUTPUTS + INPUTS;
         const float *rescue = command + INPUTS + 1;
         const View *view = batch->views ? batch->views + index : NULL;
-        const Given given = {unless_nan(row), unless_nan(row + SENSED), unless_nan(rescue + INPUTS), rescue, view};
+        const Given given = {unless_nan(row), unless_nan(row + OUTPUTS), unless_nan(rescue + INPUTS), rescue, view};
         command[INPUTS] = safeguard_step(batch->guards + index, batch->safeguard, batch->mode, &given, command);
     }
 }
@@ -24,6 +24,9 @@ void judge_starts(const Safeguard *safeguard, int count, const float *measured, 
         Guard guard = {0};
         Search search;
         Try try;
+#if WINDOW
+        guard.is_told = 1;
+#endif
         take_in(&search, &guard, safeguard, &(Given){.measured = measured + index * SENSED});
         begin_search(&search);
         search.plan.count = 0;
@@ -43,6 +46,10 @@ void bound_over(const int *code, const float *constants, const Span *variables, 
     memcpy(region.span, variables, sizeof region.span);
     measure(&region);
     bound(code, constants, &region, results);
+}
+
+void bound_each(const int *code, const float *constants, int count, int width, const Span *variables, Form *results) {
+    EACH(index, count) bound_over(code, constants, variables + index * VARIABLES, results + index * width);
 }
 
 /* From any state and command in `box`, through one step of `periods` until `next` is in force. Each row of `found` is

@@ -13,7 +13,7 @@ from neuraldensity.base.errors import Unprovable
 from neuraldensity.compiled.toolchain import NoCompiler, cached_library
 from neuraldensity.proof.declared import Declared
 
-PARTS = "bounds", "tube", "scene", "checker", "guard", "planner", "guide", "search", "period"
+PARTS = "bounds", "tube", "scene", "checker", "estimator", "guard", "planner", "guide", "search", "period"
 # No contraction, so that it rounds as an export does.
 FLAGS = ["-std=c99", "-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"]
 HALTING_STEPS, STEERING_STEPS = 40, 192
@@ -76,6 +76,7 @@ def _library(sizes: tuple[tuple[str, int], ...]) -> ctypes.CDLL:
     library.run_batch.argtypes, library.run_batch.restype = [pointer], None
     library.judge_starts.argtypes = [pointer, whole, pointer, pointer]
     library.bound_over.argtypes = library.judge_plan.argtypes = [pointer] * 4
+    library.bound_each.argtypes = [pointer, pointer, whole, whole, pointer, pointer]
     library.map_step.argtypes = [pointer, whole, pointer, ctypes.c_float, *[pointer] * 3]
     library.allows.argtypes = [pointer] * 2
     return library
@@ -93,7 +94,7 @@ class Checker:
         if not 1 <= detail <= 16:
             raise Unprovable("its plans are damaged")
         self.detail, declared = detail, declared.sharing() if detail > 1 and may_share else declared
-        self.declared, self.plant, sizes = declared, Filled("Plant", declared.table()), declared.sizes()
+        self.declared, sizes = declared, declared.sizes()
         self.axes = sizes["STATES"] + sizes["INPUTS"]
         # Room for the arms of a few steps, in two halves of whole vectors.
         arms = 16 * detail * -(-(3 * sizes["STATES"] + 2 * sizes["INPUTS"] + sizes["PUSHES"]) // 4)
@@ -102,6 +103,9 @@ class Checker:
             "STEPS": STEERING_STEPS if has_feedback else HALTING_STEPS,
         }
         self.library = _library(tuple(self.sizes.items()))
+        self.plant = Filled("Plant", declared.table())
+        if declared.window:
+            self.plant = Filled("Plant", declared.table(*declared.window.proved(self._forms), has_feedback))
 
     def least_clearance(self, states: np.ndarray) -> np.ndarray:
         """Over a box of (states, 2) ends. Any scene is just within sight of the box's middle."""
@@ -124,6 +128,16 @@ class Checker:
             *(part.ctypes.data for part in (values[function], values["constants"], variables, forms))
         )
         return forms[:, :2]
+
+    def _forms(self, function: str, cells: np.ndarray) -> np.ndarray:
+        """A `Bounder` of window.py."""
+        values, count = self.plant.values, self.sizes["STATES" if function == "dynamics" else "OUTPUTS"]
+        pushes = np.c_[values["push_low"], values["push_high"]]
+        variables = floats(np.concatenate([cells, np.broadcast_to(pushes, (len(cells), *pushes.shape))], 1))
+        forms = floats(np.zeros((len(cells), count, 5 + variables.shape[1])))
+        code, constants = (values[name].ctypes.data for name in (function, "constants"))
+        self.library.bound_each(code, constants, len(cells), count, variables.ctypes.data, forms.ctypes.data)
+        return forms.astype(float)
 
     def allows(self, commands: np.ndarray) -> bool:
         """Whether a box of (inputs, 2) ends lies in the control set."""

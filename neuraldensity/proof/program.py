@@ -18,6 +18,8 @@ _NAMES = re.findall(r"enum {(.*?)}", Path(__file__).with_name("bounds.c").read_t
 OPERATIONS = [name.lower() for name in re.findall(r"\w+", _NAMES)]
 KEEPING_WHOLE = "add", "subtract", "multiply", "maximum", "minus", "where"
 MOST_POWER, MOST_INSTRUCTIONS = 64, 20_000
+UNIT = 2.0**-24
+"""Of rounding to float32."""
 
 
 class Instructions:

@@ -134,7 +134,7 @@ class Safeguard:
         that a backup on its way to rest would lose. A plain halt does no worse, and saves that network's flash."""
 
     def judge(self, measured: Any) -> Judged:
-        """For plants that start idle."""
+        """For plants that start idle. It takes whole states, as if any estimate had settled on them."""
         measured = floats(measured)
         found = floats(np.zeros((len(measured), 3 + self.checker.sizes["CONSTRAINTS"])))
 
@@ -167,8 +167,8 @@ class Guards:
         self.memory, inputs = np.zeros((count, safeguard.memory_size), np.float32), sizes["INPUTS"]
         if memory is not None:
             self.memory[:] = memory
-        self.rows = np.full((count, sizes["SENSED"] + 4 * inputs + 1), np.nan, np.float32)
-        columns = np.split(self.rows, np.cumsum([sizes["SENSED"], inputs, inputs, 1, inputs]), -1)
+        self.rows = np.full((count, sizes["OUTPUTS"] + 4 * inputs + 1), np.nan, np.float32)
+        columns = np.split(self.rows, np.cumsum([sizes["OUTPUTS"], inputs, inputs, 1, inputs]), -1)
         self.measured, self.desired, self.command, self.acted, self.rescue, self.applied = columns
         self.first_row = self.rows[:1].ravel()
         self.views = np.zeros(count * bool(safeguard.checker.declared.sights), VIEW)

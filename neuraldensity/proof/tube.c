@@ -1,6 +1,6 @@
 /* The states that the plant can reach under every disturbance, carried through time. */
 
-/* The plant as it was declared. Its states are the measured ones and then the actuators that lag. */
+/* The plant as it was declared. Its states are the problem's own and then the actuators that lag. */
 typedef struct {
     const int *dynamics, *clearance;
     const float *constants;
@@ -19,6 +19,11 @@ typedef struct {
     const int *pose; /* of a scene: the axes of x, y and any heading, or -1 */
     const float *sights; /* at which the distances to the map and to the movers are capped */
     float mover_speed, mover_error, top_speed;
+    /* Where not every state is measured. `error` is then that of the estimate. */
+    const int *measurement, *sources; /* NULL or the sensors' function; the state that each one simply reads, or -1 */
+    const float *noise, *leeway; /* each sensor's error, and the allowance that this includes */
+    const float *weights, *modelled; /* of window.py, and the spans in which its bounds hold */
+    const float *domain, *usual; /* spans; and the errors with which starts are judged, on which no proof rests */
 } Plant;
 
 /* A tube's rows are the states, the command in force, and the feedback that the next command will add. */
@@ -148,6 +153,13 @@ static void begin_region(Region *region, const Plant *plant, const Span *box) {
 static inline Span within_stops(const Plant *plant, int at, Span span) {
     const float floor = plant->floor[at], ceiling = plant->ceiling[at];
     return (Span){lower(higher(span.low, floor), ceiling), lower(higher(span.high, floor), ceiling)};
+}
+
+static inline int is_modelled(const Plant *plant, const Span *box) {
+    int is_in = 1;
+    EACH(at, WINDOW ? STATES : 0)
+        is_in &= plant->turn[at] > 0 || (box[at].low >= plant->modelled[2 * at] && box[at].high <= plant->modelled[2 * at + 1]);
+    return is_in;
 }
 
 /* What is known of one step: the states stay in `swept`, where the dynamics are `rates`. */

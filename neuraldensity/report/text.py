@@ -94,7 +94,9 @@ def proof_sentence(proof: Proof, has_scene: bool = False) -> str:
         otherwise = "A scene has no other safeguard." if has_scene else "The sampled shield and filter serve."
         return f"not proved, since {proof.reason}. {otherwise}"
     shares = f"{_percent(proof.supply_share)} of the supply and {_percent(proof.domain_share)} of the domain"
-    return f"proved from {shares}, of {proof.starts} starts each, for the filter and the shield of start()"
+    settling = f", once the estimate has had until t = {proof.settling:.3g}" if proof.settling else ""
+    text = f"proved from {shares}, of {proof.starts} starts each{settling}, for the filter and the shield of start()"
+    return f"{text}. It rests on {proof.premise}." if proof.premise else text
 
 
 def _percent(share: float | None) -> str:

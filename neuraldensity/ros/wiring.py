@@ -68,7 +68,7 @@ class Wiring:
     def of(cls, own: System, given: Mapping[str, Any]) -> "Wiring":
         """`given` has dotted names, as ROS parameters do. A scene's parts go by the problem's names for them."""
         left, ports, scene, inputs = dict(given), {}, own.scene, own.controls.size
-        for role, size in {"state": own.size, "command": inputs, "desired": inputs, "applied": inputs}.items():
+        for role, size in {"state": own.sensors.size, "command": inputs, "desired": inputs, "applied": inputs}.items():
             is_needed = role in ("state", "command") or (role == "desired" and own.is_filter_only)
             if is_needed or f"{role}.topic" in left:
                 ports[role] = _port(left, role, size)

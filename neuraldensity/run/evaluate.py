@@ -73,6 +73,8 @@ class FinishedRun:
     def supposing(self, changes: Mapping[str, Any]) -> "FinishedRun":
         trained_for = declared(own_of(self.model.system).problem)
         actual = trained_for.overridden(changes)
+        if actual.measured != trained_for.measured:
+            raise InputError("A controller takes the measurements that it was trained for. Train again for others.")
         return self if actual == trained_for else replace(self, actual=actual)
 
     @cached_property

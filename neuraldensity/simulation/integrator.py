@@ -8,6 +8,7 @@ from torch import Tensor
 
 from neuraldensity.compiled.special import shared
 from neuraldensity.definition.runge_kutta import Rate, combined, runge_kutta, stage_rates
+from neuraldensity.definition.sensors import Sensors
 from neuraldensity.definition.system import System
 from neuraldensity.simulation.arc import Arc
 
@@ -92,7 +93,7 @@ def anticipated(system: System, state: Tensor, rate: Tensor, duration: float) ->
     return system.confine(state.add(rate, alpha=lead)) if lead > 0 else state
 
 
-def displacement(system: System, start: Tensor, end: Tensor) -> Tensor:
+def displacement(system: System | Sensors, start: Tensor, end: Tensor) -> Tensor:
     """`end - start`, the short way round periodic axes."""
     change = end - start
     if not system.periodic:

@@ -154,6 +154,7 @@ def _responses(system: System, probes: dict[str, Tensor]) -> dict[str, Tensor]:
         "legacy controller": system.legacy(state).clone(),
         "cost": system.cost(state, control),
         "supply": torch.where(valid[:, None], starts, 0),
+        **({"measurement": system.sensors.read(state).clone()} if system.sensors.is_partial else {}),
     }
 
 

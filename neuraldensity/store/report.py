@@ -93,6 +93,10 @@ class Proof(Record):
     """Of the supply, and as many of the domain."""
     supply_share: float | None = optional()
     domain_share: float | None = optional()
+    settling: float | None = optional()
+    """Where states are estimated: the time that the backup had, undisturbed, before the shares were taken."""
+    premise: str | None = optional()
+    """What it rests on, besides the problem as it was written."""
     ending: str | None = optional()
     allowance: dict[str, float] = optional(dict)
     """What is added to each state's declared sensor error."""

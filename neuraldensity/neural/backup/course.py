@@ -45,7 +45,7 @@ class BackupCourse:
     def planner(self) -> Planner:
         """Raises `Unprovable`. Every rank makes the same choices, from the same random numbers."""
         self.driver.announce("backup")
-        declared = Declared(self.memory.hardware)
+        declared = Declared(self.memory.hardware, self.memory.bounds.settled)
         pool, trial = self._starts()
         halt = halting.halt(declared, halting.wary_sides(self.model), trial, self.horizon)
         found = [self._halting(halt, pool, trial)] if halting.is_a_stop(halt) and trial.supply_share(halt) else []
@@ -160,7 +160,7 @@ class BackupCourse:
         if not self._homes(declared, pool):
             return "no input holds the plant at a safe rest, so a plan has nowhere to end"
         hold = holds_for(declared, self.horizon)[0]
-        for share in SHARES * bool(declared.pushes.size or declared.sensor_error.any()):
+        for share in SHARES * bool(declared.pushes.size or declared.sensor_error.any() or declared.window):
             if any(home.plain_rests(hold).rests for home in self._homes(declared.scaled(share), pool)[:2]):
                 return f"no rest set bears the disturbances and the errors; one would bear {share:.0%} of them"
         return "no rest set was found, even without disturbances: some state may drift, with nothing to restore it"
