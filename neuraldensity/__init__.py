@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from neuraldensity.base.settings import TrainerSettings as TrainerSettings
     from neuraldensity.control.controller import Controller as Controller
     from neuraldensity.control.loading import load_controller as load_controller
+    from neuraldensity.definition.choice import Choice as Choice
     from neuraldensity.definition.imperfections import Imperfections as Imperfections
     from neuraldensity.definition.ordinary import RandomProcess as RandomProcess
     from neuraldensity.definition.ordinary import Recordings as Recordings
@@ -43,6 +44,7 @@ _MODULES = {
     "control.loading": ["load_controller"],
     "base.errors": ["InputError"],
     "evidence.characteristics": ["density_at"],
+    "definition.choice": ["Choice"],
     "definition.imperfections": ["Imperfections"],
     "definition.ordinary": ["RandomProcess", "Recordings"],
     "definition.problem": ["Problem", "State"],

@@ -55,7 +55,7 @@ class States:
 
     def commands(self, system: System, given: Any) -> np.ndarray:
         """A command for each state, clipped to the control set, in double precision. One serves a whole batch."""
-        return system.controls.project(torch.from_numpy(self.numbers(system.controls.size, given, "command"))).numpy()
+        return _members(system, self.numbers(system.controls.size, given, "command"))
 
     def numbers(self, size: int, given: Any, what: str) -> np.ndarray:
         count = len(self.batch)
@@ -97,13 +97,17 @@ class States:
 
     def exact_control(self, system: System, control: Tensor) -> np.ndarray:
         """Clipped again in double precision, since a limit rounded to float32 can lie outside the set."""
-        exact = system.controls.project(torch.from_numpy(control.numpy().astype(float))).numpy()
+        exact = _members(system, control.numpy().astype(float))
         if math.isnan(exact.sum()):
             state = self.batch[control.isnan().any(-1)][0]
             raise InputError(
                 f"The control is NaN at {system.describe(state)}. Check that the problem is defined there."
             )
         return exact
+
+
+def _members(system: System, points: np.ndarray) -> np.ndarray:
+    return system.controls.snap(system.controls.project(torch.from_numpy(points))).numpy()
 
 
 def _is_masked(given: Any) -> bool:

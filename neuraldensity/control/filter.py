@@ -8,6 +8,7 @@ from torch import Tensor
 
 from neuraldensity.compiled.special import only_where, repeated
 from neuraldensity.control.backup_check import LOST, VETO, BackupCheck
+from neuraldensity.control.shield import sendable
 from neuraldensity.definition.sets import Ball, Constant
 from neuraldensity.models.model import Model, Policy
 from neuraldensity.simulation import flow
@@ -53,7 +54,9 @@ class Filter:
         self.model, self.system, self.skip_passed, self.check = model, model.system, skip_passed, check
         self.period, self.setup = period or self.system.period, model.filtering
         self.recovers = recover
-        self.decays = [math.exp(-rate * self.period / self.setup.horizon) for rate in (EASING, EARLY_EASING)]
+        # An override by a choice costs the same however little was needed, so it comes as late as it can.
+        eases = not self.system.has_choice
+        self.decays = [eases * math.exp(-rate * self.period / self.setup.horizon) for rate in (EASING, EARLY_EASING)]
         self._weights, self._check = (
             Constant(input_units(self.system) ** 2),
             BackupCheck(model, self.setup, self.period),
@@ -63,12 +66,16 @@ class Filter:
         """The controls, and where they differ from the commands. Those must lie in the control set."""
         if not self.system.has_constraints:
             return desired, torch.zeros_like(desired[:, 0], dtype=torch.bool)
-        disturbance, ahead = self._worst(state, desired)
+        wanted = self.system.controls.snap(desired)
+        disturbance, ahead = self._worst(state, desired := self.system.sendable(state, wanted))
         floor = self._floor(reserve := self.reserve(state), ahead)
         acts, arguments = ~(ahead >= floor).all(-1), (state, desired, disturbance, ahead, floor)
         control, disturbance = self._where(acts, self._nearest, arguments, [desired, disturbance])
-        control = self._checked(state, control, disturbance, reserve) if self.check else control
-        return control, (control != desired).any(-1)
+        control = (
+            self._checked(state, sendable(self.model, state, control), disturbance, reserve) if self.check else control
+        )
+        control = sendable(self.model, state, control)
+        return control, (control != wanted).any(-1)
 
     def in_safe_set(self, state: Tensor) -> Tensor:
         """Where the learned reserves and the check both say that the backup holds."""

@@ -37,6 +37,10 @@ def safeguard_of(model: Model) -> Safeguard:
     )
     shield = Easing(SHIELD_BUFFER * scale, SHIELD_AMPLE * scale, units, brisk, brisk, 0)
     live = Easing(FILTER_BUFFER * scale, FILTER_AMPLE * scale, units, fast, slow, EARLY_SHARE)
+    if system.has_choice:  # an override costs the same however little was needed
+        shield, live = (easing._replace(ample=easing.buffer, fast=0, slow=0, share=0) for easing in (shield, live))
+    for easing in (shield, live) * system.reads_control:  # a limit on the input is met at once, and not approached
+        easing.ample[system.limits.felt] = easing.buffer[system.limits.felt]
     if own_of(system).scene:  # its guide eases in
         shield = live = Easing(SCENE_BUFFER * scale, SCENE_BUFFER * scale, units, 0, 0, 0)
     memory = memory_of(system)

@@ -38,6 +38,11 @@ def after_one_period(
     return function(flow.step(system, rows[0], rows[1], rows[2], system.period)).unflatten(0, shape)
 
 
+def sendable(model: Model, state: Tensor, control: Tensor) -> Tensor:
+    """A safeguard's blend goes on to the next choice on the backup's side."""
+    return model.system.sendable(state, control, model.backup(state) if model.system.has_choice else None)
+
+
 def shielded(model: Model, state: Tensor, control: Tensor, skip_passed: bool) -> Tensor:
     """`control` where the margin survives the period, else the first blend toward the backup for which it does.
 
@@ -104,7 +109,7 @@ def _blend(model: Model, state: Tensor, control: Tensor, rooms: Tensor) -> Tenso
     shortfall = -tried(share)[0, :, 1]
     share = share + (far[:, 0] - share) * ((shortfall - SLIP) / (2 * SLIP)).clamp(0, 1)
     share = torch.where(share > (most := _ramp(model, state, rooms)), most, share)
-    return model.system.controls.project(control + share[:, None] * toward)
+    return sendable(model, state, model.system.controls.project(control + share[:, None] * toward))
 
 
 def _ramp(model: Model, state: Tensor, rooms: Tensor) -> Tensor:

@@ -46,7 +46,9 @@ class Shortcut:
 
     @staticmethod
     def suits(system: System) -> bool:
-        return isinstance(system.controls, Box) and not system.periodic and not system.compile_obstacle
+        return isinstance(system.controls, Box) and not (
+            system.has_choice or system.periodic or system.compile_obstacle
+        )
 
     def __call__(
         self, guards: Guards, measurement: Any, desired: Any, applied: Any

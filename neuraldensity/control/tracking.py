@@ -92,7 +92,7 @@ class Tracker:
         )
         if model is not None:
             (control,) = only_where(is_unsure[:, 0] > 0, lambda state: [model.backup(state)], [belief], [control])
-            for command in map(system.controls.project, desired):
+            for command in (system.controls.snap(system.controls.project(part)) for part in desired):
                 choice = PASSED * self._rests_safely(model, belief, command).float()
                 control = torch.where(is_unsure > 0, control, command)
             choice = torch.where(is_unsure > 0, float(BACKED_UP), choice)
@@ -118,7 +118,7 @@ class Tracker:
         own, sluggish = self.own, self.memory.hardware.sluggish
         state, pushes = own.confine(belief[:, : own.size]), own.disturbances
         needed = (1 if self.memory.is_noisy else STILL_STANDOFF) * model.standoff
-        holds = [self.system.clearance(belief) >= needed]
+        holds = [self.system.clearance(belief, desired) >= needed]
         for side in (-1, 1):
             push = pushes.extreme(belief.new_full((len(belief), pushes.size), side))
             rate = own.stopped(state, own.dynamics(state, desired, push))

@@ -50,6 +50,7 @@ class Problem:
 
     states: Sequence[State]
     controls: Box | Ball
+    """A `Choice` is a kind of `Box`."""
     supply: Box | Ball | Region | ArrayLike | Tensor
     discount: float
     """κ, in 1 / time."""
@@ -77,7 +78,8 @@ class Problem:
         raise NotImplementedError
 
     def clearance(self, state: Tensor) -> Tensor:
-        """One signed distance for each constraint, (batch,) or (batch, constraints). Negative is danger."""
+        """One signed distance for each constraint, (batch,) or (batch, constraints). Negative is danger. It
+        may take the control too, as clearance(self, state, control)."""
         raise NotImplementedError
 
     def legacy(self, state: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import copy
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -84,6 +84,14 @@ class InputSet(ABC):
     def around(self, guess: Tensor) -> Tensor:
         """The extremes worth trying at each state, given a (batch, size) guess of the worst: (count, batch, size)."""
         return self.corners().to(guess)[:, None].expand(-1, guess.shape[0], -1)
+
+    def snap(self, points: Tensor, toward: Tensor | None = None) -> Tensor:
+        """Where only some members may be sent: the nearest of those, or the next on the way `toward` other points."""
+        return points
+
+    def mixed(self, function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+        """`function`, interpolated between the members that may be sent."""
+        return function(points)
 
     def opposite(self, points: Tensor) -> Tensor:
         """Their mirror images about the centre."""

@@ -1,6 +1,7 @@
 """A `Problem` with its optional parts filled in, so that no solver has to ask what was left out."""
 
 import copy
+import inspect
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -16,7 +17,9 @@ from neuraldensity.base.seeding import seeded
 from neuraldensity.compiled import fidelity
 from neuraldensity.compiled.special import shared
 from neuraldensity.compiled.stepper import Step, Stepper, unavailable
+from neuraldensity.definition.choice import Choice, Hull
 from neuraldensity.definition.imperfections import Imperfections
+from neuraldensity.definition.limits import Limits
 from neuraldensity.definition.problem import Problem, State, defines
 from neuraldensity.definition.runge_kutta import runge_kutta
 from neuraldensity.definition.scene import Scene
@@ -48,7 +51,11 @@ class System:
         self.scene = problem.scene if isinstance(problem.scene, Scene) else None
         self._measured = problem.imperfections.measured if isinstance(problem.imperfections, Imperfections) else ()
 
-        self.controls: InputSet = problem.controls
+        self.reads_control = self.has_constraints and not self.scene and _takes_two(problem.clearance)
+        """Whether the clearance does."""
+
+        self.controls: InputSet = problem.controls.hull if isinstance(problem.controls, Choice) else problem.controls
+        self.has_choice = isinstance(self.controls, Hull)
         # A fixed disturbance is part of the dynamics, and leaves nothing for an adversary to choose.
         free = None if self.has_fixed_disturbance else problem.disturbances
         self.disturbances: InputSet = free or Box([], [])
@@ -99,6 +106,7 @@ class System:
             state, control = self.domain.sample(3), self.controls.sample(3)
             disturbance = (self.problem.disturbances or self.disturbances).sample(3)
             arguments = {"dynamics": (state, control, disturbance), "cost": (state, control)}
+            arguments |= {"clearance": (state, control)} if self.reads_control else {}
             names = ["dynamics", "clearance", "legacy", "cost", "barrier", "fixed_disturbance"]
             return {
                 name: accepting_constants(self._method(self.problem, name), *arguments.get(name, [state]))
@@ -116,7 +124,25 @@ class System:
             is_stray = getattr(result, "requires_grad", False) and not any(part.requires_grad for part in arguments)
             return result.detach() if is_stray else result
 
-        return with_fixed_weights
+        def between_choices(state: Tensor, control: Tensor, *rest: Tensor) -> Tensor:
+            return self.controls.mixed(lambda member: with_fixed_weights(state, member, *rest), control)
+
+        takes_control = name in ("dynamics", "cost") or (name == "clearance" and self.reads_control)
+        return between_choices if takes_control and isinstance(problem.controls, Choice) else with_fixed_weights
+
+    @cached_property
+    def limits(self) -> Limits:
+        """Only if the clearance `reads_control`."""
+        return Limits(self)
+
+    def within_limits(self, state: Tensor, control: Tensor) -> Tensor:
+        return self.limits.within(state, control) if self.reads_control else control
+
+    def sendable(self, state: Tensor, control: Tensor, toward: Tensor | None = None) -> Tensor:
+        """The input that is sent for a `control` of the set: one of any choices, that keeps any limits."""
+        chosen = self.controls.snap(control, toward)
+        within = self.within_limits(state, chosen)
+        return self.controls.snap(within, 2 * within - chosen) if self.reads_control else chosen
 
     @cached_property
     def sensors(self) -> Sensors:
@@ -138,6 +164,7 @@ class System:
     @in_float32()
     def compile_obstacle(self) -> str | None:
         """Why the problem's runs stay in torch, if they do. Its functions are tried on the domain and the supply."""
+        _ = self.reads_control and self.limits  # its samples cannot be taken within a trace
         if reason := unavailable():
             return reason
         with seeded("compiled problem"), torch.inference_mode(False):
@@ -145,7 +172,7 @@ class System:
             control, disturbance = self.controls.sample(len(state)), self.disturbances.sample(len(state))
         trials: dict[str, tuple[Callable[..., Tensor], list[Tensor]]] = {
             "dynamics": (self.dynamics, [state, control, disturbance]),
-            "clearance": (self.clearance, [state]),
+            "clearance": (self.clearance, [state, *[control] * self.reads_control]),
             "legacy": (self.legacy, [state]),
             "cost": (self.cost, [state, control]),
             "barrier": (self.barrier, [state]),
@@ -169,9 +196,16 @@ class System:
         return columns(self.functions["fixed_disturbance"](state))
 
     @shared
-    def clearance(self, state: Tensor) -> Tensor:
-        """(batch, constraints). A scene's distances may follow the states."""
+    def clearance(self, state: Tensor, control: Tensor | None = None) -> Tensor:
+        """(batch, constraints). A scene's distances may follow the states. Without `control` it is the best one's."""
+        if self.reads_control:
+            return (
+                self._best_clearance(state) if control is None else columns(self.functions["clearance"](state, control))
+            )
         return columns(self.functions["clearance"](state)) if self.has_constraints else state[:, :0]
+
+    def _best_clearance(self, state: Tensor) -> Tensor:
+        return self.limits.best_clearance(state)
 
     def barrier(self, state: Tensor) -> Tensor:
         return columns(self.functions["barrier"](state))
@@ -180,13 +214,14 @@ class System:
     def legacy(self, state: Tensor) -> Tensor:
         """The legacy control, or the middle of the control set where there is no legacy controller."""
         if self.has_legacy:
-            return self.controls.project(columns(self.functions["legacy"](state)))
-        return self.controls.center.like(state).expand(state.shape[0], -1)
+            return self.controls.snap(self.controls.project(columns(self.functions["legacy"](state))))
+        return self.controls.snap(self.controls.center.like(state).expand(state.shape[0], -1))
 
     def cost(self, state: Tensor, control: Tensor) -> Tensor:
         if self.has_cost:
             return self.functions["cost"](state, control)
-        return (control - self.legacy(state)).square().sum(-1)
+        legacy = self.legacy(state)
+        return self.controls.mixed(lambda member: (member - legacy).square().sum(-1), control)
 
     def confine(self, state: Tensor) -> Tensor:
         """Stop at the ends of saturating axes and wrap periodic ones."""
@@ -204,6 +239,8 @@ class System:
         """The same system with the functions of another instance of its problem."""
         twin = copy.copy(self)
         twin.problem = problem
+        if self.reads_control:
+            twin.limits = self.limits.of(twin)
         twin.functions = {name: in_form_of(own, self._method(problem, name)) for name, own in self.functions.items()}
         return twin
 
@@ -279,6 +316,14 @@ def axis_labels(inputs: InputSet, fallback: str) -> list[str]:
     return [f"{name} [{unit}]" if unit else name for name, unit in pairs]
 
 
+def _takes_two(function: Callable[..., Tensor]) -> bool:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    return sum(one.default is one.empty and one.kind <= one.POSITIONAL_OR_KEYWORD for one in parameters) == 2
+
+
 def _check_declarations(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"Expected an instance of a Problem subclass, such as MyProblem(), not {problem!r}.")
@@ -297,6 +342,8 @@ def _check_declarations(problem: Problem) -> None:
             raise InputError(f"{name}.{attribute} is {number!r}. Make it a positive number.")
     if not isinstance(problem.controls, InputSet) or not isinstance(problem.disturbances, InputSet | None):
         raise InputError(f"{name}.controls and .disturbances must each be a Box or a Ball.")
+    if isinstance(problem.disturbances, Choice) or isinstance(problem.supply, Choice):
+        raise InputError(f"Only {name}.controls can be a Choice. Give the Box around it.")
     if problem.controls.is_point:
         raise InputError(f"{name}.controls leaves the controller no choice. Widen the set.")
     if not defines(problem, "dynamics"):

@@ -45,7 +45,14 @@ def _parameters(system: System) -> str:
 
 def _inputs(inputs: InputSet, fallback: str) -> Extent:
     low, high = ((inputs.center.exact + side * inputs.radius.exact).tolist() for side in (-1, 1))
-    return _extent(type(inputs).__name__.lower(), input_names(inputs, fallback), inputs.units, low, high)
+    listed = "; ".join(", ".join(f"{value:g}" for value in axis) or "any" for axis in getattr(inputs, "values", ()))
+    return _extent(
+        f"choice of {listed}" if listed else type(inputs).__name__.lower(),
+        input_names(inputs, fallback),
+        inputs.units,
+        low,
+        high,
+    )
 
 
 def _extent(shape: str, *columns: Any) -> Extent:

@@ -123,7 +123,7 @@ class Barrier:
         condition = state, self._disturbances(state, legacy), floor
         active = ~(self._slack(legacy[None], *condition)[0].amin(-1) >= 0)
         control, infeasible = only_where(active, self._solve, [legacy, *condition], [legacy, torch.zeros_like(active)])
-        return control, infeasible
+        return self.system.sendable(state, control, 2 * control - legacy), infeasible
 
     def _floor(self, now: Tensor, decay: Tensor) -> Tensor:
         """Within the buffer the barrier need only hold. Asking it to rise where it cannot is what chatters at rest."""

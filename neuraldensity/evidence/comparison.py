@@ -121,8 +121,8 @@ def _entry(system: System, runs: flow.Runs, rows: slice) -> Contender:
     example = Course(
         times=runs.times[shown].tolist(),
         states=states[:, : system.own.size].tolist(),
-        controls=runs.controls[shown, rows][:, 0].tolist(),
-        clearance=least(system.clearance(states)).tolist(),
+        controls=(controls := runs.controls[shown, rows][:, 0]).tolist(),
+        clearance=least(system.clearance(states, controls)).tolist(),
     )
     return Contender(
         cost=cost[1:].mean().item(),

@@ -165,7 +165,7 @@ def _spans(ticks: np.ndarray, flagged: Tensor) -> list[str]:
 
 def _entry(system: System, runs: flow.Runs) -> Replayed:
     states, controls = runs.states[:, 0], runs.controls[:, 0]
-    clearance = least(system.clearance(states))
+    clearance = least(system.clearance(states, controls))
     jerk = (controls.diff(dim=0, prepend=controls[:1]) / system.period).norm(dim=-1)
     effort = torch.stack([system.cost(states, controls), jerk])
     stride = max(1, len(states) // PLOT_SAMPLES)

@@ -144,7 +144,7 @@ class NeuralModel(Model):
         return self.system.clearance(state) - lost * self.clearance_scale.like(state)
 
     def solved_control(self, state: Tensor) -> Tensor:
-        return self.policy_of(self.view(state))
+        return self._sent(state, self.policy_of(self.view(state)))
 
     def policy_of(self, view: View) -> Tensor:
         return self.corrected(view.state, self.correction_of(view))
@@ -154,11 +154,16 @@ class NeuralModel(Model):
         return self.networks["policy"].forward(view.features)
 
     def corrected(self, state: Tensor, correction: Tensor) -> Tensor:
-        return self._input("policy", correction, self.system.legacy(state), self.system.controls)
+        system = self.system
+        return system.within_limits(state, self._input("policy", correction, system.legacy(state), system.controls))
 
     @shared
     def backup(self, state: Tensor) -> Tensor:
-        return self.backup_of(self.backup_outputs(state), state)
+        return self._sent(state, self.backup_of(self.backup_outputs(state), state))
+
+    def _sent(self, state: Tensor, control: Tensor) -> Tensor:
+        """Training may switch between choices within a period."""
+        return self.system.sendable(state, control) if self.system.has_choice else control
 
     def backup_outputs(self, state: Tensor) -> Tensor:
         return self.networks["backup"].forward(self.encode(state))
@@ -168,7 +173,7 @@ class NeuralModel(Model):
         inputs, base = self.system.controls, self.system.legacy(state)
         outputs, fade = outputs.chunk(2, -1)
         base = torch.addcmul(base, fade, inputs.center.like(base) - base)
-        return self._input("backup", outputs, base, inputs)
+        return self.system.within_limits(state, self._input("backup", outputs, base, inputs))
 
     def adversary(self, state: Tensor) -> Tensor:
         return self.disturbance_of("adversary", self.encode(state))

@@ -38,6 +38,7 @@ class Design(Problem):
         self._errors, self._threats = (Constant(error.diag()[axes]) for axes in (moving, threatening))
         gains = hardware.gain.radius.exact.nonzero()[:, 0].tolist()
         self._gains = Constant(hardware.gain.radius.exact.diag()[gains])
+        self._gain_corners = Constant(hardware.gain.corners())
         self._widths = [own.disturbances.size, len(moving), len(gains), len(self._ends)]
 
         names, sweep = input_names(inputs, "control"), (2 * inputs.radius.exact / hardware.rate.exact)
@@ -62,6 +63,7 @@ class Design(Problem):
             self.example_start = memory.first_belief(torch.tensor([problem.example_start]).float())[0].tolist()
         optional = {"clearance": own.has_constraints, "legacy": own.has_legacy, "cost": own.has_cost}
         vars(self).update({name: getattr(self, f"_{name}") for name, is_defined in optional.items() if is_defined})
+        vars(self).update({"clearance": self._clearance_under} if own.reads_control else {})
 
     def dynamics(self, state: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
         own, hardware = self.own, self.hardware
@@ -82,14 +84,21 @@ class Design(Problem):
     def _plain(self, state: Tensor) -> Tensor:
         return self.own.confine(state[:, : self.own.size])
 
-    def _clearance(self, state: Tensor) -> Tensor:
+    def _clearance(self, state: Tensor, *applied: Tensor) -> Tensor:
         """Each error takes what it would take alone."""
         state, clearance = state[:, : self.own.size], self._least_clearance
-        left = plain = clearance(self.own.confine(state))
+        left = plain = clearance(self.own.confine(state), *applied)
         for error in self._threats.like(state):
-            worse = torch.minimum(*(clearance(self.own.confine(state + side)) for side in (error, -error)))
+            worse = torch.minimum(*(clearance(self.own.confine(state + side), *applied) for side in (error, -error)))
             left = left - (plain - worse).relu()
         return left
+
+    def _clearance_under(self, state: Tensor, control: Tensor) -> Tensor:
+        applied = list(control.unbind(-1))
+        for at, actuator in zip(self.hardware.sluggish, state[:, self.own.size :].T, strict=True):
+            applied[at] = actuator
+        gains = self._gain_corners.like(state)
+        return torch.stack([self._clearance(state, gain * torch.stack(applied, -1)) for gain in gains]).amin(0)
 
     def _legacy(self, state: Tensor) -> Tensor:
         return self.own.legacy(self._plain(state))
@@ -101,7 +110,7 @@ class Design(Problem):
     def _axes_that_matter(self, error: Tensor) -> tuple[list[int], list[int]]:
         """Those whose error changes the dynamics, and those whose error changes the clearance."""
         state, *inputs = _probes(self.own)
-        functions = (lambda at: self._middle.dynamics(at, *inputs)), self._least_clearance
+        functions = (lambda at: self._middle.dynamics(at, *inputs)), lambda at: self._least_clearance(at, inputs[0])
         moving, threatening = (
             [
                 at

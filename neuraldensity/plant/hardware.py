@@ -57,7 +57,7 @@ class Hardware:
         self.sluggish = ((self.lag.exact > 0) | self.rate.exact.isfinite()).nonzero()[:, 0].tolist()
         """The inputs whose actuator is a state."""
         zero = torch.zeros_like(inputs.center.exact)
-        self.idle = Constant(zero if inputs.project(zero).equal(zero) else inputs.center.exact)
+        self.idle = Constant(inputs.snap(zero if inputs.project(zero).equal(zero) else inputs.center.exact))
         """What is pending, and what the actuators hold, at the start."""
 
     def usual_traits(self, like: Tensor) -> Traits:
@@ -152,18 +152,30 @@ class Motion(Derived):
         self._middle = parameters.middle
         if not is_usual:
             parameters.prepare()
-        clearance = (lambda state: parameters.clearance(state[:, :-1])) if own.has_constraints else None
+        clearance = self._under if own.reads_control else self._best_clearance if own.has_constraints else None
         super().__init__(outline(own, 1, dynamics=self._rate, clearance=clearance, legacy=own.legacy), own)
 
     def _rate(self, state: Tensor, inputs: Tensor, disturbance: Tensor) -> Tensor:
-        command, start, lag, gain, point = inputs.split([*[self.controls.size] * 4, self.hardware.point_size], -1)
-        arguments = state[:, :-1], gain * self.hardware.actuator_after(start, command, lag, state[:, -1:]), disturbance
+        arguments, point = (
+            (state[:, :-1], self._applied(state, inputs), disturbance),
+            inputs[:, 4 * self.controls.size :],
+        )
         rate = (
             self._middle.dynamics(*arguments)
             if self._is_usual
             else self.hardware.parameters.dynamics(*arguments, point)
         )
         return torch.cat([rate, torch.ones_like(state[:, :1])], -1)
+
+    def _applied(self, state: Tensor, inputs: Tensor) -> Tensor:
+        command, start, lag, gain, _ = inputs.split([*[self.controls.size] * 4, self.hardware.point_size], -1)
+        return gain * self.hardware.actuator_after(start, command, lag, state[:, -1:])
+
+    def _best_clearance(self, state: Tensor) -> Tensor:
+        return self.hardware.parameters.clearance(state[:, :-1])
+
+    def _under(self, state: Tensor, inputs: Tensor) -> Tensor:
+        return self.hardware.parameters.clearance(state[:, :-1], self._applied(state, inputs))
 
     def through(
         self, state: Tensor, actuator: Tensor, holds: Sequence[tuple[float, Tensor]], push: Tensor, traits: Traits

@@ -55,7 +55,8 @@ class Observer(Memory):
 
     def hopeful_belief(self, state: Tensor) -> Tensor:
         """That of which `state` is the worst case. So a start counts as lost only if it really is."""
-        return self.first_belief(state - self._lean.like(state) * self._settled.like(state))
+        shift = self._lean.like(state) * self._settled.like(state)
+        return self.first_belief(state) - torch.nn.functional.pad(shift, (0, len(self.hardware.sluggish)))
 
     def observe(self, memory: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
         known = self._corrected(self.recalled(memory), measured)

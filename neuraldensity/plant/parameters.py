@@ -69,9 +69,9 @@ class Parameters:
             rate = torch.where(nearest == index, other.dynamics(state, control, disturbance), rate)
         return rate
 
-    def clearance_at(self, state: Tensor, point: Tensor) -> Tensor:
+    def clearance_at(self, state: Tensor, point: Tensor, *control: Tensor) -> Tensor:
         """Of one row. The box must be `is_continuous`."""
-        return (self._with_tensors(point[0]) if self.ranges else self.own).clearance(state)
+        return (self._with_tensors(point[0]) if self.ranges else self.own).clearance(state, *control)
 
     def prepare(self) -> None:
         """Does the scans, which cannot be done within a trace."""
@@ -117,20 +117,20 @@ class Parameters:
         return torch.tensor([points[at] for at in chosen], dtype=torch.float32), [self.at(points[at]) for at in chosen]
 
     @cached_property
-    def clearance(self) -> Callable[[Tensor], Tensor]:
+    def clearance(self) -> Callable[..., Tensor]:
         """The least anywhere in the box."""
         return self.least_clearance(self._tightest)
 
-    def least_clearance(self, tightest: Sequence[Point]) -> Callable[[Tensor], Tensor]:
+    def least_clearance(self, tightest: Sequence[Point]) -> Callable[..., Tensor]:
         """At the landmarks and at those points."""
-        states, kept = self._probes[0], list[tuple[System, Tensor]]()
+        kept = list[tuple[System, Tensor]]()
         for variant in map(self.at, [*self.landmarks, *tightest]):
-            found = variant.clearance(states)
+            found = variant.clearance(*self._probes[:2])
             if not any(found.equal(other) for _, other in kept):
                 kept.append((variant, found))
         if len(kept) == 1:
             return kept[0][0].clearance
-        return lambda state: torch.stack([variant.clearance(state) for variant, _ in kept]).amin(0)
+        return lambda *given: torch.stack([variant.clearance(*given) for variant, _ in kept]).amin(0)
 
     def outline(self) -> Outline:
         return Outline([self._extremes(axis) for axis in range(self.size)], self._tightest)
@@ -162,7 +162,7 @@ class Parameters:
 
     @torch.no_grad()
     def _effects(self, variant: System) -> tuple[Tensor, Tensor]:
-        return variant.dynamics(*self._probes), variant.clearance(self._probes[0])
+        return variant.dynamics(*self._probes), variant.clearance(*self._probes[:2])
 
     def _effects_at(self, points: Sequence[Point]) -> tuple[Tensor, Tensor]:
         """The dynamics and the clearances, each (points, probes, columns)."""

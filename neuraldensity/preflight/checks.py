@@ -68,7 +68,7 @@ def _check_functions(system: System) -> None:
     state, control, disturbance = _probes(system)
     signatures: dict[str, tuple[dict[str, Tensor], int | None]] = {
         "dynamics": ({"state": state, "control": control, "disturbance": disturbance}, system.size),
-        "clearance": ({"state": state}, None),
+        "clearance": ({"state": state, **({"control": control} if system.reads_control else {})}, None),
         "legacy": ({"state": state}, system.controls.size),
         "cost": ({"state": state, "control": control}, 0),
         "barrier": ({"state": state}, None),
@@ -247,8 +247,8 @@ def _check_scene(system: System) -> None:
             "A problem with a scene is a filter for live commands. Define clearance, and neither legacy nor cost; "
             "driver(self, state, target) can stand in for the commands."
         )
-    if system.sensors.is_partial:
-        raise InputError("A problem with a scene needs every state. Leave out imperfections.measured.")
+    if system.sensors.is_partial or system.has_choice:
+        raise InputError("A problem with a scene needs every state measured, and controls that are a Box or a Ball.")
     *position, heading = scene.pose(system.names)
     if any(system.states[axis].kind == "periodic" for axis in position):
         raise InputError("A scene's position cannot be periodic. Make those states open.")

@@ -25,10 +25,12 @@ def doubts_about(system: System) -> list[str]:
         )
     if not isinstance(system.problem.imperfections, Imperfections | None):
         found.append("`imperfections` is ignored, since it is not made by neuraldensity.Imperfections(...).")
+    if callable(vars(type(system.problem)).get("measurement")) and "measurement" not in system.functions:
+        found.append("`measurement` is ignored, since imperfections.measured does not name its columns.")
     for name in _unfelt_controls(system):
         found.append(
-            f"No gradient flows from dynamics to {name}, so training cannot learn to use it. If it switches, write the "
-            "switch as a steep ramp, as in (10 * control).clamp(-1, 1)."
+            f"No gradient flows from dynamics to {name}, so training cannot learn to use it. If it is on or off, or "
+            "a gear, declare its values, as in controls = Choice([-1, 1])."
         )
     ranges = system.controls.radius.exact[system.controls.radius.exact > 0]
     if system.has_legacy and not system.has_cost and ranges.max() > UNLIKE_INPUTS * ranges.min():

@@ -14,6 +14,7 @@ typedef struct {
     int count, cycle;
     const float *steps; /* count x cycle of them */
     const float *swept; /* count x STATES spans */
+    const float *commands; /* count x INPUTS spans, which their commands keep to */
     const float *conditions; /* AXES weights, and the span that their product with (row - reference) must lie in */
     const int *first; /* each rest's first condition, and the end of the last */
     const float *fading; /* NULL, or for each axis of a halt: how near 0 it must be, and how far it can then move */
@@ -162,7 +163,7 @@ static Step rest_step(const Rests *rests, int rest, int phase) {
     return step;
 }
 
-/* For ever, so that a mover may be anywhere. */
+/* Of a box of states and commands. It is for ever, so that a mover may be anywhere. */
 static int is_clear_in(const Check *check, const Span *box) {
     Region region;
     Form found[CONSTRAINTS];
@@ -225,7 +226,7 @@ static int sense(Check *check, const Step *step) {
 static int comes_to_rest(Check *check, const Rests *rests, int rest, const float *shift) {
     const Plant *plant = check->plant;
     Step step = rest_step(rests, rest, 0);
-    Span swept[AXES] = {{0, 0}};
+    Span swept[AXES];
     EACH(at, STATES) {
         const float *own = rests->swept + 2 * (rest * STATES + at), turn = plant->turn[at];
         const int is_turned = turn > 0 && shift[at] == turn * rintf(shift[at] / turn);
@@ -236,6 +237,7 @@ static int comes_to_rest(Check *check, const Rests *rests, int rest, const float
         if (!(doubt_now(check, at) <= plant->allowance[at])) return ENDLESS;
         step.reference[at] += shift[at];
     }
+    memcpy(swept + STATES, rests->commands + 2 * rest * INPUTS, INPUTS * sizeof(Span));
     if (!check->trail.is_clear || !is_clear_in(check, swept) || !is_modelled(plant, swept)) return UNCLEAR;
     /* With delay the tube must go on while the command is on its way, and may be needed again as it is. */
     Check trial = *check;

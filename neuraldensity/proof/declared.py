@@ -87,21 +87,25 @@ class Declared:
         self._measurement = self.program.code(self._sections[2]) if self.own.sensors.function else None
 
     def dynamics(self, state: Tensor, control: Tensor, pushes: Tensor) -> Tensor:
-        own, hardware = self.own, self.hardware
-        push, gains, point, _ = self._parts(pushes)
-        applied, motions = list(control.split(1, -1)), []
-        for at, actuator in zip(self.actuated, state[:, own.size :].T, strict=True):
-            motions.append((applied[at] - actuator[:, None]) / float(hardware.lag.exact[at]))
-            applied[at] = actuator[:, None]
-        for at, usual in enumerate(hardware.gain.center.exact.tolist()):
-            applied[at] = applied[at] * (gains[:, [self._gains.index(at)]] if at in self._gains else usual)
-        rate = hardware.parameters.dynamics(state[:, : own.size], torch.cat(applied, -1), push, point)
+        own, hardware, (push, gains, point, _) = self.own, self.hardware, self._parts(pushes)
+        pairs = zip(self.actuated, state[:, own.size :].T, strict=True)
+        motions = [(control[:, at] - actuator)[:, None] / float(hardware.lag.exact[at]) for at, actuator in pairs]
+        rate = hardware.parameters.dynamics(state[:, : own.size], self._applied(state, control, gains), push, point)
         return torch.cat([rate, *motions], -1)
 
-    def clearance(self, state: Tensor, pushes: Tensor) -> Tensor:
+    def clearance(self, state: Tensor, control: Tensor, pushes: Tensor) -> Tensor:
         """Of one row."""
-        _, _, point, distances = self._parts(pushes)
-        return self.hardware.parameters.clearance_at(torch.cat([state[:, : self.own.size], distances], -1), point)
+        _, gains, point, distances = self._parts(pushes)
+        seen = torch.cat([state[:, : self.own.size], distances], -1)
+        return self.hardware.parameters.clearance_at(seen, point, self._applied(state, control, gains))
+
+    def _applied(self, state: Tensor, control: Tensor, gains: Tensor) -> Tensor:
+        applied = list(control.split(1, -1))
+        for at, actuator in zip(self.actuated, state[:, self.own.size :].T, strict=True):
+            applied[at] = actuator[:, None]
+        for at, usual in enumerate(self.hardware.gain.center.exact.tolist()):
+            applied[at] = applied[at] * (gains[:, [self._gains.index(at)]] if at in self._gains else usual)
+        return torch.cat(applied, -1)
 
     def _parts(self, pushes: Tensor) -> tuple[Tensor, ...]:
         widths = [self.own.disturbances.size, len(self._gains), self.hardware.parameters.size, len(self.sights)]
@@ -131,7 +135,7 @@ class Declared:
         """The fields of `Plant` in tube.c. A window's `weights`, and their errors, need a checker for their proof."""
         inputs, scene, sensors = self.own.controls, self.own.scene, self.own.sensors
         cells, movers = (scene.map, scene.movers) if scene else (None, None)
-        errors = np.zeros(self.own.size) + estimated
+        errors, values = np.zeros(self.own.size) + estimated, getattr(inputs, "values", [])
         for source, own in zip(sensors.sources, self.sensor_error, strict=True):
             errors[source] = own if source >= 0 else errors[source]
         # Without feedback the prediction's own box may serve better than the window.
@@ -170,6 +174,8 @@ class Declared:
             "input_low": inputs.low.exact.numpy() if isinstance(inputs, Box) else low,
             "input_high": inputs.high.exact.numpy() if isinstance(inputs, Box) else high,
             "idle": self.hardware.idle.exact.numpy(),
+            "choices": [value for axis in values for value in axis] or None,
+            "first_choice": np.cumsum([0, *map(len, values)]) if values else None,
             "actuated": self.actuated,
             "decay": self._decay(),
             "is_ball": isinstance(inputs, Ball),
@@ -231,10 +237,11 @@ class Declared:
         """With its parameters as tensors, the problem must have the clearance that it has with numbers."""
         parameters = self.hardware.parameters
         with seeded("declared"):
-            states = self.own.domain.sample(16)
+            states, controls = self.own.domain.sample(16), self.own.controls.sample(16)
         for point in parameters.landmarks * bool(parameters.ranges):
-            found = torch.cat([parameters.clearance_at(state[None], torch.tensor([point]).float()) for state in states])
-            wanted = parameters.at(point).clearance(states)
+            rows, share = zip(states.split(1), controls.split(1), strict=True), torch.tensor([point]).float()
+            found = torch.cat([parameters.clearance_at(state, share, control) for state, control in rows])
+            wanted = parameters.at(point).clearance(states, controls)
             if not ((found - wanted).abs() <= 1e-5 * wanted.abs().amax(0)).all():
                 raise Unprovable("the clearance uses an uncertain parameter outside torch")
 
@@ -257,7 +264,7 @@ class Declared:
             with tracing(for_bounds=True) as tracer:
                 functions = (
                     self.dynamics,
-                    lambda state, control, pushes: self.clearance(state, pushes),
+                    self.clearance,
                     lambda state, control, pushes: self.own.sensors.read(state[:, : self.own.size]),
                 )
                 return [routine_of(tracer, lambda *row, f=function: [f(*row)], given)[0] for function in functions]

@@ -76,10 +76,11 @@ static void guard_command(Search *search, const Given *given, const float *wante
 }
 
 /* Without a plan to go by: whether the measurement is beyond the domain, or in danger. */
-static int is_astray(Search *search) {
+static int is_astray(Search *search, const float *command) {
     const Backup *backup = search->planner.backup;
-    Span seen[STATES];
+    Span seen[AXES];
     int is_beyond = 0;
+    EACH(at, INPUTS) seen[STATES + at] = around(command[at], 0);
     EACH(at, STATES) {
         const float own = search->guard->seen[at], scaled = (own - backup->middle[at]) * backup->scale[at];
         is_beyond |= at < SENSED && search->check.plant->turn[at] == 0 && fabsf(scaled) > 2.0001f;
@@ -103,7 +104,7 @@ static int safeguard_step(Guard *guard, const Safeguard *safeguard, int mode, co
         begin_search(&search);
         go_blind(&search);
     } else if (mode == PASSING) {
-        guard->is_proved = guard->is_adrift = 0, is_outside = is_astray(&search);
+        guard->is_proved = guard->is_adrift = 0, is_outside = is_astray(&search, wanted);
         memcpy(command, wanted, sizeof wanted);
     } else {
         search.easing = safeguard->easing[mode];

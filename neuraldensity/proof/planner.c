@@ -45,6 +45,14 @@ static inline const float *layer(float *restrict out, const float *in, const flo
     return weights + (inputs + 1) * outputs;
 }
 
+static float nearest_choice(const Plant *plant, int at, float input) {
+    const int first = plant->first_choice[at], end = plant->first_choice[at + 1];
+    float found = first < end ? plant->choices[first] : input;
+    for (int next = first + 1; next < end; next++)
+        if (input > 0.5f * (plant->choices[next - 1] + plant->choices[next])) found = plant->choices[next];
+    return found;
+}
+
 /* Into the inputs that leave room for `feedback`, if there is any. */
 static void limit(float *input, const Plant *plant, const Span *feedback) {
     float square = 0, mixed = 0, reserved = 0;
@@ -54,6 +62,7 @@ static void limit(float *input, const Plant *plant, const Span *feedback) {
         const float offset = input[at] - middle_of(limits);
         const float room = feedback && size_of(feedback[at]) > 0 ? size_of(feedback[at]) + SUMMED * size_of(limits) : 0;
         if (!plant->is_ball) input[at] = clamped(input[at], limits.low + room, limits.high - room);
+        if (plant->choices) input[at] = nearest_choice(plant, at, input[at]);
         square += offset * offset, mixed += fabsf(offset) * room, reserved += room * room;
     }
     if (!plant->is_ball || square + 2 * mixed + reserved <= radius * radius * (1 + 2e-6f)) return;

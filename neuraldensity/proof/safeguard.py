@@ -85,6 +85,7 @@ class Rests:
                 "cycle": shape[0],
                 "steps": [rest.steps for rest in self.kept],
                 "swept": [certificate.swept for certificate in certificates],
+                "commands": [_commands_of(rest, size) for rest in self.kept] if has_feedback else None,
                 "conditions": np.concatenate([certificate.conditions for certificate in certificates]),
                 "first": np.cumsum([0, *(len(certificate.conditions) for certificate in certificates)]),
                 "fading": fading,
@@ -112,7 +113,7 @@ class Safeguard:
         networks = {"weights": count, "guide": (cues + 1) * GUIDE_WIDTH + (GUIDE_WIDTH + 1) * (GUIDE_WIDTH + inputs)}
         shapes |= {name: (length,) for name, length in networks.items() if getattr(planner, name) is not None}
         _require_shapes(shapes, planner)
-        if not 1 <= planner.pieces <= 1024:
+        if not 1 <= planner.pieces <= 1024 or (planner.has_feedback and declared.own.has_choice):
             raise Unprovable("its plans are damaged")
         self.rests = rests = rests or Rests(checker, planner.rests)
         swept = np.array([certificate.swept for certificate in rests.certificates])
@@ -189,6 +190,10 @@ class Guards:
     def _batch(self, first: int, count: int, mode: int = PASSING) -> _Rows:
         places = (part[first:].ctypes.data if len(part) else None for part in (self.memory, self.rows, self.views))
         return _Rows(self.safeguard.address, *places, mode, count)
+
+
+def _commands_of(rest: Rest, states: int) -> np.ndarray:
+    return np.c_[rest.boxes[:, states:, 0].min(0), rest.boxes[:, states:, 1].max(0)]
 
 
 def _in_parts(part: Any, count: int) -> None:

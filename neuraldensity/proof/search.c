@@ -112,7 +112,7 @@ static int narrow(Search *search, Try *try, Try *bad, Try *good) {
 static void bisect(Search *search, Try *bad, Try *good) {
     int is_straight = good->slack > -0.1f * bad->slack;
     for (int turn = 0; turn <= (DISTANCES > 0 ? 2 : BISECTIONS) && search->check.work > 0; turn++) {
-        const int is_graded = bad->verdict != ENDLESS && bad->slack < 0;
+        const int is_graded = bad->verdict != ENDLESS && bad->slack < 0 && !search->check.plant->choices;
         const int interpolates = is_graded && (is_straight || turn == BISECTIONS);
         const float fall = good->slack - bad->slack, mean = 0.5f * (good->slack + bad->slack);
         const float share = interpolates ? lower(1, 0.002f - bad->slack / fall) : 0.5f;
@@ -180,8 +180,9 @@ static int holds_still(const Search *search, const float *command, float share) 
  * creep unseen, so it must be clear by twice what is unknown. */
 static int rests_safely(const Search *search, const float *command) {
     const Span *known = search->guard->known;
-    Span wide[STATES];
+    Span wide[AXES];
     EACH(at, STATES) wide[at] = padded(known[at], 0.5f * (known[at].high - known[at].low));
+    EACH(at, INPUTS) wide[STATES + at] = around(command[at], 0);
     return holds_still(search, command, 0) && holds_still(search, command, 1) && is_clear_in(&search->check, wide);
 }
 

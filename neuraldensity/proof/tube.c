@@ -12,6 +12,8 @@ typedef struct {
     const float *error, *allowance; /* of a measurement; the first includes the second */
     const float *far; /* feedback is proved only within this distance of 0, where its rounding is bounded */
     const float *input_low, *input_high, *idle;
+    const float *choices; /* NULL, or the values that inputs may take. Between them the dynamics are interpolated */
+    const int *first_choice; /* each input's first, and the end of the last's */
     const int *actuated; /* the input of each actuator */
     const float *decay; /* what is left of each actuator's gap after either part of a period */
     int is_ball;
@@ -414,10 +416,10 @@ static void clearances(float *throughout, float *at_end, const float *enough, co
         if (form->span.low >= higher(0, enough[which])) continue;
         EACH(at, PUSHES) lost += fabsf(form->slope[AXES + at]) * region->radius[AXES + at];
         EACH(at, STATES) sag -= form->slope[at] * (form->slope[at] > 0 ? stride->sag[at].low : stride->sag[at].high);
-        const float end = project(to, form->slope, region->middle, STATES).low;
+        const float end = project(to, form->slope, region->middle, AXES).low;
         at_end[which] = narrowed(form->span, around(form->middle + end, lost)).low;
         if (form->span.low >= 0) continue;
-        const float start = project(from, form->slope, region->middle, STATES).low;
+        const float start = project(from, form->slope, region->middle, AXES).low;
         throughout[which] = narrowed(form->span, around(form->middle + lower(start, end), lost + sag)).low;
     }
 }

@@ -35,10 +35,9 @@ class Arc(NamedTuple):
         linear, cube = 9 * first - 4.5 * second + whole, 13.5 * (first - second) + 4.5 * whole
         return cls(start, linear, whole - linear - cube, cube)
 
-    def clearance(self, system: System, share: float | Tensor) -> Tensor:
-        return system.clearance(
-            system.confine(self.start + share * (self.linear + share * (self.square + share * self.cube)))
-        )
+    def clearance(self, system: System, share: float | Tensor, *control: Tensor) -> Tensor:
+        place = self.start + share * (self.linear + share * (self.square + share * self.cube))
+        return system.clearance(system.confine(place), *control)
 
     def lowest_of_three(self, system: System) -> Tensor:
         """At the quarters. Of a dip that is a parabola they miss at most a sixteenth."""

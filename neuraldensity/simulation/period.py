@@ -58,6 +58,8 @@ def _step(
     remainder = torch.where(after == free, change - (free - state), 0).detach()
     if system.has_constraints:
         lowest = torch.minimum(lowest, arc.lowest(system, after))
+    for share in (0, 0.25, 0.5, 0.75, 1) * system.reads_control:
+        lowest = torch.minimum(lowest, arc.clearance(system, share, inputs[0]))
     cube, linear = (_size(system, term) for term in (arc.cube, arc.linear))
     return [after, remainder, lowest, ~(cube <= SMOOTH * linear + TOLERANCE / 100)]
 

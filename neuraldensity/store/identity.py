@@ -125,7 +125,7 @@ def rebuilt(stored: dict[str, Any], build: Callable[[dict[str, Any]], Problem]) 
 
 def _outline(system: System) -> dict[str, Any]:
     def geometry(region: InputSet) -> list[Any]:
-        return [type(region).__name__, region.center.exact, region.radius.exact]
+        return [type(region).__name__, region.center.exact, region.radius.exact, *getattr(region, "values", ())]
 
     return {
         "states": [[axis.kind for axis in system.states], *geometry(system.domain)],
@@ -150,7 +150,7 @@ def _responses(system: System, probes: dict[str, Tensor]) -> dict[str, Tensor]:
         )
     return {
         "dynamics": system.dynamics(state, control, probes["disturbance"]),
-        "clearance": system.clearance(among if system.scene else state).clone(),
+        "clearance": system.clearance(among if system.scene else state, control).clone(),
         "legacy controller": system.legacy(state).clone(),
         "cost": system.cost(state, control),
         "supply": torch.where(valid[:, None], starts, 0),

@@ -49,7 +49,7 @@ class BackupCourse:
         pool, trial = self._starts()
         halt = halting.halt(declared, halting.wary_sides(self.model), trial, self.horizon)
         found = [self._halting(halt, pool, trial)] if halting.is_a_stop(halt) and trial.supply_share(halt) else []
-        if not found or trial.share(found[0]) < SUFFICES:
+        if (not found or trial.share(found[0]) < SUFFICES) and not declared.own.has_choice:
             steered = first_choice(self._homes(declared, pool), trial, self.horizon)
             found += filter(None, [steered and self._steering(*steered, pool, trial)])
         best = max(found, key=trial.score, default=halt)
@@ -157,6 +157,8 @@ class BackupCourse:
         return replace(safeguard.planner, work=work, clearance_scale=tuple(self.model.shape.clearance_scale))
 
     def _why_no_rest(self, declared: Declared, pool: Tensor) -> str:
+        if declared.own.has_choice:
+            return "no choice is safe to hold for ever, and a plan cannot switch between choices by feedback"
         if not self._homes(declared, pool):
             return "no input holds the plant at a safe rest, so a plan has nowhere to end"
         hold = holds_for(declared, self.horizon)[0]

@@ -159,11 +159,10 @@ class BackupStage(Stage):
             after.register_hook(partial(capped, system, STEEPEST_MARGIN / (0.5 * self.work.settings.batch_size)))
         halfway = system.confine(state + flow.displacement(system, state, after) / 2)
         apart = flow.displacement(system, self._target.like(after), after) * self._nearness.like(after)
-        return (
-            after,
-            scaled_clearance(self.model, torch.stack([halfway, after])).amin(0),
-            apart.square().sum(-1).log1p(),
-        )
+        clearance = scaled_clearance(self.model, torch.stack([halfway, after])).amin(0)
+        if system.reads_control:  # nothing cuts a plan's inputs back
+            clearance = clearance.minimum(system.clearance(state, law(state)) / self.model.clearance_scale.like(state))
+        return after, clearance, apart.square().sum(-1).log1p()
 
 
 def _within(inputs: InputSet, headroom: np.ndarray) -> InputSet:
