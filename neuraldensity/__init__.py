@@ -12,6 +12,7 @@ from neuraldensity.aliases import Aliases
 if TYPE_CHECKING:
     from neuraldensity.base.errors import InputError as InputError
     from neuraldensity.base.settings import AuditSettings as AuditSettings
+    from neuraldensity.base.settings import FitSettings as FitSettings
     from neuraldensity.base.settings import GridSettings as GridSettings
     from neuraldensity.base.settings import NeuralSettings as NeuralSettings
     from neuraldensity.base.settings import TrainerSettings as TrainerSettings
@@ -33,10 +34,14 @@ if TYPE_CHECKING:
     from neuraldensity.evidence.cbf import CbfFilter as CbfFilter
     from neuraldensity.evidence.characteristics import density_at as density_at
     from neuraldensity.run.check import check as check
+    from neuraldensity.run.fit import fit as fit
+    from neuraldensity.run.simulated import evaluate_in as evaluate_in
     from neuraldensity.run.solve import Solution as Solution
     from neuraldensity.run.solve import resume as resume
     from neuraldensity.run.solve import solve as solve
     from neuraldensity.scenes.occupancy import OccupancyMap as OccupancyMap
+    from neuraldensity.simulators.simulator import Simulator as Simulator
+    from neuraldensity.store.fits import load_problem as load_problem
 
 _MODULES = {
     "evidence.cbf": ["CbfFilter"],
@@ -49,9 +54,13 @@ _MODULES = {
     "definition.ordinary": ["RandomProcess", "Recordings"],
     "definition.problem": ["Problem", "State"],
     "run.check": ["check"],
+    "run.fit": ["fit"],
+    "run.simulated": ["evaluate_in"],
+    "simulators.simulator": ["Simulator"],
+    "store.fits": ["load_problem"],
     "run.solve": ["Solution", "resume", "solve"],
     "definition.sets": ["Ball", "Box"],
-    "base.settings": ["AuditSettings", "GridSettings", "NeuralSettings", "TrainerSettings"],
+    "base.settings": ["AuditSettings", "FitSettings", "GridSettings", "NeuralSettings", "TrainerSettings"],
     "definition.tables": ["interpolate"],
     "definition.supply": ["Region"],
     "definition.scene": ["Map", "Movers", "Scene"],

@@ -95,6 +95,24 @@ class GridSettings(_Checked):
 
 
 @dataclass
+class FitSettings(_Checked):
+    """docs/fitting.md explains each setting."""
+
+    parameters: list[str] = field(default_factory=list)
+    residual: bool = False
+    width: int = _number(12, 1, 64)
+    horizon: int | None = _number(None, 2)
+    coverage: float = _number(0.999, 0.5, 0.999999)
+    samples: int = _number(6000, 60)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        names = self.parameters
+        if not isinstance(names, list) or len({name for name in names if isinstance(name, str)}) < len(names):
+            raise InputError(f"parameters={names} is no list of different names. Write [mass,drag].")
+
+
+@dataclass
 class TrainerSettings(_Checked):
     accelerator: str = _choice("cpu", "gpu")
     devices: int = _number(1)

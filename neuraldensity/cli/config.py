@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, DictConfig, OmegaConf
 
 from neuraldensity.base.errors import InputError
-from neuraldensity.base.settings import AuditSettings, GridSettings, NeuralSettings, TrainerSettings
+from neuraldensity.base.settings import AuditSettings, FitSettings, GridSettings, NeuralSettings, TrainerSettings
 from neuraldensity.definition.imperfections import Imperfections
+
+if TYPE_CHECKING:
+    from neuraldensity.traces.rows import Layout
 
 Config = TypeVar("Config")
 
@@ -39,12 +42,40 @@ class TrainConfig:
     seed: int = 0
     resume: str | None = None
     init_from: str | None = None
+    model: str | None = None
 
 
 @dataclass
 class CheckConfig:
     problem: Any = MISSING
     imperfections: ImperfectionsConfig = field(default_factory=ImperfectionsConfig)
+    model: str | None = None
+
+
+@dataclass
+class TableConfig:
+    trace_column: Any = None
+    trace_time: str | None = None
+    trace_time_unit: str | None = None
+    trace_rate: float | None = None
+    trace_rows: Any = None
+    trace_sheet: str | None = None
+
+    def layout(self) -> "Layout":
+        from neuraldensity.traces.rows import Layout
+
+        return Layout(self.trace_time_unit, self.trace_rate, listed(self.trace_rows), self.trace_sheet)
+
+
+@dataclass
+class FitConfig(TableConfig, FitSettings):
+    problem: Any = MISSING
+    imperfections: ImperfectionsConfig = field(default_factory=ImperfectionsConfig)
+    logs: Any = None
+    simulator: str | None = None
+    test: Any = None
+    test_column: Any = None
+    seed: int = 0
 
 
 @dataclass
@@ -54,7 +85,7 @@ class RunConfig:
 
 
 @dataclass
-class EvaluateConfig(RunConfig):
+class EvaluateConfig(TableConfig, RunConfig):
     shield: bool = False
     seed: int = 1000
     imperfections: ImperfectionsConfig = field(default_factory=ImperfectionsConfig)
@@ -65,15 +96,12 @@ class EvaluateConfig(RunConfig):
     replay: str | None = None
     trace: str | None = None
     trace_unit: str | None = None
-    trace_column: Any = None
-    trace_time: str | None = None
-    trace_time_unit: str | None = None
-    trace_rate: float | None = None
-    trace_rows: Any = None
-    trace_sheet: str | None = None
     trace_trust: bool = False
     trace_limits: str = "hold"
     alpha: float | None = None
+    simulator: str | None = None
+    episodes: int = 100
+    periods: int = 1000
 
     def __post_init__(self) -> None:
         if self.trace_limits not in ("hold", "ignore"):
@@ -87,8 +115,8 @@ class EvaluateConfig(RunConfig):
         options = [entry for entry in fields(self) if entry.name.startswith("trace_") or entry.name == "alpha"]
         if self.trace is None and any(getattr(self, entry.name) != entry.default for entry in options):
             raise InputError("alpha= and the trace_ options apply to a recording. Add trace=FILE.")
-        if self.trace and self.replay:
-            raise InputError("trace= and replay= are separate jobs. Give one of them.")
+        if sum(map(bool, (self.trace, self.replay, self.simulator))) > 1:
+            raise InputError("trace= and replay= are separate jobs, and so is simulator=. Give one of them.")
 
 
 @dataclass
@@ -125,6 +153,7 @@ def register() -> None:
     store = ConfigStore.instance()
     for name, schema in {
         "check": CheckConfig,
+        "fit": FitConfig,
         "train": TrainConfig,
         "evaluate": EvaluateConfig,
         "validate": ValidateConfig,
@@ -140,6 +169,10 @@ def directory() -> Path:
     """conf/ of the checkout, or its copy in an installed wheel."""
     package = Path(__file__).parents[1]
     return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+def listed(given: object) -> list[str]:
+    return [] if given is None else [str(item) for item in (given if isinstance(given, list) else [given])]
 
 
 def typed(config: DictConfig, kind: type[Config]) -> Config:

@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 
 from neuraldensity.base.errors import InputError
 from neuraldensity.base.monitor import Monitor
-from neuraldensity.cli.config import EvaluateConfig, ExportConfig, RunConfig, ValidateConfig, typed
+from neuraldensity.cli.config import EvaluateConfig, ExportConfig, RunConfig, ValidateConfig, listed, typed
 from neuraldensity.cli.imports import heavy_imports
 from neuraldensity.run.heartbeat import Heartbeat
 
@@ -37,7 +37,7 @@ def evaluate(given: DictConfig) -> None:
         if run.actual:
             raise InputError("A counterexample holds its own plant. Leave out imperfections, or replay=.")
         sys.exit(not _replay(run, Path(config.replay), config.shield))
-    audit = _what_if if run.actual else _evidence
+    audit = _simulated if config.simulator else _what_if if run.actual else _evidence
     safe = _trace(run, Path(config.trace), config) if config.trace else audit(run, config)
     print(f"report              {run.folder / 'report.html'}")
     sys.exit(not safe)
@@ -56,6 +56,20 @@ def _evidence(run: "FinishedRun", config: EvaluateConfig) -> bool:
     if files := [finding.file for finding in evidence.findings(subject) if finding.file]:
         print(f"counterexample      add replay={run.folder / files[-1]} to run it again")
     return evidence.section(subject).status == "safe"
+
+
+def _simulated(run: "FinishedRun", config: EvaluateConfig) -> bool:
+    from neuraldensity.cli.problems import build_simulator
+    from neuraldensity.report.text import simulated_sentence
+    from neuraldensity.run.simulated import FAILURES, try_in
+
+    simulator = build_simulator(str(config.simulator))
+    with _progress() as monitor:
+        found = try_in(simulator, run, config.shield, config.episodes, config.periods, config.seed, monitor)
+    print(f"simulator           {simulated_sentence(found)}")
+    if found.failures:
+        print(f"failures            {run.folder / FAILURES}; `fit` takes that folder among its logs=")
+    return not found.failures
 
 
 def _what_if(run: "FinishedRun", config: EvaluateConfig) -> bool:
@@ -83,12 +97,8 @@ def _trace(run: "FinishedRun", path: Path, config: EvaluateConfig) -> bool:
     from neuraldensity.evidence.replay import TraceRequest
     from neuraldensity.report.text import number, tuning_text
     from neuraldensity.run.evaluate import evaluate_trace
-    from neuraldensity.traces.rows import Layout
 
-    def listed(given: object) -> list[str]:
-        return [] if given is None else [str(item) for item in (given if isinstance(given, list) else [given])]
-
-    layout = Layout(config.trace_time_unit, config.trace_rate, listed(config.trace_rows), config.trace_sheet)
+    layout = config.layout()
     columns, holds = listed(config.trace_column) or None, config.trace_limits == "hold"
     request = TraceRequest(
         path.expanduser(), config.trace_unit, columns, config.trace_time, holds, layout, config.trace_trust

@@ -17,10 +17,11 @@ from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from neuraldensity.base.errors import InputError
-from neuraldensity.cli import config, inspect_run, ros, train
+from neuraldensity.cli import config, fit, inspect_run, ros, train
 
 COMMANDS: dict[str, Callable[[DictConfig], float | None]] = {
     "check": train.check,
+    "fit": fit.fit,
     "train": train.train,
     "evaluate": inspect_run.evaluate,
     "validate": inspect_run.validate,
@@ -31,6 +32,7 @@ USAGE = """\
 usage: neuraldensity COMMAND [key=value ...]
 
   check      look at a problem in seconds, without training
+  fit        fit a problem to logs or a simulator, and bound the model's error
   train      train a controller, audit it and write a run folder
   evaluate   audit a run again and try to break it, or replay a recording
   validate   compare a run with the grid solver
@@ -42,6 +44,11 @@ PATH_KEYS = (
     "run",
     "resume",
     "init_from",
+    "model",
+    "logs",
+    "test",
+    "simulator",
+    "test_column",
     "trace",
     "replay",
     "output",

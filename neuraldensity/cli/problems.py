@@ -6,12 +6,15 @@ import sys
 import traceback
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from neuraldensity.base.errors import InputError
 from neuraldensity.definition.problem import Problem
 from neuraldensity.plant.layer import declared, declaring
 from neuraldensity.problems import BUILT_IN
+from neuraldensity.simulators.simulator import Simulator
+from neuraldensity.store import fits
 from neuraldensity.store import runs as store
 from neuraldensity.store.identity import rebuilt
 
@@ -60,6 +63,24 @@ def with_imperfections(problem: Problem, changes: dict[str, Any]) -> Problem:
     return declaring(problem, declared(problem).overridden(changes))
 
 
+def problem_to_train(section: dict[str, Any], model: str | None, changes: dict[str, Any]) -> Problem:
+    if model is None:
+        return with_imperfections(build_problem(section), changes)
+    return with_imperfections(fits.load_problem(model, problem=build_problem(section)), changes)
+
+
+def build_simulator(given: str) -> Simulator:
+    """From a Python file that defines `simulator`, an FMU, or the id of a Gymnasium environment."""
+    if not given.endswith(".py"):
+        return Simulator(given)
+    found = getattr(_module_of(Path(given).expanduser(), "simulator", f"{MODULE}_simulator"), "simulator", None)
+    if found is None:
+        raise InputError(
+            f"{given} defines no `simulator`. Add simulator = Simulator(...); docs/simulators.md shows how."
+        )
+    return found if isinstance(found, Simulator) else Simulator(found)
+
+
 def problem_of_run(section: dict[str, Any], run: str) -> Problem | None:
     """The user's problem with the run's own parameters, or None where the run is to supply a built-in one."""
     if is_custom(section) and section["file"] is None:
@@ -71,11 +92,11 @@ def problem_of_run(section: dict[str, Any], run: str) -> Problem | None:
     return rebuilt(stored, partial(build_problem, section | named))
 
 
-def _problem_class(path: Path, class_name: str | None) -> type[Problem]:
-    spec = importlib.util.spec_from_file_location(MODULE, path) if path.is_file() else None
+def _module_of(path: Path, key: str, name: str) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(name, path) if path.is_file() else None
     if spec is None or spec.loader is None:
-        raise InputError(f"{path} is not a Python file. Check problem.file=.")
-    module = sys.modules[MODULE] = importlib.util.module_from_spec(spec)
+        raise InputError(f"{path} is not a Python file. Check {key}=.")
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
     sys.path.append(str(path.resolve().parent))  # so that it can import its neighbours
     try:
         spec.loader.exec_module(module)
@@ -83,6 +104,11 @@ def _problem_class(path: Path, class_name: str | None) -> type[Problem]:
         raise
     except Exception as error:
         raise _failure(f"{path} could not be imported", error) from error
+    return module
+
+
+def _problem_class(path: Path, class_name: str | None) -> type[Problem]:
+    module = _module_of(path, "problem.file", MODULE)
     classes = [kind for kind in vars(module).values() if inspect.isclass(kind) and issubclass(kind, Problem)]
     found = {kind.__name__: kind for kind in classes if kind.__module__ == MODULE}
     if class_name in found:

@@ -34,7 +34,7 @@ def is_first_rank() -> bool:
 def command_line(command: str) -> str:
     """How the user would run a sibling command, in the way that they ran this one."""
     program = Path(sys.argv[0])
-    if program.stem != "train":
+    if program.stem not in ("train", "fit"):
         return f"neuraldensity {command}"
     on_path = shutil.which("python") == sys.executable
     return shlex.join(["python" if on_path else _short(Path(sys.executable)), str(program.with_stem(command))])
@@ -46,10 +46,10 @@ def _short(path: Path) -> str:
 
 def check(given: DictConfig) -> None:
     config = typed(given, CheckConfig)
-    from neuraldensity.cli.problems import build_problem, with_imperfections
+    from neuraldensity.cli.problems import problem_to_train
     from neuraldensity.run.check import check
 
-    print(check(with_imperfections(build_problem(config.problem), vars(config.imperfections))))
+    print(check(problem_to_train(config.problem, config.model, vars(config.imperfections))))
 
 
 def train(config: DictConfig) -> float:
@@ -92,11 +92,11 @@ def _train(config: TrainConfig, quiet: bool = False) -> "Solution":
         raise InputError(f"A resumed run keeps its own settings. Leave out {' '.join(ignored)}, or use init_from=.")
 
     with heavy_imports():
-        from neuraldensity.cli.problems import build_problem, is_custom, problem_of_run, with_imperfections
+        from neuraldensity.cli.problems import is_custom, problem_of_run, problem_to_train
 
     problem = None
     if not config.resume:
-        problem = with_imperfections(build_problem(config.problem), vars(config.imperfections))
+        problem = problem_to_train(config.problem, config.model, vars(config.imperfections))
     elif is_custom(config.problem):
         problem = problem_of_run(config.problem, config.resume)
 

@@ -27,6 +27,7 @@ from neuraldensity.control.watch import Watch
 from neuraldensity.definition.problem import Problem
 from neuraldensity.definition.system import least
 from neuraldensity.models.model import Model
+from neuraldensity.plant.fitted import as_written
 from neuraldensity.plant.layer import own_of
 from neuraldensity.proof.safeguard import Safeguard
 from neuraldensity.store.identity import describe_problem, rebuilt
@@ -127,7 +128,7 @@ class Controller:
         try:
             pickle.dumps(problem)
         except (pickle.PicklingError, AttributeError, TypeError):
-            problem = type(self.problem)
+            problem = type(as_written(self.problem))
         model = type(self._model), self._model.contents()
         return _restored, (problem, describe_problem(self._system), *model, self._shield, self._filter_warning)
 

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,13 +40,14 @@ class Hull(Box):
         options = []
         for axis, values in zip(points.unbind(-1), self.values, strict=True):
             ramps = [((axis - low) / (high - low)).clamp(0, 1) for low, high in itertools.pairwise(values)]
-            shares = [before - after for before, after in itertools.pairwise([1, *ramps, 0])]
+            steps: list[Any] = [1, *ramps, 0]
+            shares = [before - after for before, after in itertools.pairwise(steps)]
             members = [torch.full_like(axis, value) for value in values] or [axis]
             options.append(list(zip(members, shares, strict=True)))
         total: Tensor | float = 0.0
         for combination in itertools.product(*options):
-            members, shares = zip(*combination, strict=True)  # type: ignore[assignment]
-            found, share = function(torch.stack(members, -1)), math.prod(shares)
+            found = function(torch.stack([member for member, _ in combination], -1))
+            share: Any = math.prod(share for _, share in combination)
             total = total + found * (share[:, None] if found.ndim == 2 else share)
         assert isinstance(total, Tensor)
         return total

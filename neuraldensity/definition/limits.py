@@ -32,8 +32,8 @@ class Limits:
             self._states = torch.cat([system.supply.sample(PROBES), system.domain.sample(PROBES)])
             self._controls, self._pushes = inputs.sample(2 * PROBES), system.disturbances.sample_extremes(2 * PROBES)
             steps = torch.tensor([0, -0.5, 0.5, -1, 1])[:, None, None] * torch.eye(inputs.size)
-            offered = [inputs.project(torch.zeros(1, inputs.size)), inputs.from_unit(steps.flatten(0, 1))]
-            offered = inputs.snap(torch.cat([*offered, inputs.corners().float()]))
+            lines = [inputs.project(torch.zeros(1, inputs.size)), inputs.from_unit(steps.flatten(0, 1))]
+            offered = inputs.snap(torch.cat([*lines, inputs.corners().float()]))
             found = torch.stack([self._under(self._states, control) for control in offered])
             self.felt = (found != found[:1]).flatten(0, 1).any(0).nonzero()[:, 0].tolist()
             """The constraints that the control changes at once."""
@@ -88,16 +88,15 @@ class Limits:
         """Along the line to the safe input that promises the shortest way, or else to the safest."""
         inputs, lacking = self._system.controls, self._room(state, control)[:, None]
         goals = [best.expand_as(control) for best in self._best.like(state)]
-        axes = torch.eye(inputs.size).to(state) if inputs.size > 1 else []
+        axes = list(torch.eye(inputs.size).to(state)) * (inputs.size > 1)
         goals += [inputs.project(torch.where(axis > 0, goal, control)) for goal in goals for axis in axes]
         chosen, room, price = control, lacking, torch.full_like(lacking, 1e30)
         for goal in goals:
             left = self._room(state, goal)[:, None]
             way = ((goal - control) / inputs.radius.like(state).clamp(min=1e-30)).norm(dim=-1, keepdim=True)
-            own = torch.where(left >= 0, way * lacking / (lacking - left), 1e3 * (1 - left))
-            chosen, room, price = (
-                torch.where(own < price, *pair) for pair in ((goal, chosen), (left, room), (own, price))
-            )
+            asked = torch.where(left >= 0, way * lacking / (lacking - left), 1e3 * (1 - left))
+            chosen, room = torch.where(asked < price, goal, chosen), torch.where(asked < price, left, room)
+            price = torch.minimum(asked, price)
         _, near, lacking, far, room = repeated(self._halved, [state, control, lacking, chosen, room], BISECTIONS)
         between = torch.lerp(near, far, (lacking / (lacking - room).clamp(max=-1e-30)).clamp(0, 1))
         holds = self._room(state, between)[:, None] >= -BUFFER / 4

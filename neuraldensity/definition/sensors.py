@@ -1,5 +1,6 @@
 """What a loop is given in each period: the states, some of them, or functions of them."""
 
+import copy
 from collections.abc import Callable, Sequence
 
 import torch
@@ -42,6 +43,10 @@ class Sensors:
         if self.function is not None:
             return self.function(state).reshape(state.shape[0], -1)
         return torch.stack([state[:, at] for at in self.sources], -1) if self.is_partial else state
+
+    def reading_by(self, function: Callable[[Tensor], Tensor]) -> "Sensors":
+        (other := copy.copy(self)).function = function
+        return other
 
     def wrap(self, measured: Tensor) -> Tensor:
         if not self.periodic:

@@ -347,7 +347,10 @@ def _check_declarations(problem: Problem) -> None:
     if problem.controls.is_point:
         raise InputError(f"{name}.controls leaves the controller no choice. Widen the set.")
     if not defines(problem, "dynamics"):
-        raise InputError(f"{name} has no dynamics. Define dynamics(self, state, control, disturbance).")
+        raise InputError(
+            f"{name} has no dynamics. Define dynamics(self, state, control, disturbance), or fit a model to logs and "
+            "give model=."
+        )
     if not any(defines(problem, part) for part in ("legacy", "cost", "clearance")):
         raise InputError(
             f"{name} has nothing to minimise and nothing to avoid. Define legacy(self, state) or "

@@ -12,6 +12,7 @@ from neuraldensity.definition.imperfections import GAIN
 from neuraldensity.definition.sets import Ball, InputSet
 from neuraldensity.definition.supply import RecordedStates, Region
 from neuraldensity.definition.system import System, input_names
+from neuraldensity.plant.fitted import Fitted
 from neuraldensity.plant.layer import declared, memory_of, own_of
 from neuraldensity.store.report import Assumptions, Constraints, Extent, Span
 
@@ -33,6 +34,7 @@ def assumptions(system: System) -> Assumptions:
         disturbance=_disturbance(own),
         imperfections=given.stated(),
         scene=repr(own.scene) if own.scene else None,
+        model=problem.learned.premise if isinstance(problem, Fitted) else None,
         uncertain_parameters=_parameters(system) if given.uncertain.keys() - {GAIN} else None,
     )
 

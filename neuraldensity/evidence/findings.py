@@ -6,6 +6,7 @@ from typing import Any, get_args
 from neuraldensity.store.report import Audit, Finding, Report, Source, Subject, Verdict
 
 REMEDY = "Train longer (solver.effort=) or keep more distance (solver.standoff=); docs/reports.md has more."
+OF_THE_MODEL = "Correct the model, or add the folder `failures` to the logs of a fit, and train again."
 FOUND_BY: dict[Source, str] = {
     "stress test": "the solver's last stress test had",
     "falsifier": "the falsifier found",
@@ -18,6 +19,7 @@ FOUND_BY: dict[Source, str] = {
     "safe set": "the backup, from within the safe set, had",
     "recorded starts": "the tightest of the recorded starts had",
     "proved loop": "the loop, from starts that it called proved, had",
+    "simulator": "the simulator had",
 }
 
 
@@ -57,8 +59,8 @@ class Evidence:
         findings = self.findings(subject)
         audits = sorted((found for found in findings if found.source == "audit"), key=lambda found: found.runs or 0)
         if failed := [found for found in findings if found.unsafe_runs]:
-            section = self.section(subject)
-            section.status, section.message = "unsafe", f"{_failure(audits, failed[0])} {REMEDY}"
+            section, remedy = self.section(subject), OF_THE_MODEL if failed[0].source == "simulator" else REMEDY
+            section.status, section.message = "unsafe", f"{_failure(audits, failed[0])} {remedy}"
         elif audits:
             section = self.section(subject)
             caveats = dict.fromkeys(found.caveat for found in findings if found.caveat and found.source != "audit")

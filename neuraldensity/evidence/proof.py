@@ -14,6 +14,7 @@ from neuraldensity.definition.system import least
 from neuraldensity.evidence.audit import summary_of
 from neuraldensity.evidence.hostile import extreme_commands, from_outside
 from neuraldensity.models.model import Model
+from neuraldensity.plant.fitted import Fitted
 from neuraldensity.plant.layer import memory_of
 from neuraldensity.plant.truth import measured_in
 from neuraldensity.proof.fading import EVER
@@ -46,7 +47,8 @@ def examine_proof(model: Model, settings: AuditSettings, seed: int) -> Proof:
         )
         return Proof(status="not proved", reason=reason, trial=trial)
     found = proved(safeguard, count, float(supply.mean()), float(domain.mean()), trial)
-    return replace(found, settling=_settling(model, safeguard) * own.period or None)
+    premise = own.problem.learned.premise if isinstance(own.problem, Fitted) else None
+    return replace(found, premise=premise, settling=_settling(model, safeguard) * own.period or None)
 
 
 def proved(

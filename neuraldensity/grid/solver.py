@@ -52,6 +52,10 @@ class GridSolver:
 
     def __init__(self, system: System, settings: GridSettings, seed: int) -> None:
         self.system, self.settings, self.seed = system, settings, seed
+        if system.has_choice or system.reads_control:
+            raise InputError(
+                "The grid solver takes neither a Choice nor a clearance of the control. Use solver=neural."
+            )
         counts = layout.node_counts(system, settings)
         self.scales = scales = measure_scales(system)
         graded = settings.graded and system.has_constraints and system.has_legacy

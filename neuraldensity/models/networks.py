@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from neuraldensity.compiled.special import shared
+from neuraldensity.compiled.special import only_where, shared
 from neuraldensity.definition.sets import Constant, InputSet
-from neuraldensity.definition.system import System
+from neuraldensity.definition.system import System, least
 from neuraldensity.models.layers import MLP, clip
 from neuraldensity.models.mixture import Mixture
 from neuraldensity.models.model import Filtering, Model
 from neuraldensity.models.planner import Planner
+from neuraldensity.plant.layer import own_of
 
 # Stored weights mean nothing without these numbers: changing one needs a new format version.
 INPUT_RANGE = 2.0
@@ -59,6 +60,8 @@ class NeuralModel(Model):
         constraints, controls, disturbances = system.constraint_count, system.controls.size, system.disturbances.size
         encoded = system.size + 2 * len(system.periodic)
         self._faces = system.saturating
+        # An estimate can jump beyond the safe set, where the policy was never trained.
+        self._may_jump = own_of(system).sensors.is_partial and system.has_constraints
         seen, width, depth = encoded + len(self._faces) + constraints, shape.width, shape.depth
         shallow = max(1, depth - 1)
         self.networks = {
@@ -144,7 +147,14 @@ class NeuralModel(Model):
         return self.system.clearance(state) - lost * self.clearance_scale.like(state)
 
     def solved_control(self, state: Tensor) -> Tensor:
-        return self._sent(state, self.policy_of(self.view(state)))
+        control = self.policy_of(view := self.view(state))
+        if self._may_jump:
+            is_lost = least(view.spare + self.standoff) < 0
+            if torch.is_grad_enabled():
+                control = torch.where(is_lost[:, None], self.backup(state), control)
+            else:
+                (control,) = only_where(is_lost, lambda rows: [self.backup(rows)], [state], [control])
+        return self._sent(state, control)
 
     def policy_of(self, view: View) -> Tensor:
         return self.corrected(view.state, self.correction_of(view))

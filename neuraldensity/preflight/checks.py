@@ -40,6 +40,12 @@ def check_problem(system: System) -> None:
         _guarded("One of the problem's methods", lambda: system.compile_obstacle)  # it tries far more states
 
 
+def check_functions(system: System) -> None:
+    """Enough for a fit, whose first guesses need be no use for anything else."""
+    with seeded("checks"), torch.enable_grad():
+        _check_functions(system)
+
+
 def _check_resolution(system: System) -> None:
     for axis in system.states:
         spacing = float(np.spacing(np.float32(max(abs(axis.low), abs(axis.high)))))

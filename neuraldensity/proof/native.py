@@ -105,7 +105,8 @@ class Checker:
         self.library = _library(tuple(self.sizes.items()))
         self.plant = Filled("Plant", declared.table())
         if declared.window:
-            self.plant = Filled("Plant", declared.table(*declared.window.proved(self._forms), has_feedback))
+            weights, errors = declared.window.proved(self._forms)
+            self.plant = Filled("Plant", declared.table(weights, errors, has_feedback))
 
     def least_clearance(self, states: np.ndarray) -> np.ndarray:
         """Over a box of (states, 2) ends. Any scene is just within sight of the box's middle."""

@@ -94,8 +94,8 @@ class Window:
         readings = self.sensors.read(state[:, : declared.own.size])
         used = np.r_[(declared.turn == 0) & declared.matters, declared.input_radius > 0]
         found = []
-        for usual, actual in (rates, (readings, readings)):
-            usual, actual = (part.nan_to_num(0, 0, 0).double().numpy() for part in (usual, actual))
+        for pair in (rates, [readings] * 2):
+            usual, actual = (part.nan_to_num(0, 0, 0).double().numpy() for part in pair)
             regressors = np.c_[self._draws[:, : len(reach)] * used, np.ones(PROBES)]
             slopes = np.linalg.lstsq(regressors, usual)[0][:-1].T
             matrix = np.where(abs(slopes) > 1e-5 * abs(slopes).max(-1, keepdims=True), slopes / reach.clip(1e-30), 0)
@@ -182,14 +182,14 @@ class Window:
         hidden = [
             at for at in range(self.declared.own.size) if at not in self.sensors.sources and self.declared.matters[at]
         ]
-        outputs, best = self._outputs(readings), (np.inf, np.zeros(0))
+        outputs, least, best = self._outputs(readings), np.inf, np.zeros((0, 0, 0))
         for length in LENGTHS:
             weights, errors = np.zeros((self.declared.own.size, length, len(outputs.matrix))), 0.0
             for at in hidden:
                 weights[at], error = self._optimised(at, length, rates, outputs)
                 errors += error
-            best = (errors, weights) if errors < WORTHWHILE * best[0] else best
-        return best[1].astype(np.float32).astype(float)
+            least, best = (errors, weights) if errors < WORTHWHILE * least else (least, best)
+        return best.astype(np.float32).astype(float)
 
     def _optimised(self, axis: int, length: int, rates: Affine, outputs: Affine) -> tuple[np.ndarray, float]:
         """The weights with the least worst error, in half-widths. Each term of that is linear in them."""
@@ -254,5 +254,7 @@ def _is_as_good(tried: Affine, known: Affine, reach: np.ndarray) -> bool:
 
 def _cells(region: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """(cells, axes, 2), with ends that float32 holds."""
-    edges = [np.linspace(*ends, count + 1).astype(np.float32) for ends, count in zip(region, counts, strict=True)]
+    edges = [
+        np.linspace(ends[0], ends[1], count + 1, dtype=np.float32) for ends, count in zip(region, counts, strict=True)
+    ]
     return np.array(list(itertools.product(*map(itertools.pairwise, edges))), float)

@@ -11,6 +11,7 @@ from neuraldensity.store.report import (
     Replay,
     Report,
     SafeSetAudit,
+    Simulated,
     Tolerance,
     Verdict,
     WhatIf,
@@ -49,7 +50,7 @@ def status_text(section: Verdict) -> str:
     return f"{text}, but its {failed} FAILED: {fault}"
 
 
-def _line(label: str, text: str | None) -> str:
+def line(label: str, text: str | None) -> str:
     return f"{label:<20}{text}"
 
 
@@ -63,22 +64,22 @@ def audit_lines(section: Verdict) -> list[str]:
         length += f"; {audit.unsettled_runs} had NOT settled by then"
     bound = f"at most {number(audit.violation_bound, 3)}, with {100 * audit.confidence:g}% confidence"
     lines = [
-        _line("unsafe runs", f"{audit.unsafe_runs} of {audit.runs}"),
-        _line("run length", length),
-        _line("violation rate", f"{bound}, for {audit.distribution}"),
-        *(_line("in an hour", text) for text in [hourly_text(audit)] if text),
-        _line("smallest clearance", number(audit.smallest_clearance)),
+        line("unsafe runs", f"{audit.unsafe_runs} of {audit.runs}"),
+        line("run length", length),
+        line("violation rate", f"{bound}, for {audit.distribution}"),
+        *(line("in an hour", text) for text in [hourly_text(audit)] if text),
+        line("smallest clearance", number(audit.smallest_clearance)),
     ]
     if audit.acted_share is None:
-        lines.append(_line("cost", f"{number(audit.cost)}, over {counted(next(iter(audit.kinds.values())).runs)}"))
+        lines.append(line("cost", f"{number(audit.cost)}, over {counted(next(iter(audit.kinds.values())).runs)}"))
     else:
         lines.append(
-            _line("it acted", f"at {number(100 * audit.acted_share, 3)}% of the steps of {counted(audit.runs)}")
+            line("it acted", f"at {number(100 * audit.acted_share, 3)}% of the steps of {counted(audit.runs)}")
         )
     if search := section.falsifier:
         outcome = f"broke it by {search.found_by}" if search.found_by else "found no violation"
         closest = number(search.smallest_clearance)
-        lines.append(_line("falsifier", f"{outcome} in {search.runs} runs; smallest clearance {closest}"))
+        lines.append(line("falsifier", f"{outcome} in {search.runs} runs; smallest clearance {closest}"))
     return lines
 
 
@@ -93,13 +94,13 @@ def proof_sentence(proof: Proof, has_scene: bool = False) -> str:
     if proof.status != "proved":
         otherwise = "A scene has no other safeguard." if has_scene else "The sampled shield and filter serve."
         return f"not proved, since {proof.reason}. {otherwise}"
-    shares = f"{_percent(proof.supply_share)} of the supply and {_percent(proof.domain_share)} of the domain"
+    shares = f"{percent(proof.supply_share)} of the supply and {percent(proof.domain_share)} of the domain"
     settling = f", once the estimate has had until t = {proof.settling:.3g}" if proof.settling else ""
     text = f"proved from {shares}, of {proof.starts} starts each{settling}, for the filter and the shield of start()"
-    return f"{text}. It rests on {proof.premise}." if proof.premise else text
+    return f"{text}. It rests on {proof.premise}" if proof.premise else text
 
 
-def _percent(share: float | None) -> str:
+def percent(share: float | None) -> str:
     """Only all of it is 100%."""
     return f"{math.floor(1000 * (share or 0) + 1e-9) / 10:g}%"
 
@@ -126,15 +127,22 @@ def _tolerance_lines(section: Verdict) -> list[str]:
     parts = [
         f"{kind} {ours}" + "".join(f" (CBF {its})" for its in cbf) for kind, ours, *cbf in tolerance_rows(tolerance)
     ]
-    return [_line("it bore", f"{', '.join(parts)}; {counted(tolerance.runs)} each")]
+    return [line("it bore", f"{', '.join(parts)}; {counted(tolerance.runs)} each")]
 
 
 def what_if_summary(found: WhatIf) -> str:
     lines = [
-        _line("what if", f"{found.plant}{', with the shield' * found.shield}"),
+        line("what if", f"{found.plant}{', with the shield' * found.shield}"),
         *audit_lines(Verdict(audit=found.audit)),
     ]
-    return "\n".join([*lines, _line("", "This is not the plant that the run was trained for, so its status stands.")])
+    return "\n".join([*lines, line("", "This is not the plant that the run was trained for, so its status stands.")])
+
+
+def simulated_sentence(found: Simulated) -> str:
+    episodes = f"{counted(found.episodes, 'episodes')} of up to {found.periods} periods"
+    text = f"{found.failures} of {episodes} failed in {found.simulator}"
+    odd = f"; in {found.implausible} the plant moved as the declared one cannot" if found.implausible else ""
+    return f"{text}; smallest clearance {number(found.smallest_clearance)}{odd}"
 
 
 def tuning_text(cbf: Contender | Tolerance | Replay) -> str:
@@ -153,26 +161,27 @@ def _against_the_cbf(comparison: Comparison, best: Contender) -> str:
 
 def summary(given: Report | dict[str, Any]) -> str:
     report = given if isinstance(given, Report) else Report.from_json(given)
-    lines = [_line("status", status_text(report)), _line("", report.message)]
+    lines = [line("status", status_text(report)), line("", report.message)]
     if report.proof:
-        lines.append(_line("proof", proof_sentence(report.proof, report.solver == "scene")))
+        lines.append(line("proof", proof_sentence(report.proof, report.solver == "scene")))
     if not report.has_danger:
-        lines.append(_line("", "The problem defines no clearance, so there is NO DANGER SET: only NaN could fail."))
+        lines.append(line("", "The problem defines no clearance, so there is NO DANGER SET: only NaN could fail."))
     if report.filter_only:
-        lines.append(_line("", "The problem has no legacy controller and no cost, so this is about the live filter."))
+        lines.append(line("", "The problem has no legacy controller and no cost, so this is about the live filter."))
     elif report.filters_legacy:
-        lines.append(_line("", "The policy is the legacy controller behind the live filter, which beat the network."))
+        lines.append(line("", "The policy is the legacy controller behind the live filter, which beat the network."))
     if report.imperfections:
-        lines.append(_line("imperfections", report.imperfections))
+        lines.append(line("imperfections", report.imperfections))
     lines += audit_lines(report)
     if (comparison := report.comparison) and comparison.cbf:
-        lines.append(_line("against the CBF", _against_the_cbf(comparison, comparison.cbf)))
+        lines.append(line("against the CBF", _against_the_cbf(comparison, comparison.cbf)))
     if report.history:
-        lines.append(_line("duality gap", f"{number(100 * (report.history[-1]['duality_gap'] or 0), 3)}%"))
+        lines.append(line("duality gap", f"{number(100 * (report.history[-1]['duality_gap'] or 0), 3)}%"))
     if report.safe_set:
-        lines.append(_line("safe set", safe_set_sentence(report.safe_set)))
+        lines.append(line("safe set", safe_set_sentence(report.safe_set)))
+    lines += [line("simulator", simulated_sentence(found)) for found in report.simulated]
     lines += _tolerance_lines(report)
     for key, name in NAMES.items():
         if (section := getattr(report, key)) and section.status:
-            lines += ["", _line(name, status_text(section)), *audit_lines(section), *_tolerance_lines(section)]
+            lines += ["", line(name, status_text(section)), *audit_lines(section), *_tolerance_lines(section)]
     return "\n".join(lines)

@@ -13,6 +13,7 @@ from neuraldensity.definition.supply import RecordedStates
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.stress import run_length, screening_period
 from neuraldensity.export.checked import obstacle_to_export
+from neuraldensity.plant.fitted import as_written
 from neuraldensity.plant.layer import designed, is_imperfect, memory_of, own_of
 from neuraldensity.plant.truth import Plant
 from neuraldensity.preflight.checks import check_problem, require_clear
@@ -60,7 +61,7 @@ class Check:
 
 def checked_system(problem: Problem) -> System:
     """The one that solvers get. Raises `InputError` for a mistake, and warns of a likely one."""
-    check_spelling(problem)
+    check_spelling(as_written(problem))
     check_problem(system := System(problem))
     for doubt in doubts_about(system):
         warnings.warn(doubt, stacklevel=3)

@@ -29,6 +29,7 @@ from neuraldensity.models.scenic import SceneModel
 from neuraldensity.neural.scenic.solver import SceneSolver
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.neural.team import Team
+from neuraldensity.plant.fitted import as_written
 from neuraldensity.plant.layer import declared, memory_of, own_of
 from neuraldensity.report.page import write_page
 from neuraldensity.report.text import summary
@@ -226,8 +227,8 @@ def _examine(checkup: Checkup, job: Job) -> None:
 def _heading(model: Model, job: Job) -> Report:
     system = own_of(model.system)
     return Report(
-        problem=type(system.problem).__name__,
-        parameters=plain_parameters(system.problem),
+        problem=type(written := as_written(system.problem)).__name__,
+        parameters=plain_parameters(written),
         imperfections=str(given) if (given := declared(system.problem)).stated() else None,
         solver=model.solver,
         seed=job.seed,

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
@@ -18,6 +18,7 @@ from neuraldensity.definition.problem import Problem
 from neuraldensity.definition.sets import InputSet
 from neuraldensity.definition.system import System
 from neuraldensity.plant.design import Design
+from neuraldensity.plant.fitted import Fitted, Learned, as_written
 from neuraldensity.plant.layer import declared, declaring, designed, own_of
 from neuraldensity.plant.memory import Bounds
 from neuraldensity.plant.parameters import Outline
@@ -32,7 +33,8 @@ def describe_problem(system: System) -> dict[str, Any]:
     if isinstance(design := system.problem, Design):
         system, given = design.own, design.hardware.given.stated()
         imperfect = {"imperfections": given, "bounds": asdict(design.memory.bounds), "box": asdict(design.outline)}
-    problem = system.problem
+    fitted = {"learned": asdict(system.problem.learned)} if isinstance(system.problem, Fitted) else {}
+    problem = as_written(system.problem)
     with seeded("identity"):
         probes = {
             "state": torch.cat([system.domain.sample(PROBES), system.supply.sample(PROBES)]),
@@ -49,11 +51,22 @@ def describe_problem(system: System) -> dict[str, Any]:
         "probes": probes,
         "responses": _responses(system, probes),
         **imperfect,
+        **fitted,
     }
 
 
 def open_problem(stored: dict[str, Any], given: Problem | None) -> System:
     """The stored built-in problem, or the caller's own. Either must behave as the trained one did."""
+    bounds = Bounds(**stored["bounds"]) if "bounds" in stored else None
+    return designed(matching_system(stored, given), bounds, Outline(**stored["box"]))
+
+
+def matching_system(stored: dict[str, Any], given: Problem | None, parts: Collection[str] | None = None) -> System:
+    """For a fit, only some `parts` are compared, and the imperfections are the problem's with the fitted ones."""
+    if given is None and stored["built_in"] not in BUILT_IN and parts:
+        raise InputError(
+            f"Stored files never run code. Pass in your own problem, as problem={stored['class_name']}(...)."
+        )
     if given is None:
         if stored["built_in"] not in BUILT_IN:
             raise InputError(
@@ -63,8 +76,10 @@ def open_problem(stored: dict[str, Any], given: Problem | None) -> System:
             )
         given = BUILT_IN[stored["built_in"]](**stored["parameters"])
     trained_for = Imperfections(**stored.get("imperfections", {}))
-    if isinstance(given, Problem):
-        if declared(given) not in (trained_for, Imperfections()):
+    if "learned" in stored and isinstance(given, Problem):
+        given = _fitted(as_written(given), stored)
+    if isinstance(given, Problem) and not parts:
+        if declared(given) not in (trained_for, Imperfections()) and "learned" not in stored:
             warnings.warn(
                 f"The run keeps the imperfections that it was trained for ({trained_for}), "
                 f"and the problem declares others ({declared(given)}).",
@@ -73,17 +88,36 @@ def open_problem(stored: dict[str, Any], given: Problem | None) -> System:
         given = declaring(given, trained_for)
     system = System(given)
     outline = _outline(system)
-    changed = [name for name, value in stored["outline"].items() if not _same(value, outline[name])]
-    if not changed:
-        responses = _responses(system, stored["probes"])
-        changed = [name for name, value in stored["responses"].items() if not _same(value, responses[name])]
+
+    def differing(kind: str, found: dict[str, Any]) -> list[str]:
+        compared = (name for name in stored[kind] if parts is None or name in parts)
+        return [name for name in compared if name not in found or not _same(stored[kind][name], found[name])]
+
+    changed = differing("outline", outline) or differing("responses", _responses(system, stored["probes"], parts))
+    if changed and parts:
+        raise InputError(
+            f"This problem differs from the fitted one in its {', '.join(changed)}. Undo that, or fit again."
+        )
     if changed:
         raise InputError(
             f"This problem differs from the trained one in its {', '.join(changed)}. Use "
             f"{stored['class_name']} as it was "
             f"trained (parameters {stored['parameters']}), or train the changed one, with init_from= for a warm start."
         )
-    return designed(system, Bounds(**stored["bounds"]) if "bounds" in stored else None, Outline(**stored["box"]))
+    return system
+
+
+def _fitted(given: Problem, stored: dict[str, Any]) -> Problem:
+    learned = Learned(**stored["learned"])
+    has_parts = all(hasattr(given, name) for name in (*learned.parameters, "states", "controls"))
+    if not has_parts or [len(given.states), given.controls.size] != [
+        stored["probes"][name].shape[1] for name in ("state", "control")
+    ]:
+        raise InputError(
+            f"This model was fitted for {stored['class_name']}, with other parameters, states or controls. Give that "
+            "problem."
+        )
+    return Fitted(given, learned)
 
 
 def plain_parameters(problem: Problem) -> dict[str, Any]:
@@ -140,21 +174,23 @@ def _outline(system: System) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def _responses(system: System, probes: dict[str, Tensor]) -> dict[str, Tensor]:
+def _responses(system: System, probes: dict[str, Tensor], parts: Collection[str] | None = None) -> dict[str, Tensor]:
     state, control = probes["state"], probes["control"]
+    model = {"dynamics": system.dynamics(state, control, probes["disturbance"])}
+    model |= {"measurement": system.sensors.read(state).clone()} if system.sensors.is_partial else {}
+    if parts:
+        return model
     starts, valid = system.supply.decode(probes["code"])
     if system.scene:
         sights = torch.tensor(system.scene.sights)
         among = torch.cat(
             [state, sights * (probes["code"][: len(state), :1] * (1 + 7 * torch.arange(len(sights))) % 1)], -1
         )
-    return {
-        "dynamics": system.dynamics(state, control, probes["disturbance"]),
+    return model | {
         "clearance": system.clearance(among if system.scene else state, control).clone(),
         "legacy controller": system.legacy(state).clone(),
         "cost": system.cost(state, control),
         "supply": torch.where(valid[:, None], starts, 0),
-        **({"measurement": system.sensors.read(state).clone()} if system.sensors.is_partial else {}),
     }
 
 

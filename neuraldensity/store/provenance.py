@@ -10,6 +10,7 @@ from types import CodeType
 from typing import Any
 
 from neuraldensity.definition.problem import Problem
+from neuraldensity.plant.fitted import as_written
 from neuraldensity.store.report import Report
 
 
@@ -44,7 +45,7 @@ def of_export(report: Report, problem: Problem, file: Path) -> dict[str, str]:
 def _source(problem: Problem) -> bytes:
     """The files of its class and of that one's bases, each once. A class without a file gives its compiled code."""
     parts: dict[Any, bytes] = {}
-    for kind in type(problem).__mro__:
+    for kind in type(as_written(problem)).__mro__:
         if kind is Problem or not issubclass(kind, Problem):
             continue
         codes = [part.__code__ for part in vars(kind).values() if inspect.isfunction(part)]

@@ -20,6 +20,7 @@ Source = Literal[
     "safe set",
     "recorded starts",
     "proved loop",
+    "simulator",
 ]
 
 
@@ -207,6 +208,21 @@ class WhatIf(Record):
 
 
 @dataclass(kw_only=True)
+class Simulated(Record):
+    """Episodes in someone else's simulator."""
+
+    simulator: str
+    episodes: int
+    periods: int
+    failures: int
+    implausible: int
+    """The episodes in which the loop saw that the plant is not the declared one."""
+    smallest_clearance: float
+    files: list[str]
+    """The failures' logs, in the run's folder."""
+
+
+@dataclass(kw_only=True)
 class Span(Record):
     name: str
     unit: str
@@ -242,6 +258,7 @@ class Assumptions(Record):
     imperfections: dict[str, Any]
     uncertain_parameters: str | None = optional()
     scene: str | None = optional()
+    model: str | None = optional()
 
 
 @dataclass(kw_only=True)
@@ -280,6 +297,7 @@ class Report(Verdict):
     comparison: Comparison | None = optional()
     traces: dict[str, Replay] = optional(dict)
     what_if: dict[str, WhatIf] = optional(dict)
+    simulated: list[Simulated] = optional(list)
     kept_in_torch: str | None = optional()
     example_state: list[float] = optional(list)
     example_state_by_name: dict[str, float] = optional(dict)

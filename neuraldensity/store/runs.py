@@ -23,9 +23,12 @@ CONTROLLER, CHECKPOINT, REPORT = "controller.pt", "checkpoint.pt", "report.json"
 
 
 def save(path: Path, model: Model, **extra: Any) -> None:
-    contents = {"format": "neuraldensity", "format_version": FORMAT_VERSION, "solver": model.solver}
+    write(path, solver=model.solver, problem=describe_problem(model.system), model=model.contents(), **extra)
+
+
+def write(path: Path, **contents: Any) -> None:
     buffer = io.BytesIO()
-    torch.save({**contents, "problem": describe_problem(model.system), "model": model.contents(), **extra}, buffer)
+    torch.save({"format": "neuraldensity", "format_version": FORMAT_VERSION, **contents}, buffer)
     write_atomically(path, buffer.getvalue())
 
 
@@ -40,7 +43,13 @@ def find(path: str | os.PathLike[str]) -> Path:
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    file = find(path)
+    if (contents := read_file(file := find(path))).get("solver") == "fit":
+        raise InputError(f"{file} holds a fitted model, and no controller. Train on it, with model={file.parent}.")
+    with refusing_damage():
+        return converted(contents)
+
+
+def read_file(file: Path) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(file) as archive:
             if archive.testzip() is not None:  # torch.load checks no sums, and would run on flipped bits
@@ -66,8 +75,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{file} has format version {contents['format_version']}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade neuraldensity."
         )
-    with refusing_damage():
-        return converted(contents)
+    return contents
 
 
 @contextmanager
