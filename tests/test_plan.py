@@ -34,16 +34,6 @@ def test_a_slow_loop_is_rolled_out_in_longer_steps_without_sub_steps():
     assert plan.rollout_step > SYSTEM.period and plan.rollout_substeps == 1
 
 
-@given(stable_periods=st.floats(1, 30), horizon=st.floats(0.1, 20), finer=st.integers(1, 8))
-def test_finer_rollouts_keep_the_length_of_their_sub_steps(stable_periods, horizon, finer):
-    plan = plan_of(stable_periods, horizon)
-    step, substeps = plan.rollout_timing(finer)
-    assert plan.rollout_timing(1) == (plan.rollout_step, plan.rollout_substeps)
-    assert 0.749 * SYSTEM.period < step / substeps <= step <= plan.rollout_step
-    if plan.rollout_substeps > 1:
-        assert step / substeps == pytest.approx(plan.rollout_step / plan.rollout_substeps)
-
-
 @given(stable_periods=st.floats(1, 30), horizon=st.floats(0.1, 20))
 def test_rollouts_that_are_short_beside_a_lifetime_get_more_steps(stable_periods, horizon):
     plan = plan_of(stable_periods, horizon)

@@ -72,6 +72,7 @@ class NeuralSettings(_Checked):
     value_scale: float | None = _number(None)
 
     prove: bool = True
+    time_budget: float | None = _number(None)
 
 
 @dataclass

@@ -213,7 +213,8 @@ class FilteredLegacy(Policy):
     searches = True
 
     def __init__(self, model: Model, period: float | None = None, check: bool = True) -> None:
-        self._model, self._period, self._check = model, period, check
+        # Switching between choices never settles, so the check would run in every period of every run.
+        self._model, self._period, self._check = model, period, check and not model.system.has_choice
 
     def __call__(self, state: Tensor) -> Tensor:
         guard = Filter(self._model, self._period, not torch.is_grad_enabled(), self._check)

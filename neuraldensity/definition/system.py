@@ -268,6 +268,10 @@ class System:
         """Starts at those states of `own`. Any others are random, or unremarkable if it `is_typical`."""
         return states
 
+    def informed(self, starts: Tensor) -> Tensor:
+        """The same starts, for a controller that has already had the time to estimate them."""
+        return starts
+
     def into_domain(self, state: Tensor) -> Tensor:
         return self.domain.project(self.confine(state))
 

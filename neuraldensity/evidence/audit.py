@@ -20,6 +20,7 @@ from neuraldensity.store.report import Audit, Outcomes
 
 CHUNK = 4096
 HOUR = 3600
+Audited = tuple[Audit, Counterexample | None]
 
 
 def violation_bound(unsafe: int, runs: int, confidence: float) -> float:
@@ -28,11 +29,11 @@ def violation_bound(unsafe: int, runs: int, confidence: float) -> float:
 
 
 def bounded(
-    whole: Outcomes, kinds: dict[str, Outcomes], distribution: str, duration: float, confidence: float
+    whole: Outcomes, kinds: dict[str, Outcomes], distribution: str, duration: float, confidence: float, share: float = 1
 ) -> Audit:
     """With the bounds for one run of that planned length, and for an hour of such runs one after another. Runs that had
-    not settled say nothing about the time after their end."""
-    bound = violation_bound(whole.unsafe_runs, whole.runs, confidence)
+    not settled say nothing about the time after their end. One of several tries gets only a `share` of the doubt."""
+    bound = violation_bound(whole.unsafe_runs, whole.runs, confidence if share == 1 else 1 - share * (1 - confidence))
     is_known = not whole.unsettled_runs or whole.longest_run >= HOUR
     return Audit(
         **vars(whole),
@@ -52,8 +53,8 @@ def audit(model: Model, policy: Feedback, settings: AuditSettings, seed: int, mo
 @in_torch_if_miscompiled
 @torch.no_grad()
 def audit_with_example(
-    model: Model, policy: Feedback, settings: AuditSettings, seed: int, monitor: Monitor = SILENT
-) -> tuple[Audit, Counterexample | None]:
+    model: Model, policy: Feedback, settings: AuditSettings, seed: int, monitor: Monitor = SILENT, share: float = 1
+) -> Audited:
     """Each run draws its start and its kind of disturbance independently, which is what the bound assumes."""
     system = model.system
     duration = settings.lifetimes / system.discount
@@ -78,7 +79,7 @@ def audit_with_example(
     every = [runs for kind in batches.values() for runs in kind]
     whole = replace(summary_of(system, every), cost=next(iter(kinds.values())).cost)
     distribution = f"a start from the supply and a disturbance drawn evenly from: {'; '.join(names)}"
-    found = bounded(whole, kinds, distribution, duration, settings.confidence)
+    found = bounded(whole, kinds, distribution, duration, settings.confidence, share)
     return replace(found, danger_due=_earliest(every)), example
 
 

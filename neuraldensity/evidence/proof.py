@@ -26,6 +26,8 @@ from neuraldensity.store.report import Outcomes, Proof
 
 STARTS, TRIAL_RUNS = 0.2, 0.002
 """For each run of the audit."""
+FEWEST, WORK = 100, 4e5
+"""Where a start is dear, there are only as many as take that many operations for each run of the audit."""
 TRIAL_PERIODS, LONGEST_SETTLING = 600, 100
 
 
@@ -36,8 +38,9 @@ def examine_proof(model: Model, settings: AuditSettings, seed: int) -> Proof:
         safeguard = safeguard_of(model.trained)
     except Unprovable as obstacle:
         return Proof(status="not proved", reason=str(obstacle))
-    own, count = model.system.own, max(100, round(STARTS * settings.runs))
+    own, count = model.system.own, max(FEWEST, round(STARTS * settings.runs))
     with seeded(seed, "proof"):
+        count = min(count, max(FEWEST, round(WORK * settings.runs / _work_of_a_start(model, safeguard))))
         starts = own.supply.sample(count), own.domain.sample(count)
         supply, domain = (_accepted(model, safeguard, states) for states in starts)
         trial = _trial(model, safeguard, starts[0][supply][: max(4, round(TRIAL_RUNS * settings.runs))], settings)
@@ -73,6 +76,14 @@ def _settling(model: Model, safeguard: Safeguard) -> int:
     """The periods that an estimate needs."""
     window, bounds = safeguard.checker.declared.window, memory_of(model.trained.system).bounds
     return max(window.length, min(bounds.settling, LONGEST_SETTLING)) if window else 0
+
+
+def _work_of_a_start(model: Model, safeguard: Safeguard) -> float:
+    checker, sizes = safeguard.checker, safeguard.checker.sizes
+    with seeded("work"):
+        flows = safeguard.judge(model.system.own.supply.sample(16)).flows.mean()
+    flow = len(checker.declared.code[0]) * (checker.axes + sizes["PUSHES"]) + sizes["GENERATORS"] * checker.axes**2
+    return float(1 + flows) * flow * max(1, _settling(model, safeguard))
 
 
 def _accepted(model: Model, safeguard: Safeguard, states: Tensor) -> np.ndarray:

@@ -39,7 +39,7 @@ def audit_safe_set(model: Model, settings: AuditSettings, seed: int) -> SafeSetA
     duration = max(settings.lifetimes / 2 / system.discount, HORIZONS * guard.setup.horizon)
     with seeded(seed, "safe set"):
         offered = system.lifted(system.own.domain.sample(OFFERED * count)), system.supply.sample(count)
-        anywhere, supplied = safe_states(guard, *offered, on=model)
+        anywhere, supplied = safe_states(guard, *map(system.informed, offered), on=model)
         found = SafeSetAudit(domain_share=len(anywhere) / len(offered[0]), supply_share=len(supplied) / count)
         inside = torch.cat([anywhere, supplied])
         spread, rest = inside[: count // 2], inside[count // 2 :]

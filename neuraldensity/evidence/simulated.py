@@ -62,7 +62,7 @@ def _side_by_side(
     is_live, desired, chance = ~failed, own.controls.sample_extremes(count), LONGEST_HOLD ** -torch.rand(count, 1)
     for period in range(periods + 1):
         states = np.full((count, own.size), np.nan)
-        for at in np.flatnonzero(is_live):
+        for at in np.flatnonzero(is_live).tolist():
             reading, state = simulator.read(samples[at], own)
             if is_finite := np.isfinite(reading).all():
                 measured[at], states[at], lengths[at] = reading, np.nan if state is None else state, period + 1

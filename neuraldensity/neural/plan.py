@@ -36,16 +36,6 @@ class Plan:
     def scaled(self, steps: float) -> int:
         return max(2, round(steps * self.effort))
 
-    def rollout_timing(self, finer: int) -> tuple[float, int]:
-        """A step that is up to `finer` times shorter, but not for that reason shorter than the survey's, and its
-        sub-steps. These keep their length, so that a stiff loop stays the same loop."""
-        step = min(self.rollout_step, max(self.rollout_step / finer, self.screening_period))
-        if self.rollout_substeps == 1:
-            return step, 1
-        substep = self.rollout_step / self.rollout_substeps
-        substeps = max(1, round(step / substep))
-        return self.rollout_step * (substeps / self.rollout_substeps), substeps
-
     def shortened(self, steps: int) -> int:
         """Of a closed-loop run, which low effort shortens and high effort does not lengthen."""
         return round(steps * min(1, max(0.1, 2 * self.effort)))

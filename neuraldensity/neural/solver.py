@@ -17,6 +17,7 @@ from neuraldensity.definition.system import System
 from neuraldensity.models.model import Model, Solved
 from neuraldensity.models.networks import NeuralModel, Shape
 from neuraldensity.neural.backup.course import BackupCourse
+from neuraldensity.neural.budget import Budget, go_back_to_best, keep_if_best, wind_up
 from neuraldensity.neural.driver import Driver
 from neuraldensity.neural.journal import Journal
 from neuraldensity.neural.plan import make_plan
@@ -26,7 +27,7 @@ from neuraldensity.neural.rounds.density import DensityStage
 from neuraldensity.neural.rounds.disturbance import DisturbanceStage
 from neuraldensity.neural.rounds.imitation import ImitationStage, filter_promises_more, is_cheaper
 from neuraldensity.neural.rounds.multiplier import MultiplierStage, raise_floor, step_size
-from neuraldensity.neural.rounds.survey import Falsify, Survey, reference_cost, survey
+from neuraldensity.neural.rounds.survey import Falsify, Survey, lead_up, reference_cost, survey
 from neuraldensity.neural.rounds.tail import Tail, find_tail
 from neuraldensity.neural.rounds.value import ValueStage
 from neuraldensity.neural.safety.margin import is_too_coarse
@@ -67,7 +68,7 @@ class NeuralSolver:
             model = NeuralModel(system, shape)
         self.work = Workspace(model, settings, scales)
         self.seed, self.falsify = seed, falsify
-        self.team, self.monitor = Team(TrainerSettings()), Monitor()
+        self.team, self.monitor, self.budget = Team(TrainerSettings()), Monitor(), Budget(settings.time_budget)
         self._set_standoff()
 
     @property
@@ -125,6 +126,23 @@ class NeuralSolver:
                 self._rounds(journal, safe_set)
             self._prepare_proof(journal)
 
+    @property
+    def may_learn_from_audits(self) -> bool:
+        settings = self.work.settings
+        is_meant_to_hold = settings.multiplier_step > 0 and not settings.tolerance
+        return is_meant_to_hold and settings.extra_rounds > 0 and not self.work.system.is_filter_only
+
+    @torch.no_grad()
+    def reopen(self, audit: dict[str, Any], failed: torch.Tensor) -> None:
+        """The beliefs along a run that `failed` the audit count as a failure of the last stopping test."""
+        rounds = self.work.rounds
+        rounds.points["counterexamples"] = self.work.system.into_domain(
+            lead_up(self.work, failed[:, None].to(self.work.device))
+        ).cpu()
+        rounds.failed_audits.append(audit)
+        rounds.history[-1]["falsified"], rounds.stopped, rounds.finished = 1.0, False, False
+        self.model.policy = Solved(self.model)
+
     def _rounds(self, journal: Journal, safe_set: SafeSet) -> None:
         work, system = self.work, self.work.system
         while True:
@@ -134,6 +152,8 @@ class NeuralSolver:
                 journal.once("control", self._control)
                 if system.is_game and system.has_constraints:
                     journal.once("disturbance", self._disturbance)
+                if "density" not in work.position.done and self.team.decide(self.budget.is_spent):
+                    wind_up(work)
             journal.once("density", self._density)
             if work.rounds.finished:
                 return
@@ -141,7 +161,7 @@ class NeuralSolver:
             journal.next_round()
 
     def _prepare_proof(self, journal: Journal) -> None:
-        if self.work.system.has_constraints:
+        if self.work.system.has_constraints and not self.work.rounds.failed_audits:
             journal.once("backup", self._backup)
 
     def _backup(self) -> None:
@@ -192,6 +212,7 @@ class NeuralSolver:
                 standoff=min(self.model.standoff.tolist(), default=0),
             )
         )
+        keep_if_best(work)
         self.monitor.round_done(work.rounds.history[-1], self.model, work.position.step)
 
     def _value(self) -> Tail | None:
@@ -208,9 +229,11 @@ class NeuralSolver:
     def _judge(self) -> tuple[Survey, bool, bool]:
         """The survey, whether the stopping test held, and whether the filtered legacy controller won the last one."""
         work, (found, holds) = self.work, self._stopping_test()
+        if work.rounds.is_out_of_time and not holds and go_back_to_best(work):
+            found, holds = self._stopping_test()
         is_last = work.position.round > 0 and (holds or work.is_out_of_rounds)
         # A run without a multiplier, or with a tolerance, is meant to keep its violations.
-        may_yield = work.settings.multiplier_step > 0 and not work.settings.tolerance
+        may_yield = work.settings.multiplier_step > 0 and not (work.settings.tolerance or work.rounds.is_out_of_time)
         if not (is_last and may_yield and filter_promises_more(work, is_safe=not found.figures["unsafe_runs"])):
             return found, holds, False
         self.model.policy = FilteredLegacy(self.model)

@@ -40,7 +40,7 @@ class Workspace:
 
     @property
     def is_out_of_rounds(self) -> bool:
-        return self.rounds_left + self.settings.extra_rounds <= 0
+        return self.rounds_left + self.settings.extra_rounds <= 0 or self.rounds.is_out_of_time
 
     @property
     def reached_danger(self) -> bool:

@@ -106,6 +106,10 @@ class Memory(Halves):
             return state
         return self.observe(self.blank.like(state).expand(len(state), -1), state)[1]
 
+    def informed(self, state: Tensor) -> Tensor:
+        """A blank memory, but that any estimate has settled on `state`."""
+        return self.blank.like(state).expand(len(state), -1)
+
     def hopeful_belief(self, state: Tensor) -> Tensor:
         """The one with which solvers take a run to start."""
         return self.first_belief(state)

@@ -58,13 +58,20 @@ class Observer(Memory):
         shift = self._lean.like(state) * self._settled.like(state)
         return self.first_belief(state) - torch.nn.functional.pad(shift, (0, len(self.hardware.sluggish)))
 
+    def informed(self, state: Tensor) -> Tensor:
+        spreads = self._settled.like(state) / self._radius.like(state) / SPREADS
+        known = self.recalled(super().informed(state))
+        return torch.cat(
+            known._replace(estimate=state, radius=spreads.square().diag().flatten().expand(len(state), -1)), -1
+        )
+
     def observe(self, memory: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
         known = self._corrected(self.recalled(memory), measured)
         spread = self._spread(known) * self._radius.like(memory)
         excess = (SPREADS * spread - self._settled.like(memory)).relu()
         leaning = known.estimate + self._lean.like(memory) * excess
         wary = torch.where(self._lean.like(memory) * excess == 0, known.estimate, self.own.domain.project(leaning))
-        return torch.cat(known, -1), self._belief(known, self.own.confine(wary))
+        return torch.cat(known, -1), self._belief(known, self._near_readings(wary, measured))
 
     def without_sample(self, before: Tensor, seen: Tensor, is_lost: Tensor) -> Tensor:
         return torch.where(is_lost, before, seen)
@@ -97,16 +104,18 @@ class Observer(Memory):
             change = change + gain * (miss - (slope * change).sum(-1))[:, None]
             kept = covariance - gain[..., None] * along[:, None]
             covariance = kept - ((kept * slope[:, None]).sum(-1) - variance * gain)[..., None] * gain[:, None]
-        axes = list((known.estimate + change * self._radius.like(change)).T)
-        # Smoothing never makes an estimate worse than its own sensor.
-        off = displacement(self.sensors, measured, self.sensors.read(torch.stack(axes, -1)))
+        estimate = self.own.confine(known.estimate + change * self._radius.like(change))
+        return known._replace(estimate=estimate, radius=((covariance + covariance.mT) / 2).flatten(1))
+
+    def _near_readings(self, state: Tensor, measured: Tensor) -> Tensor:
+        """A belief is never worse than a state's own sensor. The filter keeps its miss, or it would learn slowly."""
+        axes, off = list(state.unbind(-1)), displacement(self.sensors, measured, self.sensors.read(state))
         for at, (source, error) in enumerate(
             zip(self.sensors.sources, self.hardware.error.exact.tolist(), strict=True)
         ):
             if source >= 0:
                 axes[source] = measured[:, at] + off[:, at].clamp(-error, error)
-        estimate = self.own.confine(torch.stack(axes, -1))
-        return known._replace(estimate=estimate, radius=((covariance + covariance.mT) / 2).flatten(1))
+        return self.own.confine(torch.stack(axes, -1))
 
     def _reading(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """What the sensors would give, and its slopes for each half-width: (batch, measurements, states)."""

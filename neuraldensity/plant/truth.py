@@ -125,6 +125,13 @@ class Plant(Derived, Sampled):
         codes[:, : self.cases[0].trait_codes], codes[:, -4] = 0.5, NOISE
         return self.starts(states, codes)
 
+    def informed(self, rows: Tensor) -> Tensor:
+        if not self.own.sensors.is_partial:
+            return rows
+        row = self.parts(rows)
+        memory, belief = self.memory.observe(self.memory.informed(row.state), row.measured)
+        return torch.cat(row._replace(memory=memory, belief=belief), -1)
+
     def from_numbered(self, start: Tensor) -> Tensor:
         """A start that was stored with a landmark's number in the place of a point."""
         at, parameters = sum(self._widths[: Row._fields.index("point")]), self.cases[0].parameters

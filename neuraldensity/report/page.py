@@ -22,6 +22,7 @@ from neuraldensity.report import plots
 from neuraldensity.report.scenes import scenes_figure
 from neuraldensity.report.text import (
     counted,
+    earlier_audits_sentence,
     hourly_text,
     number,
     proof_sentence,
@@ -83,6 +84,7 @@ def write_page(
         hourly_text=hourly_text,
         status_text=status_text,
         proof_sentence=proof_sentence,
+        earlier_audits_sentence=earlier_audits_sentence,
         simulated_sentence=simulated_sentence,
         safe_set=safe_set_sentence,
         tolerance_rows=tolerance_rows,

@@ -138,6 +138,11 @@ def what_if_summary(found: WhatIf) -> str:
     return "\n".join([*lines, line("", "This is not the plant that the run was trained for, so its status stands.")])
 
 
+def earlier_audits_sentence(audits: list[Audit]) -> str:
+    counts = ", then ".join(f"{audit.unsafe_runs} of {audit.runs}" for audit in audits)
+    return f"{counts} runs were unsafe, and went back into training; the bound allows for these tries"
+
+
 def simulated_sentence(found: Simulated) -> str:
     episodes = f"{counted(found.episodes, 'episodes')} of up to {found.periods} periods"
     text = f"{found.failures} of {episodes} failed in {found.simulator}"
@@ -173,6 +178,8 @@ def summary(given: Report | dict[str, Any]) -> str:
     if report.imperfections:
         lines.append(line("imperfections", report.imperfections))
     lines += audit_lines(report)
+    if report.failed_audits:
+        lines.append(line("earlier audits", earlier_audits_sentence(report.failed_audits)))
     if (comparison := report.comparison) and comparison.cbf:
         lines.append(line("against the CBF", _against_the_cbf(comparison, comparison.cbf)))
     if report.history:

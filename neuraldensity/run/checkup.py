@@ -7,7 +7,7 @@ from pathlib import Path
 from neuraldensity.base.monitor import SILENT, Monitor
 from neuraldensity.base.seeding import seeded
 from neuraldensity.base.settings import AuditSettings
-from neuraldensity.evidence.audit import audit_with_example
+from neuraldensity.evidence.audit import Audited, audit_with_example
 from neuraldensity.evidence.comparison import best_tuning, compare
 from neuraldensity.evidence.counterexample import Counterexample
 from neuraldensity.evidence.falsifier import Falsifier
@@ -40,8 +40,13 @@ class Checkup:
         self.evidence.add(finding)
         self._keep()
 
-    def audit(self, subject: Subject, policy: Feedback, settings: AuditSettings, seed: int) -> None:
-        figures, example = audit_with_example(self.model, self.model.on_beliefs(policy), settings, seed, self.monitor)
+    def audit(
+        self, subject: Subject, policy: Feedback, settings: AuditSettings, seed: int, done: Audited | None = None
+    ) -> None:
+        """It may have been `done` already."""
+        figures, example = done or audit_with_example(
+            self.model, self.model.on_beliefs(policy), settings, seed, self.monitor
+        )
         self.evidence.add_audit(subject, figures, self._saved(subject, example))
         self._keep()
         self._try_recorded_starts(subject, self.model.on_beliefs(policy), settings, seed)

@@ -20,12 +20,14 @@ from neuraldensity.control.restoring import on_cpu, open_model
 from neuraldensity.definition.problem import Problem
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.assumptions import assumptions
+from neuraldensity.evidence.audit import Audited
 from neuraldensity.evidence.deployed import deployed
 from neuraldensity.evidence.falsifier import quick_search
 from neuraldensity.evidence.findings import of_last_round
 from neuraldensity.evidence.safe_set import SHARE_IN_TRAINING, runs_for
 from neuraldensity.models.model import Model
 from neuraldensity.models.scenic import SceneModel
+from neuraldensity.neural.budget import Budget
 from neuraldensity.neural.scenic.solver import SceneSolver
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.neural.team import Team
@@ -34,6 +36,7 @@ from neuraldensity.plant.layer import declared, memory_of, own_of
 from neuraldensity.report.page import write_page
 from neuraldensity.report.text import summary
 from neuraldensity.run import verdict
+from neuraldensity.run.audits import Audits
 from neuraldensity.run.check import checked_system
 from neuraldensity.run.checkup import Checkup
 from neuraldensity.run.display import display
@@ -155,8 +158,9 @@ def _run(
     team, monitor, timetable = Team(job.trainer), Monitor(), Timetable(earlier)
     # Now, since the source may be edited while it trains.
     origin, assumed = provenance(own_of(system).problem), assumptions(system)
+    audits = Audits(solver, job.audit, job.seed) if isinstance(solver, NeuralSolver) else None
     if isinstance(solver, NeuralSolver):
-        solver.team = team
+        solver.team, solver.budget = team, Budget(solver.work.settings.time_budget, lambda: timetable.stages)
 
     def checkpoint() -> None:
         store.save(
@@ -183,7 +187,8 @@ def _run(
         if failure is None:
             store.save(folder / store.CONTROLLER, model, job=asdict(job))
             origin.update(of_controller(folder / store.CONTROLLER))
-            _examine(Checkup(folder, deployed(model), report, monitor=monitor), job)
+            report.failed_audits = audits.failed if audits else []
+            _examine(Checkup(folder, deployed(model), report, monitor=monitor), job, audits.last if audits else None)
         else:
             report = verdict.of_failure(report, system, failure)
         monitor.stage("report")
@@ -197,19 +202,22 @@ def _run(
         failure: Infeasible | Diverged | None = None
         try:
             solver.run(monitor, checkpoint)
+            while audits and audits.send_back(monitor):
+                team.decide(checkpoint)
+                solver.run(monitor, checkpoint)
         except (Infeasible, Diverged) as error:
             failure = error
         return _solution(folder, team.decide(conclude), on_cpu(solver.model))
 
 
-def _examine(checkup: Checkup, job: Job) -> None:
+def _examine(checkup: Checkup, job: Job, audited: Audited | None) -> None:
     model, system = checkup.model.trained, checkup.model.system
     if isinstance(model, SceneModel):
         examine_scenes(checkup, model, job.audit, job.seed)
         return
     if not system.is_filter_only:
         checkup.add(of_last_round(checkup.report.history[-1]))
-        checkup.audit("bare", model.policy, job.audit, job.seed)
+        checkup.audit("bare", model.policy, job.audit, job.seed, audited)
     if system.has_constraints:
         checkup.examine_proof(job.audit, job.seed)
         # With memory there is only the loop, and where that is proved no call reaches the sampled filter.

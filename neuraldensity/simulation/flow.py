@@ -100,7 +100,6 @@ def simulate(
     give_up_below: Tensor | None = None,
     until_settled: bool = False,
     exact: bool = False,
-    as_commanded: bool = False,
 ) -> Runs:
     """Hold each input for one period. Only the first sample of the paths is kept unless `record_every` is set.
 
@@ -108,8 +107,7 @@ def simulate(
     A run whose clearances fall to `give_up_below` may end there: its cost stops growing, and its path turns NaN.
     With `until_settled`, runs that have not settled go on for as long again, and again. Their samples grow as much
     farther apart, and the other runs' repeat their last. With `exact`, the integrator's error is controlled.
-    Cost is taken in the middle of each period. With `as_commanded`, an override of the legacy controller is taken at
-    the state for which it was commanded, as training does, so that the legacy controller itself costs nothing.
+    Cost is taken at the state for which each input was chosen, and held with it, so the legacy law costs nothing.
     """
     hold = period or system.period
     count = done = max(1, round(duration / hold))
@@ -120,7 +118,7 @@ def simulate(
         tuned,
         scripted(signal),
         starts,
-        _Stepping(hold, anticipate and hold > system.period, exact, as_commanded and not system.has_cost),
+        _Stepping(hold, anticipate and hold > system.period, exact),
     )
     paths = batch.run(0, count, every, bool(record_every or until_settled), give_up_below)
     flagged, late, common = batch.tally.flags / count, len(paths[0]) // 2, count
@@ -143,7 +141,6 @@ class _Stepping(NamedTuple):
     hold: float
     anticipate: bool
     exact: bool
-    as_commanded: bool
 
 
 class _Tally(NamedTuple):
@@ -164,7 +161,7 @@ class _Batch:
 
     def __init__(self, system: System, policy: Tuned, signal: Scripted, starts: Tensor, stepping: _Stepping) -> None:
         self._system, self._policy, self._signal = system, policy, signal
-        self._hold, self._anticipate, self._exact, self._as_commanded = stepping
+        self._hold, self._anticipate, self._exact = stepping
         self._loop, self._live, self._paths = system.loop(self._step), torch.arange(len(starts)), list[Tensor]()
         still, zeros = torch.zeros_like(starts), starts.new_zeros(len(starts))
         self.tally = _Tally(starts, still, system.clearance(starts), still, zeros == 0, zeros, zeros)
@@ -247,7 +244,6 @@ class _Batch:
         finite = finite & ((end.state.detach() * 0).sum(-1) + (control.detach() * 0).sum(-1) == 0)
         end = Moved(*(torch.where(finite[:, None], *pair) for pair in zip(end, start, strict=True)))
         moved = displacement(system, state, end.state)
-        priced = asked if self._as_commanded else system.confine(state.add(moved, alpha=0.5))
-        cost = torch.addcmul(cost, weight, system.cost(priced, control))
+        cost = torch.addcmul(cost, weight, system.cost(asked, control))
         tally = _Tally(*end, moved / hold if self._anticipate else rate, finite, cost, flags + flag)
         return *tally, state, control, disturbance

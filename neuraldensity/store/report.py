@@ -290,6 +290,8 @@ class Report(Verdict):
     history: list[dict[str, Any]] = field(default_factory=list)
     """Each round's figures, which differ from solver to solver."""
     evidence: list[Finding] = optional(list)
+    failed_audits: list[Audit] = optional(list)
+    """Of earlier policies of this run. Each failure went back into training."""
     shielded: Verdict | None = optional()
     filter: Verdict | None = optional()
     safe_set: SafeSetAudit | None = optional()

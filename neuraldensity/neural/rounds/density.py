@@ -87,9 +87,7 @@ class DensityStage(Stage):
         return features, running.abs().nan_to_num(0, 0)
 
     def _measure(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        view = self.model.view(state)
-        running = self.system.cost(state, self.model.policy(state)) + hjb.penalty(self.model, view)
-        return self.model.density_features(state), running
+        return self.model.density_features(state), torch.add(*hjb.prices(self.model, state))
 
     def losses(self) -> dict[str, Tensor]:
         if self.work.settings.liouville_residual == "pointwise":

@@ -35,6 +35,11 @@ def penalty(model: NeuralModel, view: View) -> Tensor:
     return multiplier * hinge(model, view.spare)
 
 
+def prices(model: NeuralModel, state: Tensor) -> tuple[Tensor, Tensor]:
+    """The policy's running cost and the penalty, as both sides of the duality check take them."""
+    return model.system.cost(state, model.policy(state)), penalty(model, model.view(state))
+
+
 Disturb = Callable[..., Tensor]
 """a view, the cues of one step -> disturbances"""
 Price = Callable[[View, Tensor], Tensor]
@@ -50,14 +55,13 @@ class Rollouts:
         disturb: Disturb,
         price: Price,
         takes_detours: bool = False,
-        finer: int = 1,
         steps: int | None = None,
     ) -> None:
         """With detours, the last two cues say when to replace the policy's correction, and by what."""
         self.takes_detours = takes_detours
         self.model, self.disturb, self.price = work.model, disturb, price
         self.steps = steps or work.settings.rollout_steps
-        self.step, self.substeps = work.plan.rollout_timing(finer)
+        self.step, self.substeps = work.plan.rollout_step, work.plan.rollout_substeps
         self._first_rate, self._loop = work.system.fused(self._rate), work.system.loop(self._advance)
 
     def __call__(self, starts: Tensor, *cues: Tensor, steps: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
@@ -95,20 +99,22 @@ class Rollouts:
                 tensor.register_hook(without_overflow)
         moved, (seen, control) = flow.displacement(system, state, after), prices[self.substeps // 2]
         if system.has_constraints:  # or the policy would cut the corners that lie between two steps
-            slope = self.step * system.dynamics(state, control, disturbance) if self.step <= system.period else moved
+            # Where a period needs sub-steps, its first slope soon fades, and a parabola would dip where no run does.
+            is_smooth = self.step <= system.period and system.substeps == 1
+            slope = self.step * system.dynamics(state, control, disturbance) if is_smooth else moved
             between = tightest_on_parabola(system, state, slope, moved) - model.standoff
             seen = seen._replace(spare=torch.minimum(seen.spare, between))
         return after, moved / self.step, state.detach(), self.price(seen, control)
 
 
-def priced_rollouts(work: Workspace, takes_detours: bool = False, finer: int = 1) -> Rollouts:
+def priced_rollouts(work: Workspace, takes_detours: bool = False) -> Rollouts:
     """Under the disturbance that cost is priced under, whose cues are `ordinary_cues`."""
     model = work.model
 
     def usual(view: View, ordinary: Tensor | None = None) -> Tensor:
         return model.disturbance_of("disturbance", view.encoded) if ordinary is None else ordinary
 
-    return Rollouts(work, usual, partial(running_cost, model), takes_detours, finer, work.plan.priced_steps)
+    return Rollouts(work, usual, partial(running_cost, model), takes_detours, work.plan.priced_steps)
 
 
 def ordinary_cues(system: System, starts: Tensor, steps: int, step: float) -> list[Tensor]:

@@ -58,8 +58,7 @@ def is_cheaper(work: Workspace, cost: float, than: float) -> bool:
 def filter_promises_more(work: Workspace, is_safe: bool) -> bool:
     """A short trial without the filter's dear check, to see whether a full one is worth its time."""
     model, system = work.model, work.system
-    # Switching between choices never settles, so the filter would run its check in every period of every run.
-    if not (system.has_legacy and system.has_constraints) or system.has_choice:
+    if not (system.has_legacy and system.has_constraints):
         return False
     unchecked = FilteredLegacy(model, work.plan.screening_period, check=False)
 

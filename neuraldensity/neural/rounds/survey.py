@@ -80,11 +80,11 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
     """A `thorough` one is the stopping test. It stays cheap unless it is about to pass."""
     model, system, size = work.model, work.system, work.settings.population
     searches = thorough and system.has_constraints
-    found_by_search = _lead_up(work, failures_on_ridges(work)) if searches else model.standoff.new_zeros(0, system.size)
+    found_by_search = lead_up(work, failures_on_ridges(work)) if searches else model.standoff.new_zeros(0, system.size)
     stress = _stress_test(work, thorough and (work.is_out_of_rounds or not len(found_by_search)))
     if searches and falsify is not None and not (stress.close_calls or len(found_by_search)):
-        found_by_search = _lead_up(work, falsify(model)[:, None]).to(work.device)
-    counterexamples = torch.cat([_lead_up(work, stress.failed_paths), found_by_search])
+        found_by_search = lead_up(work, falsify(model)[:, None]).to(work.device)
+    counterexamples = torch.cat([lead_up(work, stress.failed_paths), found_by_search])
     may_be_last = thorough and (work.is_out_of_rounds or bool(work.settings.tolerance) or not len(counterexamples))
     runs = size if may_be_last else max(64, round(SURVEY.quick_runs * size))
     starts, offsets = system.supply.spread(runs, work.device)
@@ -134,7 +134,7 @@ def priced_runs(
     system, period, duration = work.system, work.plan.screening_period, lifetimes / work.system.discount
     signal = signals.priced(system, starts, work.model.disturbance, round(duration / period), period)
     options = {"anticipate": True} | options
-    return flow.simulate(system, policy, signal, starts, duration, period=period, as_commanded=True, **options)
+    return flow.simulate(system, policy, signal, starts, duration, period=period, **options)
 
 
 def _stress_test(work: Workspace, thorough: bool) -> _Outcome:
@@ -232,7 +232,7 @@ def population_from(work: Workspace, births: Tensor, offsets: Tensor, each: int)
     )
 
 
-def _lead_up(work: Workspace, paths: Tensor) -> Tensor:
+def lead_up(work: Workspace, paths: Tensor) -> Tensor:
     """The states of failed runs around their first entry into the stand-off, where the mistake was made."""
     if not paths.numel() or not work.system.has_constraints:
         return paths.new_zeros(0, work.system.size)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from neuraldensity.models.networks import LARGEST_VALUE, View
 from neuraldensity.neural.rounds import hjb
 from neuraldensity.neural.rounds.control import round_pool
-from neuraldensity.neural.rounds.survey import policy_runs
+from neuraldensity.neural.rounds.survey import SURVEY, policy_runs
 from neuraldensity.neural.rounds.tail import Tail, is_heavy
 from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.workspace import Workspace
@@ -20,12 +21,10 @@ class ValueTuning:
     steps: int = 400
     rates: Rates = Rates(1.0, 0.003)
     batch: float = 2
-    lifetimes: float = 5
-    """The length of the runs. What follows counts for under 1%, and is taken to cost what their last step did."""
+    samples: int = 100
+    """Of each run. What follows its end is taken to cost what its last step did."""
     pool_weight: float = 0.1
     """Of the states that are neither the supply's nor on its flow. The duality check is on the supply."""
-    finer: int = 4
-    """The runs of a heavy tail are brief and violent, and training's long steps overprice them."""
     chunk: int = 1024
 
 
@@ -43,12 +42,11 @@ class ValueStage(Stage):
     def __init__(self, work: Workspace, tail: Tail | None = None) -> None:
         super().__init__(work, work.plan.scaled(VALUE.steps), VALUE.rates)
         count = work.settings.population
-        self.rollouts = hjb.priced_rollouts(work, finer=1 if tail is None else VALUE.finer)
+        self.prices = self.system.fused(partial(hjb.prices, self.model))
         pool = round_pool(work, count // 2)  # sorted by source, and larger at a higher effort
         starts = torch.cat([self.system.supply.spread(count, work.device)[0], pool[:: max(1, 2 * len(pool) // count)]])
         if tail is not None:
             starts = torch.cat([starts, tail.costly])
-        self.span = math.ceil(VALUE.lifetimes / self.system.discount / self.rollouts.step)
         states, returns = (
             torch.cat(part, 1) for part in zip(*map(self._label, starts.split(VALUE.chunk)), strict=True)
         )
@@ -67,15 +65,21 @@ class ValueStage(Stage):
         self.miss = self.system.fused(self._miss)
 
     def _label(self, starts: Tensor) -> tuple[Tensor, Tensor]:
-        """A few of the first states of each run, and their returns."""
+        """A few of the first states of each run, and their returns. The runs are those that the density follows."""
         if self.model.policy.searches:
             return starts[None], policy_runs(self.work, starts).cost[None]
-        step = self.rollouts.step
-        cues = hjb.ordinary_cues(self.system, starts, self.span, step)
-        _, states, running = self.rollouts(starts, *cues, steps=self.span)
-        returns = hjb.returns(self.system, running, running[-1] / self.system.discount, step)
-        taken = [0, self.span // 25, self.span // 10, self.span // 4]
-        return states[taken], returns[taken]
+        system, period = self.system, self.work.plan.screening_period
+        every = max(1, round(SURVEY.lifetimes / system.discount / period / VALUE.samples))
+        runs, step = policy_runs(self.work, starts, record_every=every), every * period
+
+        def returns(running: Tensor) -> Tensor:
+            running = running.view(runs.states.shape[:2])
+            mean = torch.lerp(running[:-1], running[1:], (1 - system.period / step) / 2)  # of a step's instants
+            return hjb.returns(system, mean, running[-1] / system.discount, step)
+
+        cost, penalty = map(returns, self.prices(runs.states.flatten(0, 1)))
+        cost[0], taken = runs.cost, [len(cost) * share // 100 for share in (0, 3, 8, 20)]
+        return runs.states[taken], (cost + penalty)[taken]
 
     def _rescale(self, typical: float) -> None:
         """The first guess of the scale is a random control's cost, which can be hundreds of times a good one's. The new
