@@ -23,14 +23,14 @@ def planned(kind, halts=False, imperfections=None):
     """An untrained model, with the linear backup alone."""
     problem = declaring(kind(), imperfections) if imperfections else kind()
     solver = NeuralSolver(designed(System(problem)), TINY, seed=0)
-    model, horizon = solver.model, solver.work.plan.margin_horizon
-    declared, scale = Declared(memory_of(model.system).hardware), model.clearance_scale.exact.numpy()
+    model, horizon, memory = solver.model, solver.work.plan.margin_horizon, memory_of(solver.model.system)
+    declared, scale = Declared(memory.hardware, memory.bounds.settled), model.clearance_scale.exact.numpy()
     with seeded("plans"):
         trial = Trial(scale, starts := declared.own.supply.sample(96), starts)
         if halts:
             safeguard = halt(declared, np.full(declared.size, 0.5), trial, 10.0)
         else:
-            found = homes(declared, scale, memory_of(model.system).first_belief(starts), horizon)
+            found = homes(declared, scale, memory.first_belief(starts), horizon)
             steering, choice = first_choice(found[:1], trial, horizon)
             safeguard = steering.safeguard(steering.improved(choice, trial, [1.0], every=2))
     model.planner = replace(safeguard.planner, clearance_scale=tuple(scale.tolist()))
@@ -48,7 +48,7 @@ def moved(rate, state, time, parts, stops=(-np.inf, np.inf)):
     return np.array(path)
 
 
-def drive(model, starts, periods, shield=False, stronger=1.0):
+def drive(model, starts, periods, shield=False, stronger=1.0, watch=lambda loop, state: None):
     """Under extreme commands, disturbances, gains and sensor errors, which flip at random. Gives the least clearance
     of each period, and whether the loop was proved."""
     controller, random, count = nd.Controller(model, shield), np.random.default_rng(0), len(starts)
@@ -65,7 +65,9 @@ def drive(model, starts, periods, shield=False, stronger=1.0):
         for pick, one in zip(picks, sets, strict=True):
             fresh = one.extreme(torch.tensor(random.normal(size=pick.shape))).numpy()
             pick[:] = np.where(random.random((count, 1)) < (chance if period else 1), fresh, pick)
-        queue += [loop(state + picks[3], None if shield else picks[0])] * 2
+        measured = hardware.own.sensors.read(torch.tensor(state)).numpy() + picks[3]
+        queue += [loop(measured, None if shield else picks[0])] * 2
+        watch(loop, state)
         paths = []
         for _ in range(2):  # the delay is in half periods
             target = queue.pop(0)

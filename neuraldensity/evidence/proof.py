@@ -12,6 +12,7 @@ from neuraldensity.base.settings import AuditSettings
 from neuraldensity.control.proved import safeguard_of
 from neuraldensity.definition.system import least
 from neuraldensity.evidence.audit import summary_of
+from neuraldensity.evidence.deployed import deployed
 from neuraldensity.evidence.hostile import extreme_commands, from_outside
 from neuraldensity.models.model import Model
 from neuraldensity.plant.fitted import Fitted
@@ -70,6 +71,13 @@ def proved(
         allowance=declared.own.by_name(declared.allowance.tolist()),
         trial=trial,
     )
+
+
+@torch.no_grad()
+def share_once_settled(trained: Model) -> float:
+    """Of the supply, from which the loop itself comes to a plan. It knows less than training took it to."""
+    model = deployed(trained)
+    return float(_accepted(model, safeguard_of(trained), model.system.own.supply.sample(FEWEST)).mean())
 
 
 def _settling(model: Model, safeguard: Safeguard) -> int:

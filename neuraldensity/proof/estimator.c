@@ -4,6 +4,7 @@
 #define ACTUATORS (STATES - SENSED)
 #define ENTRIES (OUTPUTS + ACTUATORS + 2 * INPUTS)
 #define CONTRACTIONS 4
+#define SLICES 12 /* in a whole domain's width */
 
 /* Each row is a period's measurements, the actuators then, and the commands in either part of the period before.
  * The newest is first. The bounds of window.py hold for the first `filled`. */

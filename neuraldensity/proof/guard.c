@@ -61,46 +61,77 @@ static void wake(Guard *guard, const Plant *plant, const float *applied) {
     }
 }
 
-/* Puts an earlier command in force, or any if it is unknown. Returns whether it is known. */
-static int apply_sent(Check *check, const Guard *guard, int age) {
-    const int is_known = age <= PENDING - guard->untold;
-    if (is_known) apply(check->tube, check->plant, guard->sent[age]);
+static inline int is_known(const Guard *guard, int age) { return age <= PENDING - guard->untold; }
+
+/* Puts an earlier command in force, or any if it is unknown. */
+static void apply_sent(Check *check, const Guard *guard, int age) {
+    if (is_known(guard, age)) apply(check->tube, check->plant, guard->sent[age]);
     else EACH(at, INPUTS) set_row(check->tube, STATES + at, limits_of(check->plant, at));
-    return is_known;
 }
+
+/* Takes `box` through the last period, and leaves it infinite where it finds no bound. Returns whether the states kept
+ * to where they are modelled. */
+static int carry(Span *box, Check *check, const Guard *guard) {
+    const float early = check->plant->delay - floorf(check->plant->delay);
+    int is_bounded = 1;
+    begin(check, box);
+    check->trail.is_clear = 0, check->is_watching = 0, check->work = 2 * (check->pieces << HALVINGS);
+    for (int part = early == 0; part < 2; part++) {
+        apply_sent(check, guard, part ? (int)check->plant->delay : PENDING);
+        is_bounded = is_bounded && advance(check, part ? 1 - early : early);
+    }
+    EACH(at, STATES) box[at] = is_bounded ? check->tube->box[at] : (Span){-INFINITY, INFINITY};
+    return is_bounded && is_modelled(check->plant, check->trail.swept);
+}
+
+#if WINDOW
+/* The remainder over a wide box would keep it wide, so the widest of its axes is carried in slices. */
+static void carry_estimate(Guard *guard, Check *check) {
+    const Plant *plant = check->plant;
+    Span whole[STATES] = {{0, 0}}, slice[STATES];
+    float widest = 0;
+    int axis = 0, is_in = 1;
+    EACH(at, SENSED) {
+        const float share = (guard->known[at].high - guard->known[at].low) / (plant->domain[2 * at + 1] - plant->domain[2 * at]);
+        if (share > widest && plant->matters[at]) widest = share, axis = at;
+    }
+    const int slices = widest < LARGEST ? 1 + (int)lower(SLICES * widest, SLICES) : 1;
+    const Span ends = guard->known[axis];
+    for (int index = 0; index < slices; index++) {
+        memcpy(slice, guard->known, sizeof slice);
+        if (index) slice[axis].low = ends.low + (ends.high - ends.low) / slices * index;
+        if (index + 1 < slices) slice[axis].high = ends.low + (ends.high - ends.low) / slices * (index + 1);
+        if (slices > 1) slice[axis] = narrowed(ends, outward(slice[axis], ROUNDED));
+        is_in &= carry(slice, check, guard);
+        EACH(at, STATES) whole[at] = index ? hull(whole[at], slice[at]) : slice[at];
+    }
+    memcpy(guard->known, whole, sizeof whole);
+    /* A plan with feedback was itself checked to stay where the states are modelled. */
+    begin_row(&guard->history, (is_in || (GENERATORS && guard->is_proved)) && !guard->untold);
+    EACH(part, 2) EACH(at, INPUTS) {
+        const float sent = guard->sent[part ? (int)plant->delay : PENDING][at], *limits = plant->modelled + 2 * (STATES + at);
+        guard->history.rows[0][OUTPUTS + ACTUATORS + part * INPUTS + at] = sent;
+        guard->history.is_broken |= sent < limits[0] || sent > limits[1];
+    }
+}
+#endif
 
 /* Carries what is known through the last period, and gives the most that each state moved. */
 static void predict(Guard *guard, Check *check, float *moves) {
     const Plant *plant = check->plant;
-    const float early = plant->delay - floorf(plant->delay);
-    int is_bounded = 1;
-    begin(check, guard->known);
-    check->trail.is_clear = 0, check->is_watching = 0, check->work = 2 * (check->pieces << HALVINGS);
-    for (int part = early == 0; part < 2; part++) {
-        const int age = part ? (int)plant->delay : PENDING, is_known = apply_sent(check, guard, age);
-        is_bounded = is_bounded && advance(check, part ? 1 - early : early);
-        for (int at = SENSED; at < STATES; at++) {
-            const int input = plant->actuated[at - SENSED];
-            const float target = guard->sent[age][input], decay = plant->decay[2 * (at - SENSED) + part];
-            const float unknown = is_known ? 0 : reach_of(limits_of(plant, input), target);
-            guard->seen[at] = target + (guard->seen[at] - target) * decay;
-            guard->doubt[at] = (unknown + (guard->doubt[at] - unknown) * decay) * (1 + ROUNDED);
-            if (guard->doubt[at] < TINY) guard->doubt[at] = 0;
-        }
-    }
 #if WINDOW
-    /* A plan with feedback was itself checked to stay there. */
-    begin_row(&guard->history, (GENERATORS && guard->is_proved) || (is_bounded && is_modelled(plant, check->trail.swept)));
-    EACH(part, 2) EACH(at, INPUTS) {
-        const float sent = guard->sent[part ? (int)plant->delay : PENDING][at];
-        guard->history.rows[0][OUTPUTS + ACTUATORS + part * INPUTS + at] = sent;
-        guard->history.is_broken |= guard->untold || sent < plant->modelled[2 * (STATES + at)];
-        guard->history.is_broken |= sent > plant->modelled[2 * (STATES + at) + 1];
-    }
+    carry_estimate(guard, check);
+#else
+    carry(guard->known, check, guard);
 #endif
-    EACH(at, STATES) {
-        guard->known[at] = is_bounded ? check->tube->box[at] : (Span){-INFINITY, INFINITY};
-        moves[at] = plant->period * size_of(check->tube->rate[at]);
+    EACH(at, STATES) moves[at] = plant->period * size_of(check->tube->rate[at]);
+    for (int part = plant->delay == floorf(plant->delay); part < 2; part++) for (int at = SENSED; at < STATES; at++) {
+        const int age = part ? (int)plant->delay : PENDING, input = plant->actuated[at - SENSED];
+        const float target = guard->sent[age][input], decay = plant->decay[2 * (at - SENSED) + part];
+        const float unknown = is_known(guard, age) ? 0 : reach_of(limits_of(plant, input), target);
+        guard->seen[at] = target + (guard->seen[at] - target) * decay;
+        guard->doubt[at] = (unknown + (guard->doubt[at] - unknown) * decay) * (1 + ROUNDED);
+        if (guard->doubt[at] < TINY) guard->doubt[at] = 0;
     }
 }
 

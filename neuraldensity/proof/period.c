@@ -69,7 +69,7 @@ static void guard_command(Search *search, const Given *given, const float *wante
     if (guard->is_proved || guard->is_adrift) {
         follow(&guard->cursor, guard, plant, search->planner.rests);
         memcpy(search->command, guard->cursor.held, sizeof guided);
-    } else if (!guard->wary && given->desired && rests_safely(search, wanted))
+    } else if (!WINDOW && !guard->wary && given->desired && rests_safely(search, wanted))
         memcpy(search->command, wanted, sizeof guided);
     else if (given->rescue && given->rescue[0] == given->rescue[0])
         memcpy(search->command, given->rescue, sizeof guided), limit(search->command, plant, NULL);

@@ -177,7 +177,7 @@ static int holds_still(const Search *search, const float *command, float share) 
 }
 
 /* For a plant that has no plan: a backup must not drive off one that stands clear, and that nothing can move. It may
- * creep unseen, so it must be clear by twice what is unknown. */
+ * creep unseen, so it must be clear by twice what is unknown. A speed that is only estimated may be anything. */
 static int rests_safely(const Search *search, const float *command) {
     const Span *known = search->guard->known;
     Span wide[AXES];

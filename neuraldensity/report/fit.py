@@ -14,7 +14,7 @@ from neuraldensity.store.fits import Accuracy, FitReport
 SHOWN, MOST_PAIRS, CELLS = 1500, 15, 12
 
 
-class Comparison(NamedTuple):
+class Prediction(NamedTuple):
     """Each is (samples, ...)."""
 
     title: str
@@ -47,7 +47,7 @@ def fit_summary(report: FitReport) -> str:
     return "\n".join([*shown, *(line("warning", text) for text in report.warnings)])
 
 
-def predictions_figure(axes: Sequence[State], records: Sequence[Comparison]) -> bytes:
+def predictions_figure(axes: Sequence[State], records: Sequence[Prediction]) -> bytes:
     with panels_of(len(axes) * len(records), columns=1, size=(11, 2.7)) as (figure, panels):
         for panel, (record, (at, axis)) in zip(panels, itertools.product(records, enumerate(axes)), strict=True):
             measured, predicted = (values[:SHOWN, at] for values in record[1:3])

@@ -30,7 +30,7 @@ from neuraldensity.plant.hardware import Hardware
 from neuraldensity.plant.layer import declared
 from neuraldensity.preflight.checks import check_functions
 from neuraldensity.preflight.spelling import check_spelling
-from neuraldensity.report.fit import Comparison, coverage_figure, fit_summary, predictions_figure
+from neuraldensity.report.fit import Prediction, coverage_figure, fit_summary, predictions_figure
 from neuraldensity.run.folder import PathLike, fresh_folder, locked
 from neuraldensity.simulators.simulator import Simulator
 from neuraldensity.store import fits
@@ -46,7 +46,7 @@ POOR = 0.5
 
 
 @dataclass(frozen=True)
-class Fit:
+class FitResult:
     problem: Problem = field(repr=False)
     """To train on. The bound on its error is among its disturbances."""
     directory: Path
@@ -68,7 +68,7 @@ def fit(
     test_columns: Sequence[str] | None = None,
     directory: PathLike | None = None,
     seed: int = 0,
-) -> Fit:
+) -> FitResult:
     """Fit `problem` to `logs`, bound its error, and write both to `directory`, by default a new folder in outputs/.
 
     `logs` are a table, a folder of tables, a pair of arrays (inputs, measurements), a `Simulator`, or a list of those.
@@ -90,7 +90,7 @@ def run_fit(
     directory: PathLike | None,
     seed: int,
     monitor: Monitor = SILENT,
-) -> Fit:
+) -> FitResult:
     started, folder = time.monotonic(), fresh_folder() if directory is None else Path(directory).expanduser()
     settings.__post_init__()
     if (folder / fits.MODEL).exists():
@@ -103,7 +103,7 @@ def run_fit(
         monitor.stage("logs")
         require_excitation(stretches := _read(*given, system, settings), system)
         test = None if tested[0] is None else Logs(_read(*tested, system, settings), hardware)
-        job = _Job(Family(system, logs := Logs(stretches, hardware), settings), logs, settings, monitor)
+        job = _Fitting(Family(system, logs := Logs(stretches, hardware), settings), logs, settings, monitor)
         report, records = job.report(test)
         fitted = job.problem(hardware, report.held_out)
     report.warnings[:0] = dict.fromkeys(str(warning.message) for warning in caught if warning.category is UserWarning)
@@ -117,7 +117,7 @@ def run_fit(
         report.seconds = time.monotonic() - started
         write_json(folder / fits.REPORT, report.to_json())
         fits.save(folder, System(fitted))
-    return Fit(fitted, folder, report.to_json())
+    return FitResult(fitted, folder, report.to_json())
 
 
 def _read(source: Any, reading: Reading, own: System, settings: FitSettings) -> list[Stretch]:
@@ -126,7 +126,7 @@ def _read(source: Any, reading: Reading, own: System, settings: FitSettings) -> 
     return usable(stretches_of(parts, own, reading))
 
 
-class _Job:
+class _Fitting:
     def __init__(self, family: Family, logs: Logs, settings: FitSettings, monitor: Monitor) -> None:
         self.family, self.logs, self.system = family, logs, family.system
         monitor.stage("short predictions")
@@ -160,7 +160,7 @@ class _Job:
         )
         return Fitted(self.family.written, learned)
 
-    def report(self, test: Logs | None) -> tuple[FitReport, list[Comparison]]:
+    def report(self, test: Logs | None) -> tuple[FitReport, list[Prediction]]:
         system, logs, family, size = self.system, self.logs, self.family, self.system.size
         records = [self._compared("the logs", logs, self.horizon, self.explanation)]
         fitted, held_out = (
@@ -198,12 +198,12 @@ class _Job:
     def _reconstructed(self, logs: Logs) -> shooting.Guess:
         return shooting.Guess(self.guess.unknowns, shooting.reconstructed(self.family, logs, self.guess.unknowns))
 
-    def _compared(self, title: str, logs: Logs, horizon: int, explanation: errors.Explanation) -> Comparison:
+    def _compared(self, title: str, logs: Logs, horizon: int, explanation: errors.Explanation) -> Prediction:
         misses = shooting.simulated(self.family, logs, horizon, self.guess._replace(states=explanation.states))
         parts = logs.measured, logs.measured + misses, logs.is_held_out, errors.covered(explanation, self.limits)
-        return Comparison(title, *(part.numpy() for part in parts))
+        return Prediction(title, *(part.numpy() for part in parts))
 
-    def _accuracy(self, record: Comparison, rows: np.ndarray, horizon: int) -> Accuracy:
+    def _accuracy(self, record: Prediction, rows: np.ndarray, horizon: int) -> Accuracy:
         rms = np.sqrt(np.square(record.predicted - record.measured)[rows].mean(0))
         by_name = dict(zip(self.system.sensors.names, rms.tolist(), strict=True))
         return Accuracy(

@@ -77,7 +77,7 @@ class Simulator:
 
             return [FmuEngine(Path(self._source).expanduser(), own, self._ports, self._start)]
         if not self._is_environment:
-            return [_Stepping(self._source, self._start, own) for _ in range(count)]
+            return [_Function(self._source, self._start, own) for _ in range(count)]
         # A copy of someone's own environment may share what it drives.
         return [_Environment(self._source, own) for _ in range(count if isinstance(self._source, str) else 1)]
 
@@ -101,7 +101,7 @@ class Simulator:
         return values, None if own.sensors.is_partial else values
 
 
-class _Stepping(Engine):
+class _Function(Engine):
     def __init__(self, step: Callable[..., Any], start: Callable[..., Any] | None, own: System) -> None:
         self._step, self._start, self._own = step, start, own
 

@@ -1,5 +1,6 @@
 """From a learned safe set to a planner: choose the rest, train the backup, and tune the feedback."""
 
+import copy
 import math
 from contextlib import suppress
 from dataclasses import replace
@@ -10,12 +11,14 @@ import torch
 from torch import Tensor
 
 from neuraldensity.base.errors import Diverged, Unprovable
+from neuraldensity.control.restoring import on_cpu
 from neuraldensity.definition.system import least
+from neuraldensity.evidence.proof import share_once_settled
 from neuraldensity.models.planner import Planner
 from neuraldensity.neural.backup import halting
 from neuraldensity.neural.backup.rests import Home
 from neuraldensity.neural.backup.stage import BackupStage, Goal
-from neuraldensity.neural.backup.steering import Choice, Steering, first_choice, holds_for, homes
+from neuraldensity.neural.backup.steering import Setting, Steering, first_choice, holds_for, homes
 from neuraldensity.neural.backup.trial import Trial
 from neuraldensity.neural.collocation import resample
 from neuraldensity.neural.driver import Driver
@@ -59,7 +62,16 @@ class BackupCourse:
             raise Unprovable(self._why_no_rest(declared, pool))
         if (share := trial.supply_share(best)) < SERVES:
             raise Unprovable(f"plans were accepted from only {share:.0%} of the supply{self._would_do(best, trial)}")
-        return self._finished(best, trial)
+        planner = self._finished(best, trial)
+        if declared.window and (share := self._share_in_the_loop(planner)) < SERVES:
+            raise Unprovable(
+                f"the checker's own bounds on the unmeasured states left plans for only {share:.0%} of the supply"
+            )
+        return planner
+
+    def _share_in_the_loop(self, planner: Planner) -> float:
+        (model := copy.copy(on_cpu(self.model))).planner = planner
+        return share_once_settled(model)
 
     def _homes(self, declared: Declared, pool: Tensor) -> list[Home]:
         return homes(declared, self.model.clearance_scale.exact.numpy(), pool, self.horizon)
@@ -109,7 +121,7 @@ class BackupCourse:
         )
         return guided if trial.score(guided) > trial.score(plain) + 0.005 else plain
 
-    def _steering(self, steering: Steering, choice: Choice, pool: Tensor, trial: Trial) -> Safeguard | None:
+    def _steering(self, steering: Steering, choice: Setting, pool: Tensor, trial: Trial) -> Safeguard | None:
         """Before there is a network, soft feedback often looks best. A stiff one needs a network that leaves it room,
         so it gets a try of its own if the first falls short."""
         choice = steering.improved(choice, trial, [1.0], every=3)
@@ -120,7 +132,7 @@ class BackupCourse:
         second = self._with_network(steering, steering.stiff(choice), pool, trial)
         return max(filter(None, [first, second]), key=trial.score)
 
-    def _with_network(self, steering: Steering, choice: Choice, pool: Tensor, trial: Trial) -> Safeguard | None:
+    def _with_network(self, steering: Steering, choice: Setting, pool: Tensor, trial: Trial) -> Safeguard | None:
         steering.keep_law(choice)
         if (plain := steering.safeguard(choice)) is None:
             return None

@@ -25,7 +25,7 @@ MOST_PIECES = 16
 
 
 @dataclass(frozen=True)
-class Choice:
+class Setting:
     """The weights are powers of ten, one for each state and each input."""
 
     hold: int
@@ -44,7 +44,7 @@ class Steering:
         self._law: np.ndarray | None = None
         self._plain_rests, self._rests = cache(home.plain_rests), cache(self._rests_for)
 
-    def rests(self, choice: Choice) -> tuple[list[Found], Rests | None]:
+    def rests(self, choice: Setting) -> tuple[list[Found], Rests | None]:
         return self._rests(choice.hold, choice.feedback)
 
     def _rests_for(self, hold: int, feedback: tuple[float, ...]) -> tuple[list[Found], Rests | None]:
@@ -55,14 +55,14 @@ class Steering:
         found += [rest for rest in home.roomiest(own, [np.inf]) if not any(rest is other for other in found)]
         return found, Rests(home.checker, [rest.rest for rest in found]) if found else None
 
-    def keep_law(self, choice: Choice) -> None:
+    def keep_law(self, choice: Setting) -> None:
         """A network is trained for one law, whatever the hold becomes."""
         self._law = self._law_of(choice)
 
     def forget_network(self) -> None:
         self.network, self._law = {}, None
 
-    def safeguard(self, choice: Choice) -> Safeguard | None:
+    def safeguard(self, choice: Setting) -> Safeguard | None:
         (found, rests), calm, size = self.rests(choice), self.home.calm, self.declared.size
         if rests is None:
             return None
@@ -92,7 +92,7 @@ class Steering:
         )
         return Safeguard(self.home.checker, planner, rests=rests)
 
-    def _law_of(self, choice: Choice) -> np.ndarray:
+    def _law_of(self, choice: Setting) -> np.ndarray:
         """It only brings the plant to rest, wherever that is on the free axes."""
         steered, radius = self.declared.matters & ~self.declared.is_free, self.home.calm.radius
         axes, law = (
@@ -104,28 +104,28 @@ class Steering:
             law[:, steered] = regulator(moved, radius[axes], 10.0 ** np.array(choice.law)[axes])[0]
         return law
 
-    def best(self, choices: Iterable[Choice], trial: Trial, every: int = 1) -> tuple[float, Choice]:
+    def best(self, choices: Iterable[Setting], trial: Trial, every: int = 1) -> tuple[float, Setting]:
         scored = (
             (trial.score(guard, every) if (guard := self.safeguard(choice)) else -math.inf, choice)
             for choice in choices
         )
         return max(scored, key=lambda pair: pair[0])
 
-    def plain(self, holds: Iterable[int], pieces: int = 1) -> Iterator[Choice]:
+    def plain(self, holds: Iterable[int], pieces: int = 1) -> Iterator[Setting]:
         def even(power: float) -> tuple[float, ...]:
             return (power,) * self.declared.size + (0.0,) * len(self.declared.input_radius)
 
         for hold in holds:
             snug = tuple(np.log10(self._plain_rests(hold).snug).tolist())
-            yield Choice(hold, pieces, snug, snug)
+            yield Setting(hold, pieces, snug, snug)
             for feedback in (snug, even(1), even(2.5), even(4)):
-                yield from (Choice(hold, pieces, even(law), feedback) for law in (0.5, 2))
+                yield from (Setting(hold, pieces, even(law), feedback) for law in (0.5, 2))
 
-    def stiff(self, choice: Choice) -> Choice:
+    def stiff(self, choice: Setting) -> Setting:
         feedback = (2.5,) * self.declared.size + (0.0,) * len(self.declared.input_radius)
         return replace(choice, hold=self.holds[0], feedback=feedback)
 
-    def improved(self, choice: Choice, trial: Trial, strides: Iterable[float], every: int = 1) -> Choice:
+    def improved(self, choice: Setting, trial: Trial, strides: Iterable[float], every: int = 1) -> Setting:
         """One weight at a time, for as long as that pays."""
         score, choice = self.best([choice], trial, every)
         axes, size = np.eye(len(choice.law)), self.declared.size
@@ -147,8 +147,8 @@ class Steering:
         return choice
 
     def _climbed(
-        self, score: float, choice: Choice, name: str, stride: np.ndarray, trial: Trial, every: int
-    ) -> tuple[float, Choice]:
+        self, score: float, choice: Setting, name: str, stride: np.ndarray, trial: Trial, every: int
+    ) -> tuple[float, Setting]:
         began = score
         for side in (stride, -stride):
             for _ in range(3 * (score == began)):
@@ -183,7 +183,7 @@ def holds_for(declared: Declared, horizon: float) -> list[int]:
     return [hold for hold in HOLDS if hold >= fewest][:6] or [math.ceil(fewest)]
 
 
-def first_choice(candidates: list[Home], trial: Trial, horizon: float) -> tuple[Steering, Choice] | None:
+def first_choice(candidates: list[Home], trial: Trial, horizon: float) -> tuple[Steering, Setting] | None:
     """None if no rest set holds."""
     options = [Steering(home, horizon) for home in candidates]
     for at, pieces in [(1, 1), (0, 2), (3, 1)] * bool(options):
