@@ -14,7 +14,7 @@ from neuraldensity.neural.safety.game import tamed, without_overflow
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.simulation import flow
 from neuraldensity.simulation.arc import tightest_on_parabola
-from neuraldensity.simulation.integrator import unless_blown_up
+from neuraldensity.simulation.integrator import parts_of, unless_blown_up
 
 HINGE_UNIT = 0.016
 """The depth at which the hinge reaches about 1, in clearance scales."""
@@ -93,18 +93,28 @@ class Rollouts:
             return control
 
         disturbance = self.disturb(view, *cues)
-        after = unless_blown_up(system, state, flow.steer(system, state, law, disturbance, self.step, self.substeps))
+        path = self._path(state, law, disturbance)
+        after = unless_blown_up(system, state, path[-1])
         for tensor in (disturbance, after):
             if tensor.requires_grad:
                 tensor.register_hook(without_overflow)
         moved, (seen, control) = flow.displacement(system, state, after), prices[self.substeps // 2]
         if system.has_constraints:  # or the policy would cut the corners that lie between two steps
-            # Where a period needs sub-steps, its first slope soon fades, and a parabola would dip where no run does.
-            is_smooth = self.step <= system.period and system.substeps == 1
-            slope = self.step * system.dynamics(state, control, disturbance) if is_smooth else moved
-            between = tightest_on_parabola(system, state, slope, moved) - model.standoff
-            seen = seen._replace(spare=torch.minimum(seen.spare, between))
+            if len(path) > 1:
+                between = torch.stack([system.clearance(unless_blown_up(system, state, part)) for part in path]).amin(0)
+            else:
+                slope = self.step * system.dynamics(state, control, disturbance) if self.step <= system.period else moved
+                between = tightest_on_parabola(system, state, slope, moved)
+            seen = seen._replace(spare=torch.minimum(seen.spare, between - model.standoff))
         return after, moved / self.step, state.detach(), self.price(seen, control)
+
+    def _path(self, state: Tensor, law: Callable[[Tensor], Tensor], disturbance: Tensor) -> list[Tensor]:
+        """The step's end; or where a period needs sub-steps, all of theirs. A parabola would dip where no run does."""
+        system, parts = self.model.system, parts_of(self.model.system, self.step)
+        if parts == 1 or self.substeps > 1:
+            return [flow.steer(system, state, law, disturbance, self.step, self.substeps)]
+        control = law(state)
+        return [state := flow.step(system, state, control, disturbance, self.step / parts, 2, 1) for _ in range(parts)]
 
 
 def priced_rollouts(work: Workspace, takes_detours: bool = False) -> Rollouts:
