@@ -8,11 +8,13 @@ import torch
 from neuraldensity.base.errors import Unprovable
 from neuraldensity.base.precision import in_float32
 from neuraldensity.base.seeding import seeded
+from neuraldensity.base.settings import NeuralSettings
 from neuraldensity.definition.problem import Problem
 from neuraldensity.definition.supply import RecordedStates
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.stress import run_length, screening_period
 from neuraldensity.export.checked import obstacle_to_export
+from neuraldensity.neural.estimate import seconds_for
 from neuraldensity.plant.fitted import as_written
 from neuraldensity.plant.layer import designed, is_imperfect, memory_of, own_of
 from neuraldensity.plant.truth import Plant
@@ -41,6 +43,8 @@ class Check:
     warnings: list[str]
     proof_obstacle: str | None = None
     """Why the problem's functions cannot be bounded, if they cannot."""
+    seconds: float | None = None
+    """Of a run with the default settings, within a factor of about two."""
 
     def __str__(self) -> str:
         scales, share = self.scales, self.legacy_unsafe
@@ -55,6 +59,7 @@ class Check:
             "bounds for a proof": f"no, since {self.proof_obstacle}" if self.proof_obstacle else "yes",
             **{f"C export, {name}": f"no. {why}" if why else "yes" for name, why in self.export_obstacles.items()},
         }
+        lines |= {"a run will take": f"about {self.seconds / 60:.2g} minutes"} if self.seconds else {}
         shown = [f"{label:<20}{text}" for label, text in lines.items()]
         return "\n".join([*shown, *(f"{'warning':<20}{text}" for text in self.warnings)])
 
@@ -89,6 +94,7 @@ def check(problem: Problem) -> Check:
         system.compile_obstacle,
         [str(warning.message) for warning in caught if warning.category is UserWarning],
         _obstacle_to_proof(system),
+        None if own_of(system).scene else seconds_for(system, NeuralSettings()),
     )
 
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +28,7 @@ from neuraldensity.evidence.safe_set import SHARE_IN_TRAINING, runs_for
 from neuraldensity.models.model import Model
 from neuraldensity.models.scenic import SceneModel
 from neuraldensity.neural.budget import Budget
+from neuraldensity.neural.estimate import within_budget
 from neuraldensity.neural.scenic.solver import SceneSolver
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.neural.team import Team
@@ -108,6 +109,8 @@ def solve(
     job = Job(settings or NeuralSettings(), int(seed), trainer or TrainerSettings(), audit or AuditSettings())
     folder = fresh_folder() if directory is None else Path(directory).expanduser()
     system = checked_system(problem)
+    if isinstance(job.settings, NeuralSettings) and job.trainer.devices == 1:  # ranks would not measure alike
+        job = replace(job, settings=within_budget(system, job.settings))
     solver = _solver(system, job)
     if init_from is not None:
         solver.warm_start(store.read(init_from))

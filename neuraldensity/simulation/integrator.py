@@ -43,29 +43,43 @@ def step(
     return state
 
 
-@shared
 def step_along(
     system: System, state: Tensor, control: Tensor, disturbance: Tensor, duration: float
 ) -> tuple[Tensor, Arc]:
     """`step`, and the path that it takes."""
+    return step_through(system, state, control, disturbance, duration)[:2]
+
+
+@shared
+def step_through(
+    system: System, state: Tensor, control: Tensor, disturbance: Tensor, duration: float
+) -> tuple[Tensor, Arc, list[Tensor]]:
+    """The same, and the ends of its sub-steps if it has any. Where a fast mode dies within the step, the path's cubic
+    swings beyond them."""
     if (parts := parts_of(system, duration)) == 1:
         rates = stage_rates(_held(system, state, control, disturbance), state, duration)
-        return system.confine(combined(state, rates, duration)), Arc.of_rates(state, rates, duration)
-    each, now, changes = math.ceil(parts / 3), state, [torch.zeros_like(state)]
+        return system.confine(combined(state, rates, duration)), Arc.of_rates(state, rates, duration), []
+    each, ends, changes = math.ceil(parts / 3), [state], [torch.zeros_like(state)]
     for index in range(3 * each):
-        rates = stage_rates(_held(system, now, control, disturbance), now, duration / (3 * each))
+        rates = stage_rates(_held(system, ends[-1], control, disturbance), ends[-1], duration / (3 * each))
         changes.append(combined(changes[index], rates, duration / (3 * each)))
-        now = system.confine(state + changes[-1])
-    return now, Arc.through_thirds(state, *changes[each::each])
+        ends.append(system.confine(state + changes[-1]))
+    return ends[-1], Arc.through_thirds(state, *changes[each::each]), ends[1:]
+
+
+def lowest_at(system: System, states: list[Tensor]) -> Tensor:
+    return torch.stack([system.clearance(state) for state in states]).amin(0)
 
 
 def swept(
     system: System, state: Tensor, control: Tensor, disturbance: Tensor, duration: float
 ) -> tuple[Tensor, Tensor]:
-    """`step`, and each constraint's least clearance at its quarters and its end. This is the rule of every rollout that
-    looks ahead without gradients. Evidence searches the step instead, in `period.advance`."""
-    after, arc = step_along(system, state, control, disturbance, duration)
-    return after, torch.minimum(system.clearance(after), arc.lowest_of_three(system))
+    """`step`, and each constraint's least clearance at the ends of its quarters or its sub-steps. This is the rule of
+    every rollout that looks ahead without gradients. Evidence searches the step instead, in `period.advance`."""
+    after, arc, ends = step_through(system, state, control, disturbance, duration)
+    return after, lowest_at(system, ends) if ends else torch.minimum(
+        system.clearance(after), arc.lowest_of_three(system)
+    )
 
 
 def steer(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from neuraldensity.compiled.special import only_where, repeated
 from neuraldensity.definition.system import System
-from neuraldensity.simulation.integrator import displacement, step_along
+from neuraldensity.simulation.integrator import displacement, lowest_at, step_through
 
 SUBSTEPS = 8, 64, 512
 """Each is tried where the one before it disagrees with the one before that."""
@@ -51,17 +51,21 @@ def advance(system: System, start: Moved, control: Tensor, disturbance: Tensor, 
 def _step(
     system: System, hold: float, state: Tensor, remainder: Tensor, lowest: Tensor, *inputs: Tensor
 ) -> list[Tensor]:
-    _, arc = step_along(system, state, inputs[0], inputs[1], hold)
+    _, arc, ends = step_through(system, state, inputs[0], inputs[1], hold)
     change = arc.linear + (arc.square + arc.cube) + remainder
     free = state + change
     after = system.confine(free)
     remainder = torch.where(after == free, change - (free - state), 0).detach()
+    cube, linear = (_size(system, term) for term in (arc.cube, arc.linear))
+    is_rough = ~(cube <= SMOOTH * linear + TOLERANCE / 100)
     if system.has_constraints:
-        lowest = torch.minimum(lowest, arc.lowest(system, after))
+        found = arc.lowest(system, after)
+        lowest = torch.minimum(
+            lowest, torch.where(is_rough[:, None], lowest_at(system, ends), found) if ends else found
+        )
     for share in (0, 0.25, 0.5, 0.75, 1) * system.reads_control:
         lowest = torch.minimum(lowest, arc.clearance(system, share, inputs[0]))
-    cube, linear = (_size(system, term) for term in (arc.cube, arc.linear))
-    return [after, remainder, lowest, ~(cube <= SMOOTH * linear + TOLERANCE / 100)]
+    return [after, remainder, lowest, is_rough]
 
 
 def _refined(system: System, hold: float, count: int, *rows: Tensor) -> Sequence[Tensor]:

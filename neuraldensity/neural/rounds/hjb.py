@@ -14,7 +14,7 @@ from neuraldensity.neural.safety.game import tamed, without_overflow
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.simulation import flow
 from neuraldensity.simulation.arc import tightest_on_parabola
-from neuraldensity.simulation.integrator import parts_of, unless_blown_up
+from neuraldensity.simulation.integrator import lowest_at, parts_of, unless_blown_up
 
 HINGE_UNIT = 0.016
 """The depth at which the hinge reaches about 1, in clearance scales."""
@@ -101,9 +101,11 @@ class Rollouts:
         moved, (seen, control) = flow.displacement(system, state, after), prices[self.substeps // 2]
         if system.has_constraints:  # or the policy would cut the corners that lie between two steps
             if len(path) > 1:
-                between = torch.stack([system.clearance(unless_blown_up(system, state, part)) for part in path]).amin(0)
+                between = lowest_at(system, [unless_blown_up(system, state, part) for part in path])
             else:
-                slope = self.step * system.dynamics(state, control, disturbance) if self.step <= system.period else moved
+                slope = (
+                    self.step * system.dynamics(state, control, disturbance) if self.step <= system.period else moved
+                )
                 between = tightest_on_parabola(system, state, slope, moved)
             seen = seen._replace(spare=torch.minimum(seen.spare, between - model.standoff))
         return after, moved / self.step, state.detach(), self.price(seen, control)
