@@ -22,8 +22,11 @@ benchmarks: .venv/ready
 	$(BIN)/python -m pip install -q -c constraints.txt -e ".[benchmarks]"
 	$(BIN)/python benchmarks/table.py $(ARGS)
 
-.venv/ready: pyproject.toml constraints.txt
+# Only once: another Python laid over an existing environment would break it.
+.venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
+
+.venv/ready: pyproject.toml constraints.txt | .venv/pyvenv.cfg
 	$(BIN)/python -m pip install -q --no-compile -c constraints.txt -e ".[dev]"
 	touch $@
 
