@@ -17,6 +17,8 @@ pytestmark = needs_compiler
 SIZES = {
     "STATES": 2,
     "SENSED": 2,
+    "OUTPUTS": 2,
+    "WINDOW": 0,
     "INPUTS": 1,
     "PUSHES": 0,
     "CONSTRAINTS": 1,

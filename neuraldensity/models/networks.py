@@ -40,6 +40,8 @@ class Shape:
     value_scale: float
     sight: float = 4.0
     """How far beyond the domain the margin and its players can tell states apart, in their inputs' units."""
+    largest_log_ratio: float | None = None
+    """Of the density to its mixture."""
 
 
 class View(NamedTuple):
@@ -238,7 +240,8 @@ class NeuralModel(Model):
 
     def log_density_ratio(self, features: Tensor) -> Tensor:
         """log of the normalised ρ over the mixture."""
-        return 2 * self.networks["density"].forward(features)[:, 0]
+        free, most = 2 * self.networks["density"].forward(features)[:, 0], self.shape.largest_log_ratio
+        return free if most is None else most - nn.functional.softplus(most - free)
 
     def log_relative_density(self, state: Tensor) -> Tensor:
         """log of ρ over the density that would spread its mass evenly across the domain."""

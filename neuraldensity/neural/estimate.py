@@ -45,7 +45,7 @@ def within_budget(system: System, settings: NeuralSettings) -> NeuralSettings:
 
 
 def _game_step(model: NeuralModel, plan: Plan, settings: NeuralSettings) -> float:
-    game, starts = Game(model, plan), model.system.supply.sample(settings.batch_size)
+    game, starts = Game(model, plan), model.system.supply.sample(settings.batch_size).requires_grad_()
     model.networks["backup"].requires_grad_()
     step = plan.margin_horizon / plan.margin_steps
     return _seconds(lambda: game.play(starts, plan.margin_steps, step).clearance.sum().backward())

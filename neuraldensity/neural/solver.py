@@ -270,12 +270,13 @@ class NeuralSolver:
         self._plan_next_round()
 
     def _grow_cautious(self) -> None:
-        """After a failed stopping test. To commit to an escape sooner can cost a quarter more, where a wider stand-off
-        costs a few percent, so close calls alone do not call for it."""
-        work = self.work
-        if work.reached_danger:
+        """After a failed stopping test. To commit to an escape sooner can triple the cost, where a wider stand-off
+        costs a few percent, so neither close calls nor a first graze call for it."""
+        work, (*earlier, last) = self.work, self.work.rounds.history
+        is_first = not any(one["unsafe_runs"] for one in earlier[-1:])
+        if work.reached_danger and not (is_first and last.get("depth", 0) < 1 and not last.get("falsified")):
             work.rounds.foresight *= ROUNDS.more_caution**2
-        if work.settings.standoff is None and work.rounds.history[-1].get("depth", 0) < ROUNDS.shallow:
+        if work.settings.standoff is None and last.get("depth", 0) < ROUNDS.shallow:
             work.rounds.caution *= ROUNDS.little_caution if work.barely_failed else ROUNDS.more_caution
 
     def _plan_next_round(self) -> None:

@@ -158,7 +158,9 @@ static float slope_at(int operation, float x, float value) {
 
 /* On either side of 0 each of these is monotone and bends one way, so it is farthest from a tangent at an end. */
 static void curve(Form *out, const Region *region, const Form *a, int operation) {
-    const float low = a->span.low, high = a->span.high, at = middle_of(a->span), d = reach_of(a->span, at);
+    const float low = a->span.low, high = a->span.high;
+    /* About its middle, a wide exponential's bound would reach far below its span. At the flat end it fits exactly. */
+    const float at = operation == EXP && high - low > 1 ? low : middle_of(a->span), d = reach_of(a->span, at);
     const float first = curve_at(operation, low), last = curve_at(operation, high), value = curve_at(operation, at);
     const float slope = slope_at(operation, at, value);
     const int straddles = low <= 0 && high >= 0, is_sigmoid = operation >= ATAN;

@@ -38,6 +38,8 @@ def step(
     """Advance with the inputs held. Every stage respects saturating and periodic axes. A `duration` that is a tensor
     is taken to be about a period, unless its `parts` are given."""
     parts = parts or (system.substeps if isinstance(duration, Tensor) else parts_of(system, duration))
+    # Sub-steps are as long as the classical method bears. There the midpoint method would leave a fast mode undamped.
+    order = order if system.substeps == 1 else 4
     for _ in range(parts):
         state = system.confine(runge_kutta(_held(system, state, control, disturbance), state, duration / parts, order))
     return state

@@ -17,9 +17,10 @@ from neuraldensity.proof.declared import Declared
 from neuraldensity.proof.native import Checker
 from neuraldensity.proof.safeguard import Rests, Safeguard
 
-STRIDES = 12, 6
+STRIDES = 12, 6, 3
 """Into which the horizon is cut."""
-FIRST_HOLDS = 2, 4, 12
+FIRST_HOLDS = 2, 4, 12, 1000
+"""In periods, and at most a stride."""
 RUNS = 32
 ENTRIES = 0.05, 0.02, 0.01
 """How near 0 a fading speed must be, in half-widths."""

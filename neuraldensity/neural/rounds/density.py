@@ -1,7 +1,7 @@
 """The density of the current closed loop, and the duality check that it allows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -36,6 +36,9 @@ class DensityTuning:
 FINAL = DensityTuning(Rates(0.4, 0.003), steps=1, members=1, most_components=96, iterations=40)
 INTERIM = DensityTuning(Rates(0.4, 0.05), steps=0.1, members=1 / 8, most_components=12, iterations=20)
 HEAVIEST = 1000.0
+LARGEST_LOG_RATIO = 5.0
+"""In many states the flow gathers on thin sheets. Unbounded, the network would put mass there that no draw of the
+mixture finds, and that nothing holds to its size."""
 MANY_STATES, COMPONENTS_IN_MANY = 6, 32
 """From so many states on, more components would each have too few members for their covariance."""
 
@@ -63,6 +66,7 @@ class DensityStage(Stage):
         if work.settings.liouville_residual == "pointwise":
             self.model.mixture = Mixture.uniform(self.system.size)
             return
+        self.model.shape = replace(self.model.shape, largest_log_ratio=LARGEST_LOG_RATIO)
         # A point mass has no density, so members are blurred a little, and reflected back at the faces.
         cube = 1 - (1 - (cube + FACE_RESOLUTION * torch.randn_like(cube)).abs()).abs()
         members, running = self._examples(cube)

@@ -116,7 +116,9 @@ class Rollouts:
         if parts == 1 or self.substeps > 1:
             return [flow.steer(system, state, law, disturbance, self.step, self.substeps)]
         control = law(state)
-        return [state := flow.step(system, state, control, disturbance, self.step / parts, 2, 1) for _ in range(parts)]
+        return [
+            state := flow.step(system, state, control, disturbance, self.step / parts, parts=1) for _ in range(parts)
+        ]
 
 
 def priced_rollouts(work: Workspace, takes_detours: bool = False) -> Rollouts:

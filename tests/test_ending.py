@@ -1,0 +1,85 @@
+"""How a run ends: after a failed audit, at its time budget, and with one cost."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from problems import QUICK_AUDIT, SMALL, Decay, Hoist, Wall
+
+import neuraldensity as nd
+from neuraldensity.definition.system import System
+from neuraldensity.neural import estimate
+from neuraldensity.neural.budget import Budget
+from neuraldensity.neural.solver import NeuralSolver
+from neuraldensity.run import audits
+from neuraldensity.simulation import flow, signals
+
+
+def test_a_failed_audit_goes_back_into_training_and_a_fresh_one_judges(tmp_path, monkeypatch, seed):
+    holds = NeuralSolver._holds
+
+    def blind_at_first(solver, found):
+        return holds(solver, found) or not solver.work.rounds.failed_audits
+
+    monkeypatch.setattr(NeuralSolver, "_holds", blind_at_first)
+    found = nd.solve(Wall(), SMALL, directory=tmp_path, audit=QUICK_AUDIT, seed=seed, quiet=True)
+    (failed,), last = found.report["failed_audits"], found.report["audit"]
+    assert failed["unsafe_runs"] > 0 == last["unsafe_runs"] and found.status == "safe"
+    assert len(found.report["history"]) > 1 and "earlier audits" in str(found)
+    assert last["violation_bound"] == pytest.approx(1 - (0.07 * (1 - last["confidence"])) ** (1 / last["runs"]))
+    assert sum(audits.SHARES) == pytest.approx(1)
+
+
+def test_a_budget_that_is_spent_ends_the_rounds_and_the_result_is_still_audited(tmp_path, monkeypatch, seed):
+    def after_four_rounds(budget):
+        return sum(stage["name"].endswith("control") for stage in budget._stages()) >= 4
+
+    monkeypatch.setattr(Budget, "is_spent", after_four_rounds)
+    settings = replace(SMALL, rounds=12, time_budget=1000.0)
+    found = nd.solve(Wall(), settings, directory=tmp_path, audit=QUICK_AUDIT, seed=seed, quiet=True)
+    assert found.report["history"][-1]["round"] <= 5
+    audit = found.report["audit"]
+    assert audit["runs"] == QUICK_AUDIT.runs and (found.status == "safe") == (audit["unsafe_runs"] == 0)
+
+
+def test_a_budget_leaves_room_for_the_ending():
+    stages = [{"name": "game", "seconds": 20.0}, {"name": "round 1: control", "seconds": 4.0}]
+    assert [Budget(seconds, lambda: stages).is_spent() for seconds in (None, 100, 30)] == [False, False, True]
+
+
+def test_a_short_budget_lowers_an_effort_that_was_left_open(monkeypatch):
+    monkeypatch.setattr(estimate, "seconds_for", lambda *arguments: 200.0)
+    given = [(None, None), (400, None), (100, None), (1, None), (100, 1.5)]
+    found = [
+        estimate.within_budget(System(Wall()), nd.NeuralSettings(time_budget=budget, effort=effort)).effort
+        for budget, effort in given
+    ]
+    assert found == [None, None, 0.5, estimate.LEAST_EFFORT, 1.5]
+
+
+def test_the_history_the_value_and_the_report_price_the_same_cost(wall):
+    last = wall.report["history"][-1]
+    assert last["cost"] == pytest.approx(wall.report["audit"]["cost"], rel=0.25)
+    assert last["value_on_supply"] == pytest.approx(last["cost"], rel=0.15)
+
+
+def test_the_legacy_controller_costs_nothing_however_long_its_period():
+    class Slow(Decay):
+        def legacy(self, state):
+            return -state
+
+    problem = Slow()
+    problem.period = 0.2
+    system, still = System(problem), signals.feedback(lambda state: state[:, :0])
+    for exact in (False, True):
+        assert flow.simulate(system, system.legacy, still, torch.tensor([[0.9]]), 2.0, exact=exact).cost.item() == 0
+
+
+def test_a_mode_that_dies_within_a_period_does_not_seem_to_overshoot():
+    class Brisk(Hoist):
+        def dynamics(self, state, control, disturbance):
+            return 200 * (3.99 + 0.001 * control - state)
+
+    system, start = System(Brisk()), torch.tensor([[1.0]])
+    lowest = flow.swept(system, start, torch.zeros(1, 1), start[:, :0], system.period)[1]
+    assert lowest.item() == pytest.approx(0.01, abs=1e-4)
