@@ -151,6 +151,11 @@ def test_bounds_are_of_second_order_where_the_operation_is_smooth(name):
     assert high - low < 1.5e-2 and error < 1e-4
 
 
+def test_a_wide_exponentials_line_keeps_within_its_range():
+    low, high, middle, error, spread, *_ = bounded(("exp", 0), [[-1, 1], [0, 0], [0, 0]])
+    assert [middle - spread - error, middle + spread + error] == pytest.approx([low, high], abs=1e-3)
+
+
 def test_what_is_exactly_still_is_seen_to_be():
     rate = ("sub", 0, ("mul", 1, ("cos", 2)))
     assert bounded(rate, [[0, 30], [0, 0], [-np.inf, np.inf]])[0] == 0

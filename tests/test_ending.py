@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from problems import QUICK_AUDIT, SMALL, Decay, Hoist, Wall
+from problems import QUICK_AUDIT, SMALL, Decay, Wall
 
 import neuraldensity as nd
 from neuraldensity.definition.system import System
@@ -73,13 +73,3 @@ def test_the_legacy_controller_costs_nothing_however_long_its_period():
     system, still = System(problem), signals.feedback(lambda state: state[:, :0])
     for exact in (False, True):
         assert flow.simulate(system, system.legacy, still, torch.tensor([[0.9]]), 2.0, exact=exact).cost.item() == 0
-
-
-def test_a_mode_that_dies_within_a_period_does_not_seem_to_overshoot():
-    class Brisk(Hoist):
-        def dynamics(self, state, control, disturbance):
-            return 200 * (3.99 + 0.001 * control - state)
-
-    system, start = System(Brisk()), torch.tensor([[1.0]])
-    lowest = flow.swept(system, start, torch.zeros(1, 1), start[:, :0], system.period)[1]
-    assert lowest.item() == pytest.approx(0.01, abs=1e-4)

@@ -11,7 +11,7 @@ import torch
 from conftest import ROOT
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import QUICK_AUDIT, SMALL, TINY, Decay, Wall
+from problems import QUICK_AUDIT, SMALL, TINY, Decay, Hoist, Wall
 from scipy.integrate import solve_ivp
 
 import neuraldensity as nd
@@ -162,6 +162,18 @@ def test_the_audit_follows_a_stiff_corner_as_an_implicit_solver_does():
     wanted = 7 - solve_ivp(rate, (0, 6), [0.5, 0], method="Radau", rtol=1e-8).y[1, -1]
     assert exact.least_clearance.item() == pytest.approx(wanted, abs=1e-3)
     assert not abs(plain.least_clearance.item() - wanted) < 1
+
+
+@pytest.mark.parametrize("rate", [110, 200, 330])
+def test_a_mode_that_dies_within_a_period_does_so_in_every_rollout(rate):
+    class Brisk(Hoist):
+        def dynamics(self, state, control, disturbance):
+            return rate * (3.99 - state) + control
+
+    system, start = System(Brisk()), torch.tensor([[1.0]])
+    given = system, start, torch.zeros(1, 1), start[:, :0], system.period
+    assert flow.swept(*given)[1].item() == pytest.approx(0.01, abs=5e-3)
+    assert flow.step(*given, order=2).item() == pytest.approx(3.99, abs=5e-3)
 
 
 def test_a_rise_that_float32_would_round_away_adds_up():

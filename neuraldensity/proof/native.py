@@ -13,7 +13,7 @@ from neuraldensity.base.errors import Unprovable
 from neuraldensity.compiled.toolchain import NoCompiler, cached_library
 from neuraldensity.proof.declared import Declared
 
-PARTS = "bounds", "tube", "scene", "checker", "estimator", "guard", "planner", "guide", "search", "period"
+PARTS = "bounds", "tube", "flow", "scene", "checker", "estimator", "guard", "planner", "guide", "search", "period"
 # No contraction, so that it rounds as an export does.
 FLAGS = ["-std=c99", "-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"]
 HALTING_STEPS, STEERING_STEPS = 40, 192
