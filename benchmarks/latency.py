@@ -42,6 +42,7 @@ def fresh_loop(controller, desired):
 def cbfpy_call():
     """Its own cruise example, with the settings that it recommends."""
     os.environ.update(JAX_ENABLE_X64="1", JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_cpu_multi_thread_eigen=false")
+    os.environ.update(OPENBLAS_NUM_THREADS="1")
     from cbfpy.examples import adaptive_cruise_control_demo as demo
 
     rival, wanted = demo.CLFCBF.from_config(demo.ACCConfig()), np.array([24.0, 24.0, 40.0])

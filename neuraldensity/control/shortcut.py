@@ -4,6 +4,8 @@ It serves plain numbers, on a plant with no memory, no periodic axis and a box o
 that might be a mistake, is left to the loop's general path.
 """
 
+from math import hypot
+from struct import Struct
 from typing import Any
 
 import numpy as np
@@ -27,7 +29,7 @@ def numbers_in(given: Any, count: int) -> list[float] | None:
         values = given if _PLAIN.issuperset(map(type, given)) else None
     else:
         values = [given] if kind in _PLAIN else None
-    return values if values is not None and len(values) == count and sum(map(abs, values)) < LARGEST else None
+    return values if values is not None and len(values) == count and hypot(*values) < LARGEST else None
 
 
 class Shortcut:
@@ -39,6 +41,7 @@ class Shortcut:
         assert isinstance(system.controls, Box)
         self._low, self._high = system.controls.low.exact.tolist(), system.controls.high.exact.tolist()
         self._size, self._inputs, self._mode = system.size, system.controls.size, SHIELDING if shield else PASSING
+        self._asked, self._answered = Struct(f"{self._size + self._inputs}f"), Struct(f"{self._inputs + 1}f")
         row = torch.zeros(1, system.size)
         made = policy and policy.in_place(row)
         self._state, self._policy = row.numpy()[0], (made[0], made[1].numpy()[0]) if made else None
@@ -67,16 +70,15 @@ class Shortcut:
         command = self._bare(state) if desired is None else numbers_in(desired, inputs)
         if not command or (applied is not None and not (applied := numbers_in(applied, inputs))):
             return None
-        command, row = self._clipped(command), guards.first_row
-        row[: size + inputs] = *state, *command
+        self._asked.pack_into(row := guards.first_row, 0, *state, *command)
         if applied:
-            row[-inputs:] = applied
+            guards.applied[:] = applied
         guards.step(mode)
         if applied:
-            row[-inputs:] = np.nan
-        *control, acted = row[size + inputs : size + 2 * inputs + 1].tolist()
+            guards.applied[:] = np.nan
+        *control, acted = self._answered.unpack_from(row, self._asked.size)
         precision = measurement.dtype.char if kind is np.ndarray else "d"
-        return np.array(self._clipped(control) if acted else command, precision), self._forms[precision]
+        return np.array(self._clipped(control if acted else command), precision), self._forms[precision]
 
     def _bare(self, state: list[float]) -> list[float] | None:
         if self._policy is None:
@@ -84,7 +86,7 @@ class Shortcut:
         self._state[:] = state
         self._policy[0]()
         control = self._policy[1].tolist()
-        return control if sum(map(abs, control)) < LARGEST else None
+        return control if hypot(*control) < LARGEST else None
 
     def _clipped(self, control: list[float]) -> list[float]:
         return list(map(min, map(max, control, self._low), self._high))

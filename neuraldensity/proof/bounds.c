@@ -31,9 +31,9 @@ enum {
     FLOOR, SIN, COS, SQUARE, RECIPROCAL, SQRT, EXP, LOG, ATAN, TANH, ERF
 };
 
-/* Both pass NaN on. */
-static inline float lower(float a, float b) { return a < b || a != a ? a : b; }
-static inline float higher(float a, float b) { return a > b || a != a ? a : b; }
+/* Both pass NaN on. In two steps, so that the first is one instruction and no branch. */
+static inline float lower(float a, float b) { b = a < b ? a : b; return a != a ? a : b; }
+static inline float higher(float a, float b) { b = a > b ? a : b; return a != a ? a : b; }
 
 static inline Span between(float a, float b) { return (Span){lower(a, b), higher(a, b)}; }
 static inline Span hull(Span a, Span b) { return (Span){lower(a.low, b.low), higher(a.high, b.high)}; }

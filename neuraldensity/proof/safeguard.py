@@ -171,7 +171,7 @@ class Guards:
         self.rows = np.full((count, sizes["OUTPUTS"] + 4 * inputs + 1), np.nan, np.float32)
         columns = np.split(self.rows, np.cumsum([sizes["OUTPUTS"], inputs, inputs, 1, inputs]), -1)
         self.measured, self.desired, self.command, self.acted, self.rescue, self.applied = columns
-        self.first_row = self.rows[:1].ravel()
+        self.first_row = self.rows[:1].ravel().data
         self.views = np.zeros(count * bool(safeguard.checker.declared.sights), VIEW)
         # The first fields of `Guard` in guard.c.
         self.proved, self.health, _, self.is_restless, self.has_begun = self.memory.view(np.int32).T[:5]

@@ -108,9 +108,10 @@ static int narrow(Search *search, Try *try, Try *bad, Try *good) {
     return holds;
 }
 
-/* Interpolates, and bisects only while that is wide of the mark. A margin that is flat near the backup hides this. */
+/* Interpolates, and bisects only while that is wide of the mark. A margin that is flat near the backup hides this,
+ * and puts the first tries short of the mark, so three are granted. */
 static void bisect(Search *search, Try *bad, Try *good) {
-    int is_straight = good->slack > -0.1f * bad->slack;
+    int is_straight = good->slack > -0.1f * bad->slack, is_confirmed = 0;
     for (int turn = 0; turn <= (DISTANCES > 0 ? 2 : BISECTIONS) && search->check.work > 0; turn++) {
         const int is_graded = bad->verdict != ENDLESS && bad->slack < 0 && !search->check.plant->choices;
         const int interpolates = is_graded && (is_straight || turn == BISECTIONS);
@@ -119,8 +120,9 @@ static void bisect(Search *search, Try *bad, Try *good) {
         Try try;
         EACH(at, INPUTS) try.command[at] = bad->command[at] + share * (good->command[at] - bad->command[at]);
         const int holds = narrow(search, &try, bad, good);
-        if (interpolates && holds && (turn || try.slack < STRAIGHT / 4 * fall)) return;
-        is_straight = is_graded && fabsf(try.slack - (interpolates ? 0 : mean)) < STRAIGHT * fall;
+        if (interpolates && holds && (is_confirmed || try.slack < STRAIGHT / 4 * fall)) return;
+        is_confirmed = is_graded && fabsf(try.slack - (interpolates ? 0 : mean)) < STRAIGHT * fall;
+        is_straight = is_confirmed || (interpolates && turn < 2);
     }
 }
 
