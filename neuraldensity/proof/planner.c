@@ -28,6 +28,8 @@ typedef struct {
     const Rests *rests;
     const Backup *backup;
     float elapsed;
+    float resting[CONSTRAINTS]; /* the clearance of the snuggest rest, where one was last offered */
+    int offers; /* of rests, since the last step */
 #if GENERATORS
     float cost_to_go[STATES][STATES];
 #endif
@@ -123,6 +125,11 @@ static void keep_off_stops(float *input, const Planner *planner, const Tube *tub
 }
 #endif
 
+static int lacks_room_to_rest(const Planner *planner) {
+    EACH(which, CONSTRAINTS) if (planner->resting[which] < 0) return 1;
+    return 0;
+}
+
 static void write_input(Author *author, const Tube *tube, int index, Step *step) {
     Planner *planner = (Planner *)author;
     const Backup *backup = planner->backup;
@@ -131,7 +138,10 @@ static void write_input(Author *author, const Tube *tube, int index, Step *step)
     keep_off_stops(step->input, planner, tube);
 #endif
     step->periods = index ? clamped(floorf(planner->elapsed), backup->first_hold, backup->hold) : backup->first_hold;
-    planner->elapsed += step->periods;
+    /* The plant has settled, and nothing will lead it away. */
+    if (planner->offers == planner->rests->count && planner->elapsed >= backup->guided && lacks_room_to_rest(planner))
+        step->periods = 0;
+    planner->elapsed += step->periods, planner->offers = 0;
 }
 
 #if GENERATORS
@@ -181,8 +191,28 @@ static void write_feedback(Author *author, const Tube *tube, int index, Step *st
     }
 }
 
+/* A rest that can be moved must fit too, so it counts among a plan's margins. Otherwise commands would be refused at an
+ * edge that no margin foretells, and the search could not tell which input to move. */
+static void note_offer(Planner *planner, const float *shift) {
+    const Plant *plant = planner->plant;
+    int is_movable = 0;
+    EACH(at, STATES) is_movable |= plant->is_free[at];
+    if (!is_movable || DISTANCES > 0 || planner->offers++) return;
+    EACH(rest, planner->rests->count) {
+        const float *swept = planner->rests->swept + 2 * rest * STATES;
+        Span box[AXES];
+        Region region;
+        Form found[CONSTRAINTS];
+        EACH(at, STATES) box[at] = (Span){swept[2 * at] + shift[at], swept[2 * at + 1] + shift[at]};
+        memcpy(box + STATES, planner->rests->commands + 2 * rest * INPUTS, INPUTS * sizeof(Span));
+        begin_region(&region, plant, box);
+        clearance_in(found, &region, plant);
+        EACH(at, CONSTRAINTS) planner->resting[at] = higher(rest ? planner->resting[at] : -INFINITY, found[at].span.low);
+    }
+}
+
 static int offers_rest(Author *author, const Tube *tube, int rest, float *shift) {
-    const Planner *planner = (Planner *)author;
+    Planner *planner = (Planner *)author;
     const Plant *plant = planner->plant;
     const Step step = rest_step(planner->rests, rest, 0);
     float offsets[STATES];
@@ -195,6 +225,7 @@ static int offers_rest(Author *author, const Tube *tube, int rest, float *shift)
         if (!(reach_of(tube->box[at], step.reference[at] + shift[at]) < planner->backup->entries[rest * STATES + at]))
             return 0;
     }
+    note_offer(planner, shift);
     return 1;
 }
 #else
@@ -212,7 +243,8 @@ static int offers_rest(Author *author, const Tube *tube, int rest, float *shift)
 
 static void begin_planning(Planner *planner) {
     planner->author = (Author){offers_rest, NULL, write_input};
-    planner->elapsed = 0;
+    planner->elapsed = 0, planner->offers = 0;
+    EACH(which, CONSTRAINTS) planner->resting[which] = INFINITY;
 #if GENERATORS
     planner->author.feedback = write_feedback;
     memcpy(planner->cost_to_go, planner->backup->cost_to_go, sizeof planner->cost_to_go);

@@ -43,7 +43,8 @@ static void try_command(Search *search, Try *try) {
         check->margins[which] = DISTANCES > 0 && search->easing ? search->easing->ample[which] : INFINITY;
     begin_planning(&search->planner);
     try->verdict = check_plan(check, search->planner.rests, try->command, &search->planner.author, &search->plan);
-    memcpy(try->margins, check->margins, sizeof try->margins);
+    EACH(which, CONSTRAINTS) try->margins[which] = lower(check->margins[which], search->planner.resting[which]);
+    if (try->verdict == ENDLESS && lacks_room_to_rest(&search->planner)) try->verdict = UNCLEAR;
 }
 
 /* The last command that was tried is to be sent, if it was accepted. */
