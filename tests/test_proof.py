@@ -20,6 +20,8 @@ from neuraldensity.base.seeding import seeded
 from neuraldensity.control.proved import safeguard_of
 from neuraldensity.definition.system import System
 from neuraldensity.evidence import proof as evidence
+from neuraldensity.evidence.deployed import deployed
+from neuraldensity.evidence.safe_set import attack_filter
 from neuraldensity.models.planner import WIDTH
 from neuraldensity.plant.layer import own_of
 from neuraldensity.problems import Air3d, CartPole, CruiseControl, DoubleIntegrator, Obstacle
@@ -140,6 +142,14 @@ def test_the_margin_foretells_where_a_rest_stops_fitting():
     accepted, margins = judged.verdict == ACCEPTED, judged.margins[:, 0]
     assert 0 < accepted.sum() < len(starts) and (margins[accepted] > -1e-4).all()
     assert (judged.verdict[~accepted] == native.UNCLEAR).all() and (margins[~accepted] < 0).all()
+
+
+def test_with_memory_the_attack_is_on_the_filter_that_calls_reach():
+    model = copy.copy(planned(*PLANS["worn"]))  # its margin is untrained, so the sampled filter is useless
+    proved = attack_filter(deployed(model), BRIEF, 0, 24)
+    model.planner = None
+    assert proved.unsafe_runs == 0 < attack_filter(deployed(model), BRIEF, 0, 24, is_brief=True).unsafe_runs
+    assert proved.runs == 24 and 0 < proved.acted_share < 1
 
 
 def test_spoiled_plans_are_rejected():

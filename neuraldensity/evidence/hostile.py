@@ -34,17 +34,22 @@ def extreme_commands(system: System, runs: int, duration: float) -> signals.Scri
     return signals.Scripted(script)
 
 
-def from_outside(system: System, decide: Callable[..., np.ndarray], commands: signals.Scripted) -> flow.Tuned:
-    """A policy that asks `decide(the runs' numbers, their measurements, their commands)` once a period, in NumPy."""
+def from_outside(
+    system: System, decide: Callable[..., np.ndarray], commands: signals.Scripted, *others: signals.Feedback
+) -> flow.Tuned:
+    """A policy that asks `decide(the runs' numbers, their measurements, their commands, what `others` would do)` once
+    a period, in NumPy. It flags the steps at which the answer is not the command."""
 
     def script(times: Tensor, live: Tensor) -> Tensor:
         return torch.cat([live[:, None].expand(len(times), -1, -1), commands.script(times, live)], -1)
 
-    def asked(desired: np.ndarray, measured: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        return decide(numbers[:, 0].astype(int), measured, desired)
+    def asked(desired: np.ndarray, measured: np.ndarray, numbers: np.ndarray, *inputs: np.ndarray) -> np.ndarray:
+        return decide(numbers[:, 0].astype(int), measured, desired, *inputs)
 
-    def law(state: Tensor, cues: Tensor) -> tuple[Tensor, float]:
-        return in_numpy(asked, cues[:, 1:], measured_in(system, state), cues[:, :1]), 0
+    def law(state: Tensor, cues: Tensor) -> tuple[Tensor, Tensor]:
+        desired, inputs = cues[:, 1:], (other(state) for other in others)
+        control = in_numpy(asked, desired, measured_in(system, state), cues[:, :1], *inputs)
+        return control, (control != desired).any(-1)
 
     return flow.Tuned(law, signals.Scripted(script))
 

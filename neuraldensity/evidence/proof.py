@@ -1,5 +1,6 @@
 """From which starts the proved safeguard holds, and a trial of it on the simulated plant."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -53,6 +54,13 @@ def examine_proof(model: Model, settings: AuditSettings, seed: int) -> Proof:
     found = proved(safeguard, count, float(supply.mean()), float(domain.mean()), trial)
     premise = own.problem.learned.premise if isinstance(own.problem, Fitted) else None
     return replace(found, premise=premise, settling=_settling(model, safeguard) * own.period or None)
+
+
+def sole_safeguard(trained: Model) -> Safeguard | None:
+    """With memory there is only the loop, and where that is proved no call reaches the sampled filter."""
+    with suppress(Unprovable):
+        return safeguard_of(trained) if memory_of(trained.system).is_needed else None
+    return None
 
 
 def proved(
@@ -123,17 +131,27 @@ def _trial(model: Model, safeguard: Safeguard, states: Tensor, settings: AuditSe
     if not len(starts := starts[is_proved]):
         return None
     duration = min(settings.lifetimes / system.discount, TRIAL_PERIODS * system.period)
-    commands, memory = extreme_commands(system, len(starts), duration), memory[is_proved]
+    return summary_of(system, [_under_attack(model, safeguard, starts, memory[is_proved], duration)])
 
-    def decide(rows: np.ndarray, seen: np.ndarray, desired: np.ndarray) -> np.ndarray:
+
+def attack_loop(model: Model, safeguard: Safeguard, count: int, duration: float, settings: AuditSettings) -> flow.Runs:
+    """From the supply and from the loop's first call, when it may have no plan yet. Dear runs are fewer."""
+    periods = duration / model.system.period / max(1, _settling(model, safeguard))
+    count = min(count, max(FEWEST, round(WORK * settings.runs / (periods * _work_of_a_start(model, safeguard)))))
+    return _under_attack(model, safeguard, model.system.supply.sample(count), Guards(safeguard, count).memory, duration)
+
+
+def _under_attack(model: Model, safeguard: Safeguard, starts: Tensor, memory: np.ndarray, duration: float) -> flow.Runs:
+    system, commands = model.system, extreme_commands(model.system, len(starts), duration)
+
+    def decide(rows: np.ndarray, seen: np.ndarray, desired: np.ndarray, rescue: np.ndarray) -> np.ndarray:
         guards = Guards(safeguard, len(rows), memory[rows])
         guards.measured[:], guards.desired[:] = seen, desired
+        guards.rescue[:] = rescue if safeguard.wants_rescue else np.nan
         guards.step(FILTERING)
         memory[rows] = guards.memory
         return guards.command
 
-    policy, signal = (
-        from_outside(system, decide, commands),
-        signals.every_stress(system, starts, model.adversary, duration),
-    )
-    return summary_of(system, [flow.simulate(system, policy, signal, starts, duration, exact=True)])
+    signal = signals.every_stress(system, starts, model.adversary, duration)
+    policy = from_outside(system, decide, commands, model.backup)
+    return flow.simulate(system, policy, signal, starts, duration, exact=True)

@@ -11,6 +11,7 @@ from neuraldensity.definition.system import least
 from neuraldensity.evidence.audit import bounded, summary_of
 from neuraldensity.evidence.hostile import hostility, safe_states
 from neuraldensity.evidence.own_code import confirmed, in_torch_if_miscompiled
+from neuraldensity.evidence.proof import attack_loop, sole_safeguard
 from neuraldensity.evidence.stress import screening_period
 from neuraldensity.models.model import Model
 from neuraldensity.simulation import signals
@@ -62,9 +63,12 @@ def attack_filter(model: Model, settings: AuditSettings, seed: int, count: int, 
     system = model.system
     duration = settings.lifetimes / system.discount
     with seeded(seed, "filter attack"):
-        starts = system.supply.sample(count)
-        policy, signal = hostility(Filter(model.trained), model, starts, duration)
-        runs = confirmed(system, policy._replace(roams=is_brief), signal, starts, duration, exact=True)
+        if safeguard := sole_safeguard(model.trained):
+            runs = attack_loop(model, safeguard, count, duration, settings)
+        else:
+            starts = system.supply.sample(count)
+            policy, signal = hostility(Filter(model.trained), model, starts, duration)
+            runs = confirmed(system, policy._replace(roams=is_brief), signal, starts, duration, exact=True)
     figures, name = summary_of(system, [runs]), "extreme commands through the filter"
     distribution = f"a start from the supply, {name}, and every kind of disturbance in turn"
     found = bounded(figures, {name: figures}, distribution, duration, settings.confidence)

@@ -78,5 +78,5 @@ def coverage_figure(axes: Sequence[State], points: np.ndarray) -> bytes:
             panel.pcolormesh(*edges, (counts == 0).T, cmap="Reds", vmin=0, vmax=4)
             panel.plot(*points[:: 1 + len(points) // SHOWN, pair].T, ".", color=COLOURS["trained"], markersize=2)
             panel.set(xlabel=axes[pair[0]].label, ylabel=axes[pair[1]].label, xlim=ends[0], ylim=ends[1])
-        figure.text(0.01, 0.01, "Red: no sample of the logs lies here, so the model and its bounds are a guess.")
+        figure.suptitle("Red: no sample of the logs lies here, so the model and its bounds are a guess.")
         return png(figure)

@@ -223,7 +223,7 @@ def _examine(checkup: Checkup, job: Job, audited: Audited | None) -> None:
         checkup.audit("bare", model.policy, job.audit, job.seed, audited)
     if system.has_constraints:
         checkup.examine_proof(job.audit, job.seed)
-        # With memory there is only the loop, and where that is proved no call reaches the sampled filter.
+        # With memory there is only the loop, which has just had its trial if it is proved.
         if system.is_filter_only or not (checkup.report.is_proved and memory_of(model.system).is_needed):
             runs = 2 * runs_for(job.audit) if system.is_filter_only else runs_for(job.audit, SHARE_IN_TRAINING)
             checkup.attack_filter(job.audit, job.seed, runs, is_brief=not system.is_filter_only)
