@@ -134,13 +134,13 @@ def test_no_state_outside_the_exact_safe_set_is_accepted(name):
     assert accepted[margins > (0.2 if name == "cruise" else 0.05)].mean() > (0.99 if name == "cruise" else 0.05)
 
 
-def test_the_margin_foretells_where_a_rest_stops_fitting():
+def test_a_plan_whose_rest_does_not_fit_is_told_what_it_lacks():
     model = planned(Rover)
     starts = np.tile(native.floats(model.planner.home), (400, 1))
     starts[:, 0], starts[:, 1] = 2.5 - np.geomspace(0.5, 1e-4, len(starts)), 0
     judged = safeguard_of(model).judge(starts)
     accepted, margins = judged.verdict == ACCEPTED, judged.margins[:, 0]
-    assert 0 < accepted.sum() < len(starts) and (margins[accepted] > -1e-4).all()
+    assert 0 < accepted.sum() < len(starts) and (margins[accepted] >= 0).all()
     assert (judged.verdict[~accepted] == native.UNCLEAR).all() and (margins[~accepted] < 0).all()
 
 

@@ -184,8 +184,9 @@ def remedies(extra_round, **found):
 
 
 def test_the_remedy_grows_with_the_failure_and_only_an_unsafe_run_calls_for_the_dearest():
-    barely, again, unsafe = remedies(0), remedies(1), remedies(0, unsafe_runs=0.001)
+    barely, again, unsafe = remedies(0), remedies(1), remedies(0, unsafe_runs=0.001, depth=2.0)
     assert 1 < barely[0] < again[0] <= unsafe[0] and barely[1] == again[1] == 1 < unsafe[1]
+    assert remedies(0, unsafe_runs=0.001, depth=0.5) == (unsafe[0], 1), "a first graze needs only a wider stand-off"
     assert remedies(1, falsified=1.0, depth=20.0) == (1, unsafe[1]), "no stand-off mends a wrong turn"
 
 

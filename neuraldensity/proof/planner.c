@@ -191,8 +191,8 @@ static void write_feedback(Author *author, const Tube *tube, int index, Step *st
     }
 }
 
-/* A rest that can be moved must fit too, so it counts among a plan's margins. Otherwise commands would be refused at an
- * edge that no margin foretells, and the search could not tell which input to move. */
+/* A plan whose rest does not fit is told how much it lacks. Otherwise the search could not tell which input to move,
+ * and would take all of them toward the backup's. */
 static void note_offer(Planner *planner, const float *shift) {
     const Plant *plant = planner->plant;
     int is_movable = 0;

@@ -43,8 +43,10 @@ static void try_command(Search *search, Try *try) {
         check->margins[which] = DISTANCES > 0 && search->easing ? search->easing->ample[which] : INFINITY;
     begin_planning(&search->planner);
     try->verdict = check_plan(check, search->planner.rests, try->command, &search->planner.author, &search->plan);
-    EACH(which, CONSTRAINTS) try->margins[which] = lower(check->margins[which], search->planner.resting[which]);
-    if (try->verdict == ENDLESS && lacks_room_to_rest(&search->planner)) try->verdict = UNCLEAR;
+    memcpy(try->margins, check->margins, sizeof try->margins);
+    if (try->verdict == ACCEPTED || !lacks_room_to_rest(&search->planner)) return;
+    try->verdict = UNCLEAR;
+    EACH(which, CONSTRAINTS) try->margins[which] = lower(try->margins[which], search->planner.resting[which]);
 }
 
 /* The last command that was tried is to be sent, if it was accepted. */
@@ -116,7 +118,7 @@ static void bisect(Search *search, Try *bad, Try *good) {
     for (int turn = 0; turn <= (DISTANCES > 0 ? 2 : BISECTIONS) && search->check.work > 0; turn++) {
         const int is_graded = bad->verdict != ENDLESS && bad->slack < 0 && !search->check.plant->choices;
         const int interpolates = is_graded && (is_straight || turn == BISECTIONS);
-        const float fall = good->slack - bad->slack, mean = 0.5f * (good->slack + bad->slack);
+        const float fall = good->slack - bad->slack, mean = 0.5f * (good->slack + bad->slack), before = good->slack;
         const float share = interpolates ? lower(1, 0.002f - bad->slack / fall) : 0.5f;
         Try try;
         EACH(at, INPUTS) try.command[at] = bad->command[at] + share * (good->command[at] - bad->command[at]);
@@ -124,6 +126,8 @@ static void bisect(Search *search, Try *bad, Try *good) {
         if (interpolates && holds && (is_confirmed || try.slack < STRAIGHT / 4 * fall)) return;
         is_confirmed = is_graded && fabsf(try.slack - (interpolates ? 0 : mean)) < STRAIGHT * fall;
         is_straight = is_confirmed || (interpolates && turn < 2);
+        /* Anderson and Bjorck's rule. Without it, a margin that is steep only near `bad` makes the tries creep. */
+        if (turn && interpolates && holds) bad->slack *= higher(0.1f, 1 - try.slack / (before + TINY));
     }
 }
 
