@@ -7,6 +7,11 @@
 #include <stdio.h>
 #include "cart.h"
 
+/* The run's own. With another, the loop finds its measurements implausible and keeps falling back to its backup. */
+#ifndef DRAG
+#define DRAG 0.1f
+#endif
+
 int main(void) {
     cart_loop loop;
     float state[CART_STATES] = {0, 0}, throttle[CART_CONTROLS] = {2}, drive[CART_CONTROLS];
@@ -14,7 +19,7 @@ int main(void) {
     cart_init(&loop);
     for (int step = 0; step < 200; step++) {
         if (cart_filter_step(&loop, state, throttle, drive, &acted)) return 1;
-        const float acceleration = drive[0] + 0.5f - 0.1f * state[1] * fabsf(state[1]);
+        const float acceleration = drive[0] + 0.5f - DRAG * state[1] * fabsf(state[1]);
         state[0] += CART_PERIOD * (state[1] + CART_PERIOD / 2 * acceleration);
         state[1] += CART_PERIOD * acceleration;
         overrides += acted;

@@ -113,7 +113,7 @@ def test_the_tutorial_from_file_to_deployment(tmp_path, seed):
     for kind in ("fmu", "onnx"):
         example = runpy.run_path(examples / f"{kind}_in_the_loop.py")
         assert 3.8 < example["farthest_position"](folder / f"cart.{kind}", 0.2) < 4
-    subprocess.run(["cc", "-I.", examples / "firmware.c", "cart.c", "-lm"], cwd=folder, check=True)
+    subprocess.run(["cc", "-I.", "-DDRAG=0.2f", examples / "firmware.c", "cart.c", "-lm"], cwd=folder, check=True)
     assert 0 < float(subprocess.run([folder / "a.out"], check=True, capture_output=True).stdout.split()[0]) < 0.2
 
 
