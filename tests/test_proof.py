@@ -103,6 +103,16 @@ def test_the_plan_in_force_suffices_when_no_other_is_accepted(name):
     assert proved[-1].mean() > 0.7 and len(calls) > 500
 
 
+def test_a_plant_that_is_pushed_against_a_wall_rests_there_without_chatter():
+    model = planned(*PLANS["walls"])
+    system, loop, state, sent = model.system, nd.Controller(model, False).start(), np.zeros(2), []
+    for _ in range(400):
+        sent.append(loop(state, 1.0)[0])
+        state = state + system.period * np.array([state[1] + system.period * sent[-1] / 2, sent[-1]])
+    assert loop.proved and system.clearance(torch.tensor(state[None]).float()).min() < 0.1
+    assert np.abs(sent[-100:]).max() < 0.05
+
+
 @pytest.mark.parametrize("name", ["cruise", "walls", "pole"])
 @pytest.mark.parametrize("size", [0.15, 1e20])
 def test_random_weights_are_never_unsafe_once_proved(name, size):

@@ -6,7 +6,6 @@ import numpy as np
 
 from neuraldensity.base.errors import Unprovable
 from neuraldensity.base.precision import in_float32
-from neuraldensity.control.filter import EARLY_EASING, EARLY_SHARE, EASING
 from neuraldensity.models.model import Model
 from neuraldensity.plant.layer import memory_of, own_of
 from neuraldensity.proof.declared import Declared
@@ -14,13 +13,15 @@ from neuraldensity.proof.native import Checker
 from neuraldensity.proof.safeguard import PATIENCE, Easing, Safeguard
 from neuraldensity.simulation.scales import input_units
 
-FILTER_BUFFER, SHIELD_BUFFER = 0.0015, 0.0005
+FILTER_BUFFER, SHIELD_BUFFER = 0.001, 0.0005
 """The margin that each steers to, in clearance scales. At 0 the next plan would often be refused."""
 SCENE_BUFFER = 0.03
 """In berths. A plant that has come too near for its sensors can prove no way out."""
 FILTER_AMPLE, SHIELD_AMPLE = 2.0, 0.02
-SHIELD_EASING = 60.0
-"""In 1 / horizon. A trained policy eases in by itself."""
+SHIELD_EASING, EASING = 60.0, 30.0
+"""The fastest rate at which a margin may decay, in 1 / horizon. A trained policy eases in by itself."""
+EARLY_EASING, EARLY_SHARE = 4.0, 0.6
+"""As in the sampled filter: of a decay beyond this rate, this share is corrected."""
 
 
 @in_float32()

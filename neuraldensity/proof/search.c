@@ -1,10 +1,10 @@
 /* Chooses among commands: the one nearest the desired one whose plan is accepted and whose margins fall gently. */
 
-#define BISECTIONS 7
+#define TRIES 8
 #define SWEEPS 12
+/* In shares of the way from a refused command to one that holds. */
 #define FIRST_STRIDE 0.06f
-/* A margin is taken for a straight line if its middle is off by less than this share of its fall. */
-#define STRAIGHT 0.04f
+#define NEAR_ENOUGH (DISTANCES > 0 ? 0.02f : 0.004f)
 
 /* The margin of a command is the least clearance of its plan. It may be `fast` times the backup's, and of its fall
  * below `slow` times, `share` is corrected. Both count from `buffer`. A margin that is `ample` needs no comparison. */
@@ -111,23 +111,52 @@ static int narrow(Search *search, Try *try, Try *bad, Try *good) {
     return holds;
 }
 
-/* Interpolates, and bisects only while that is wide of the mark. A margin that is flat near the backup hides this,
- * and puts the first tries short of the mark, so three are granted. */
-static void bisect(Search *search, Try *bad, Try *good) {
-    int is_straight = good->slack > -0.1f * bad->slack, is_confirmed = 0;
-    for (int turn = 0; turn <= (DISTANCES > 0 ? 2 : BISECTIONS) && search->check.work > 0; turn++) {
-        const int is_graded = bad->verdict != ENDLESS && bad->slack < 0 && !search->check.plant->choices;
-        const int interpolates = is_graded && (is_straight || turn == BISECTIONS);
-        const float fall = good->slack - bad->slack, mean = 0.5f * (good->slack + bad->slack), before = good->slack;
-        const float share = interpolates ? lower(1, 0.002f - bad->slack / fall) : 0.5f;
+typedef struct { float share, slack; } Point;
+
+/* The slack is NaN where it says nothing of how far off the mark is. */
+static Point point_of(const Search *search, const Try *try, float share) {
+    const int is_graded = try->verdict == ACCEPTED || (try->verdict == UNCLEAR && try->slack < 0);
+    return (Point){share, is_graded && !search->check.plant->choices ? try->slack : NAN};
+}
+
+/* Where the line through two tries meets the mark, if it rises. */
+static float crossing(Point first, Point second, float otherwise) {
+    const float slope = (second.slack - first.slack) / (second.share - first.share);
+    return slope > 0 ? first.share - first.slack / slope : otherwise;
+}
+
+static float share_of_last(const Search *search, const Try *from, const Try *to) {
+    float along = 0, square = TINY;
+    EACH(at, INPUTS) {
+        const float move = to->command[at] - from->command[at];
+        along += move * (search->guard->sent[0][at] - from->command[at]), square += move * move;
+    }
+    return along / square;
+}
+
+/* It begins at the last command, so that a period with little work to spare goes on where the last one stopped.
+ * A margin is a minimum, and so is nearly concave: the mark lies before the chord between a try that fails and one
+ * that holds, and beyond the line through two of a kind. Where no such line tells, the strides grow until they halve. */
+static void close_in(Search *search, Try *bad, Try *good) {
+    const Try from = *bad, to = *good;
+    Point ends[2] = {point_of(search, bad, 0), point_of(search, good, 1)};
+    float share = share_of_last(search, bad, good), stride = FIRST_STRIDE, lines[2] = {0, 0};
+    if (!(share > NEAR_ENOUGH && share < 1 - NEAR_ENOUGH))
+        share = lower(crossing(ends[0], ends[1], 1) + NEAR_ENOUGH / 4, 0.5f), stride = 1;
+    for (int turn = 0; turn < TRIES && search->check.work > 0; turn++, stride *= 2) {
         Try try;
-        EACH(at, INPUTS) try.command[at] = bad->command[at] + share * (good->command[at] - bad->command[at]);
+        EACH(at, INPUTS) try.command[at] = from.command[at] + share * (to.command[at] - from.command[at]);
         const int holds = narrow(search, &try, bad, good);
-        if (interpolates && holds && (is_confirmed || try.slack < STRAIGHT / 4 * fall)) return;
-        is_confirmed = is_graded && fabsf(try.slack - (interpolates ? 0 : mean)) < STRAIGHT * fall;
-        is_straight = is_confirmed || (interpolates && turn < 2);
-        /* Anderson and Bjorck's rule. Without it, a margin that is steep only near `bad` makes the tries creep. */
-        if (turn && interpolates && holds) bad->slack *= higher(0.1f, 1 - try.slack / (before + TINY));
+        const Point found = point_of(search, &try, share);
+        lines[holds] = crossing(found, ends[holds], 0), ends[holds] = found;
+        float low = ends[0].share;
+        EACH(kind, 2) if (lines[kind] < ends[1].share) low = higher(low, lines[kind]);
+        if (ends[1].share - low < NEAR_ENOUGH) return;
+        const float chord = crossing(ends[0], ends[1], ends[1].share) + NEAR_ENOUGH / 4;
+        const float gap = higher(lower(chord, ends[1].share) - low, NEAR_ENOUGH / 4);
+        /* The work may end before the next try, so the one after a failure is to hold. */
+        if (low > ends[0].share) share = low + (!holds && gap < FIRST_STRIDE ? gap : 0.25f * gap + NEAR_ENOUGH / 4);
+        else share = lower(chord, clamped(0.5f * (low + ends[1].share), share - stride, share + stride));
     }
 }
 
@@ -140,24 +169,6 @@ static void try_each_input(Search *search, const Try *desired, Try *good) {
         const float move = fabsf(backup.command[at] - desired->command[at]) / search->easing->input_scale[at];
         try.command[at] = backup.command[at];
         if (move > 0 && move < nearest && narrow(search, &try, &bad, good)) nearest = move;
-    }
-}
-
-/* The answer is usually near the last one, so the bracket is closed about that in growing strides. */
-static void try_near_last(Search *search, Try *bad, Try *good) {
-    const Try from = *bad, to = *good;
-    float along = 0, square = TINY, stride = FIRST_STRIDE;
-    EACH(at, INPUTS) {
-        const float move = to.command[at] - from.command[at];
-        along += move * (search->guard->sent[0][at] - from.command[at]), square += move * move;
-    }
-    float share = higher(along / square, FIRST_STRIDE);
-    for (int turn = 0, held = 0; share > 0 && share < 1 && search->check.work > 0; turn++) {
-        Try try;
-        EACH(at, INPUTS) try.command[at] = from.command[at] + share * (to.command[at] - from.command[at]);
-        const int holds = narrow(search, &try, bad, good);
-        if (turn && holds != held) return;
-        held = holds, share += holds ? -stride : stride, stride *= 2;
     }
 }
 
@@ -218,7 +229,6 @@ static int choose(Search *search, const float *wanted) {
         guess_nearest(search, &guess, &desired, &backup);
         narrow(search, &guess, &desired, &backup);
     }
-    if (DISTANCES > 0) try_near_last(search, &desired, &backup);
-    bisect(search, &desired, &backup);
+    close_in(search, &desired, &backup);
     return 1;
 }

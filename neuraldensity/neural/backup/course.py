@@ -36,8 +36,10 @@ SUFFICES = 0.9
 RETREAT = 0.3
 """The backup ends with the clearance that its roomiest rest needs, up to this many scales."""
 SHARES = 0.7, 0.5, 0.35, 0.25, 0.1, 0.0
-CHECKS_IN_A_PERIOD = 3.5
-"""The work that one period may take, in the longest checks that were seen."""
+CHECKS_IN_A_PERIOD, CHECKS_WITH_FEEDBACK = 3.5, 7.0
+"""The work that one period may take, in long checks. A halt's margins are nearly straight, and need few tries."""
+LONG = 0.9
+"""The quantile of the trial's checks that counts as long. The longest of all varies too much from seed to seed."""
 
 
 class BackupCourse:
@@ -164,9 +166,11 @@ class BackupCourse:
 
     def _finished(self, safeguard: Safeguard, trial: Trial) -> Planner:
         judged = safeguard.judge(trial.starts)
-        checks = CHECKS_IN_A_PERIOD + (len(safeguard.planner.home_input) - 1) * 2
-        work = math.ceil(checks * max(judged.flows[judged.verdict == ACCEPTED].max(initial=0), 16))
-        return replace(safeguard.planner, work=work, clearance_scale=tuple(self.model.shape.clearance_scale))
+        planner, flows = safeguard.planner, np.r_[judged.flows[judged.verdict == ACCEPTED], 0]
+        checks = CHECKS_WITH_FEEDBACK if planner.has_feedback else CHECKS_IN_A_PERIOD
+        checks += 2 * (len(planner.home_input) - 1)
+        work = math.ceil(max(checks * max(np.quantile(flows, LONG), 20), 2.5 * flows.max()))
+        return replace(planner, work=work, clearance_scale=tuple(self.model.shape.clearance_scale))
 
     def _why_no_rest(self, declared: Declared, pool: Tensor) -> str:
         if declared.own.has_choice:
