@@ -13,7 +13,7 @@ from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import System
 from neuraldensity.evidence import qp
 from neuraldensity.evidence.cbf import Barrier
-from neuraldensity.evidence.comparison import best_look_ahead, compare
+from neuraldensity.evidence.comparison import ALPHAS_IN_DISCOUNTS, about_best_alpha, best_look_ahead, compare
 from neuraldensity.problems import CruiseControl, Platoon
 from neuraldensity.report.text import summary
 from neuraldensity.simulation import flow, signals
@@ -139,6 +139,20 @@ def test_the_look_ahead_doubles_until_it_has_done_harm_twice(outcomes, best, las
 
     found = best_look_ahead(tried, longest=20)
     assert (found and found["look_ahead"], asked[-1]) == (best, last)
+
+
+@given(st.sampled_from(ALPHAS_IN_DISCOUNTS), st.sampled_from(ALPHAS_IN_DISCOUNTS), st.sampled_from(ALPHAS_IN_DISCOUNTS))
+def test_the_search_about_a_guess_finds_the_alpha_that_trying_all_would(guess, cheapest, fastest_safe):
+    def sweep(alphas):
+        costs = [abs(np.log(alpha / cheapest)) for alpha in alphas]
+        return [
+            Contender(alpha=alpha, unsafe_runs=int(alpha > fastest_safe), cost=cost, example_cost=cost)
+            for alpha, cost in zip(alphas, costs, strict=True)
+        ]
+
+    found = about_best_alpha(sweep, guess)
+    assert min(found, key=lambda entry: (entry.unsafe_runs, entry.cost)).alpha == min(cheapest, fastest_safe)
+    assert len(found) <= 3 or not guess == cheapest <= fastest_safe
 
 
 def test_the_comparison_gives_a_short_sighted_cbf_the_look_ahead_that_it_needs(wall, monkeypatch):

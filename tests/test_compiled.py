@@ -152,6 +152,21 @@ def test_a_rollout_through_networks_has_torchs_gradients(size, width, depth, bat
     torch.testing.assert_close(*outcomes, rtol=1e-3, atol=1e-3)
 
 
+def test_a_loop_in_halves_has_torchs_gradients_and_the_same_on_any_number_of_threads(monkeypatch):
+    monkeypatch.setattr(machine, "WORTH_HALVING", 0)
+    with seeded("networks"):
+        network, start = MLP(3, 3, 16, 2), torch.randn(75, 3, requires_grad=True)
+        network.layers[-1].weight.data.normal_(std=0.1)
+
+    def gradients(compile, threads):
+        monkeypatch.setattr(machine, "available_threads", lambda: threads)
+        (last,), _ = Stepper(lambda state: [state + network(state).sin()], compile)([start], [], 5)
+        return [last, *torch.autograd.grad(last.square().sum(), [start, *network.parameters()])]
+
+    torch.testing.assert_close(gradients(True, 2), gradients(False, 1), rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(gradients(True, 2), gradients(True, 1), rtol=0, atol=0)
+
+
 @pytest.mark.parametrize("learns", [False, True])
 @pytest.mark.parametrize("with_gradients", [False, True])
 def test_a_step_may_take_the_slope_of_a_network(learns, with_gradients):

@@ -143,9 +143,9 @@ def test_a_higher_effort_takes_more_stress_runs_though_nothing_failed(stepped):
     assert steps_taken(2) > 1.5 * steps_taken(1)
 
 
-def planned(costs, close_calls=0.0):
+def planned(costs, close_calls=0.0, mass_in_standoff=0.0):
     solver = NeuralSolver(System(Wall()), NeuralSettings(rounds=9), seed=0)
-    figures = {"close_calls": close_calls, "violating_mass": 0.0}
+    figures = {"close_calls": close_calls, "violating_mass": 0.0, "mass_in_standoff": mass_in_standoff}
     solver.work.position.round = 4
     solver.work.rounds.history = [figures | {"cost": 0, "reference_cost": cost} for cost in costs]
     solver._plan_next_round()
@@ -154,6 +154,7 @@ def planned(costs, close_calls=0.0):
 
 def test_a_round_is_skipped_only_after_a_safe_one_that_gained_little():
     assert (planned([0, 10, 9.9]), planned([0, 10, 9]), planned([0, 10, 9.9], close_calls=0.01)) == (4, 5, 5)
+    assert planned([0, 10, 9.9], mass_in_standoff=0.07) == 5, "σ is still rising"
 
 
 @pytest.mark.parametrize("source", ["population", "counterexamples"])
@@ -173,21 +174,25 @@ def test_the_multiplier_rises_where_little_mass_violates(source, seed):
 def remedies(extra_round, **found):
     """By what factors a failed stopping test widens the stand-off and lengthens the guard's look ahead."""
     solver = NeuralSolver(System(Wall()), TINY, seed=0)
-    work, before = solver.work, solver.model.standoff
+    work = solver.work
     work.position.round, work.rounds.history = (
         TINY.rounds + extra_round,
         [{"close_calls": 0.001, "unsafe_runs": 0.0} | found],
     )
+    solver._set_standoff()
+    before = solver.model.standoff
     solver._grow_cautious()
     solver._set_standoff()
     return (solver.model.standoff / before).item(), work.rounds.foresight
 
 
-def test_the_remedy_grows_with_the_failure_and_only_an_unsafe_run_calls_for_the_dearest():
-    barely, again, unsafe = remedies(0), remedies(1), remedies(0, unsafe_runs=0.001, depth=2.0)
-    assert 1 < barely[0] < again[0] <= unsafe[0] and barely[1] == again[1] == 1 < unsafe[1]
-    assert remedies(0, unsafe_runs=0.001, depth=0.5) == (unsafe[0], 1), "a first graze needs only a wider stand-off"
-    assert remedies(1, falsified=1.0, depth=20.0) == (1, unsafe[1]), "no stand-off mends a wrong turn"
+def test_the_remedy_grows_with_the_failure_and_only_a_wrong_turn_calls_for_the_dearest():
+    assert remedies(0) == remedies(0, unsafe_runs=0.001, depth=2.0) == (1, 1), "σ alone answers the first"
+    wider, reach = remedies(1, unsafe_runs=0.001, depth=2.0)
+    assert wider > 1 and reach == 1
+    for turn in ({"falsified": 1.0}, {"unsafe_runs": 0.001}):
+        wider, reach = remedies(1, **turn, depth=20.0)
+        assert wider == 1 and reach > 1, "no stand-off mends a wrong turn"
 
 
 def test_the_optimizer_takes_the_librarys_steps():

@@ -13,6 +13,17 @@ enum { VECTOR = 4, BLOCK = 4 };
 #endif
 enum { TILE = 2 * VECTOR }; /* Rows pass through a network in tiles, so that its activations stay in the cache. */
 
+/* glibc has vector forms of these, within 4 ulp, but tells the compiler only under -ffast-math. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GLIBC__ * 100 + __GLIBC_MINOR__ >= 235
+#define HAS_VECTOR_MATH 1
+__attribute__((simd("notinbranch"))) float sinf(float), cosf(float), tanf(float), asinf(float), acosf(float), atanf(float),
+    sinhf(float), coshf(float), tanhf(float), asinhf(float), acoshf(float), atanhf(float), expf(float), expm1f(float),
+    logf(float), log1pf(float), log2f(float), log10f(float), erff(float), powf(float, float), atan2f(float, float),
+    hypotf(float, float);
+#else
+#define HAS_VECTOR_MATH 0
+#endif
+
 typedef float Vector __attribute__((vector_size(4 * VECTOR), aligned(4)));
 typedef int64_t Size;
 typedef struct { float *data; Size step_stride, row_stride, column_stride, every; } Buffer;
@@ -266,17 +277,18 @@ static float *column_of(const Context *context, const Buffer *buffer, Size colum
            + context->first_row * buffer->row_stride + column * buffer->column_stride;
 }
 
-/* A function of math.h is called for one row at a time, so the lanes that pad the batch are left out of it. */
+/* Where a function of math.h is called for one row at a time, the lanes that pad the batch are left out of it. */
 #define ELEMENTWISE(name, operands, is_call, expression)                                      \
     case name: {                                                                              \
         float *restrict out = REGISTER(code[0]);                                              \
         const float *as = REGISTER(code[1]), *bs = REGISTER(code[operands > 1 ? 2 : 1]);      \
         const float *cs = REGISTER(code[operands]);                                           \
-        for (Size i = 0; i < (is_call ? rows : used); i++) {                                  \
+        const Size count = is_call && (!HAS_VECTOR_MATH || name == FMOD) ? rows : used;       \
+        for (Size i = 0; i < count; i++) {                                                    \
             const float a = as[i], b = bs[i], c = cs[i];                                      \
             out[i] = expression;                                                              \
         }                                                                                     \
-        for (Size i = rows; is_call && i < used; i++) out[i] = out[0];                        \
+        for (Size i = count; i < used; i++) out[i] = out[0];                                  \
         code += operands + 1;                                                                 \
         break;                                                                                \
     }

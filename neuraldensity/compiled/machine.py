@@ -3,10 +3,11 @@
 import ctypes
 import functools
 import math
+import os
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,9 @@ SHARE = 256
 """The rows that one thread takes through all steps at a time."""
 LONG = 40
 """A loop of so many steps is worth sharing even if it has few rows."""
+WORTH_HALVING = 2e7
+"""A loop with gradients goes in two halves from this product of its rows, its steps and its program's length. With
+less, waking another core takes as long as it saves."""
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int, ctypes.POINTER(ctypes.c_float), *[ctypes.c_int64] * 2)
 
 
@@ -66,7 +70,7 @@ class Machine:
         self._learning = [layer for layer in layers if layer in program.tables.learning]
         self.parameters = [parameter for layer in self._learning for parameter in (layer.weight, layer.bias)]
         self._widest = self._padded(max((max(layer.weight.shape) for layer in layers), default=0))
-        self._spare_tape = torch.empty(0)
+        self._spare_tapes = list[Tensor]()
         self._callback, self._failures = _CALLBACK(self._call), list[BaseException]()
 
     def run(self, buffers: Sequence[list[int]], rows: int, steps: int) -> None:
@@ -77,7 +81,7 @@ class Machine:
 
         def part(first: int) -> None:
             count = min(share, rows - first)
-            frame = torch.empty(self.program.registers * self._padded(count), dtype=torch.float32)
+            frame = torch.empty(self._frame(count), dtype=torch.float32)
             self._execute(self.program.forward, buffers, layers, frame, 0, first, count, steps, False)
 
         firsts = range(0, rows, share)
@@ -104,28 +108,52 @@ class Machine:
         vars(call)["alive"] = self, table, layers, frame, scratch, weights
         return call
 
-    def record(self, buffers: Sequence[list[int]], rows: int, steps: int) -> Tensor:
+    def record(self, buffers: Sequence[list[int]], rows: int, steps: int) -> list[Tensor]:
         """The forward pass, keeping what `unwind` needs."""
-        frame = self.program.registers * self._padded(rows)
-        tape, self._spare_tape = self._spare_tape, torch.empty(0)  # fresh memory would cost a fault for every page
-        tape = tape if len(tape) >= steps * frame else torch.empty(steps * frame, dtype=torch.float32)
-        self._execute(self.program.forward, buffers, self._layers({}), tape, frame, 0, rows, steps, False)
-        return tape
+        parts, layers = self._halves(rows, steps), self._layers({})
+        tapes, self._spare_tapes = self._spare_tapes, []  # fresh memory would cost a fault for every page
+        sizes = [steps * self._frame(len(part)) for part in parts]
+        if len(tapes) != len(parts) or any(len(tape) < size for tape, size in zip(tapes, sizes, strict=True)):
+            tapes = [torch.empty(size, dtype=torch.float32) for size in sizes]
 
-    def unwind(self, tape: Tensor, buffers: Sequence[list[int]], rows: int, steps: int) -> list[Tensor]:
-        """The backward pass. It uses `tape` up, and gives the gradients of `parameters`."""
+        def forward(tape: Tensor, part: range) -> None:
+            span = part.start, len(part), steps, False
+            self._execute(self.program.forward, buffers, layers, tape, self._frame(len(part)), *span)
+
+        _side_by_side(forward, tapes, parts)
+        return tapes
+
+    def unwind(self, tapes: list[Tensor], buffers: Sequence[list[int]], rows: int, steps: int) -> list[Tensor]:
+        """The backward pass. It uses `tapes` up, and gives the gradients of `parameters`."""
         sums = {
-            layer: [tape.new_zeros(layer.out_features, size) for size in (self._padded(layer.in_features), self._tile)]
+            layer: [
+                tapes[0].new_zeros(len(tapes), layer.out_features, size)
+                for size in (self._padded(layer.in_features), self._tile)
+            ]
             for layer in self._learning
         }
-        frame = self.program.registers * self._padded(rows)
-        self._execute(self.program.backward, buffers, self._layers(sums), tape, frame, 0, rows, steps, True)
-        self._spare_tape = tape
+        tables = [self._layers({layer: [own[at] for own in sums[layer]] for layer in sums}) for at in range(len(tapes))]
+
+        def backward(tape: Tensor, part: range, layers: np.ndarray) -> None:
+            span = part.start, len(part), steps, True
+            self._execute(self.program.backward, buffers, layers, tape, self._frame(len(part)), *span)
+
+        _side_by_side(backward, tapes, self._halves(rows, steps), tables)
+        self._spare_tapes = tapes
         return [
             gradient
             for layer, (weight, bias) in sums.items()
-            for gradient in (weight[:, : layer.in_features], bias.sum(1))
+            for gradient in (weight[..., : layer.in_features].sum(0), bias.sum((0, 2)))
         ]
+
+    def _halves(self, rows: int, steps: int) -> list[range]:
+        """They do not depend on the number of threads, so neither does the result."""
+        middle = self._padded(rows // 2)
+        is_worth = rows * steps * len(self.program.forward) >= WORTH_HALVING and not self.program.tables.calls
+        return [range(middle), range(middle, rows)] if is_worth and 0 < middle < rows else [range(rows)]
+
+    def _frame(self, rows: int) -> int:
+        return self.program.registers * self._padded(rows)
 
     def _padded(self, count: int) -> int:
         return -(-count // self._tile) * self._tile
@@ -165,6 +193,26 @@ class Machine:
             block[start:, :rows] = call.function(*given).reshape(rows, -1).T
         except BaseException as error:  # nothing can be raised through C
             self._failures[:] = [error]
+
+
+def _side_by_side(task: Callable[..., None], *arguments: Sequence[Any]) -> None:
+    first, *others = zip(*arguments, strict=True)
+    if available_threads() == 1 or not others:
+        list(map(task, *arguments))
+        return
+    begun = [_helper(os.getpid()).submit(task, *other) for other in others]
+    try:
+        task(*first)
+    finally:
+        wait(begun)
+    for one in begun:
+        one.result()
+
+
+@functools.cache
+def _helper(process: int) -> ThreadPoolExecutor:
+    """A new thread would begin on the caller's core. A forked process needs its own."""
+    return ThreadPoolExecutor(1)
 
 
 _lent_threads: list[int] = []

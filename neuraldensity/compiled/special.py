@@ -110,7 +110,8 @@ _unique = itertools.count()
 
 
 def batch_mean(values: Tensor) -> Tensor:
-    """The mean over the batch, (1, ...). It carries no gradient."""
+    """The mean over the batch, (1, ...); in a large loop with gradients, over the row's half of it. It carries no
+    gradient."""
     if (tracer := tracing.current()) is None:
         return values.detach().mean(0, keepdim=True)
     means = mapped(lambda node: tracer.graph.node("mean", [node]), tracer.read(values))

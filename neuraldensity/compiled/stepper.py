@@ -175,22 +175,22 @@ class _Differentiable(torch.autograd.Function):
         buffers, results = compiled.prepare(arguments, steps, 1)
         context.compiled, context.span = compiled, (buffers[0].shape[-2], steps)
         context.shapes = [values.shape for values in arguments]
-        context.tape = compiled.machine.record(compiled.describe(buffers, 1), *context.span)
+        context.tapes = compiled.machine.record(compiled.describe(buffers, 1), *context.span)
         results = compiled.finish(results)
         context.mark_non_differentiable(*(values for at, values in enumerate(results) if at not in compiled.sinks))
         return tuple(results)
 
     @staticmethod
     def backward(context: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
-        compiled, tape = context.compiled, context.tape
-        del context.tape  # a second backward pass must fail, since the first overwrites the registers
+        compiled, tapes = context.compiled, context.tapes
+        del context.tapes  # a second backward pass must fail, since the first overwrites the registers
         carried = [_columns(seed, 1).clone(memory_format=torch.contiguous_format) for seed in seeds[: compiled.carried]]
         given = [
-            tape.new_zeros(shape if at in compiled.sources else (0, 0, 0))
+            tapes[0].new_zeros(shape if at in compiled.sources else (0, 0, 0))
             for at, shape in enumerate(context.shapes[compiled.carried :], compiled.carried)
         ]
         buffers = carried + [_columns(values, 2) for values in (*given, *seeds[compiled.carried :])]
-        lessons = compiled.machine.unwind(tape, compiled.describe(buffers, 1), *context.span)
+        lessons = compiled.machine.unwind(tapes, compiled.describe(buffers, 1), *context.span)
         gradients = [
             buffers[at].view(shape) if at in compiled.sources else None for at, shape in enumerate(context.shapes)
         ]

@@ -13,6 +13,7 @@ from neuraldensity.base.settings import AuditSettings
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.counterexample import Counterexample
 from neuraldensity.evidence.own_code import confirmed, in_torch_if_miscompiled
+from neuraldensity.evidence.stress import MOST_NUMBERS
 from neuraldensity.models.model import Model
 from neuraldensity.simulation import flow, signals
 from neuraldensity.simulation.signals import Feedback
@@ -67,9 +68,10 @@ def audit_with_example(
     with seeded(seed, "audit"):
         names = list(kinds_for(torch.empty(0)))
         counts = torch.randint(len(names), (settings.runs,)).bincount(minlength=len(names)).tolist()
-        monitor.stage("audit", sum(math.ceil(count / CHUNK) for count in counts))
+        chunk = min(CHUNK, MOST_NUMBERS // system.size)
+        monitor.stage("audit", sum(math.ceil(count / chunk) for count in counts))
         for name, count in zip(names, counts, strict=True):
-            for starts in system.supply.sample(count).split(CHUNK) if count else ():
+            for starts in system.supply.sample(count).split(chunk) if count else ():
                 signal = kinds_for(starts)[name]
                 runs = confirmed(system, policy, signal, starts, duration, exact=True)
                 batches.setdefault(name, []).append(runs)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -19,8 +20,8 @@ from neuraldensity.simulation.signals import Feedback
 from neuraldensity.store.report import Comparison, Contender, Course, Report
 
 ALPHAS_IN_DISCOUNTS = (1, 2.5, 5, 10, 15, 25, 50, 100)
-PILOT_ALPHAS, PILOT_RUNS = (2.5, 5, 10, 25, 100), 12
-"""The CBF's look-ahead is chosen on these. With fewer starts it stays at one period."""
+PILOT_ALPHAS, PILOT_RUNS, PILOT_LIFETIMES = (2.5, 5, 10, 25, 100), 11, 4
+"""The CBF's look-ahead is chosen on these. With no more starts it stays at one period."""
 WORTHWHILE, HARMFUL = 0.02, 0.1
 """A longer look-ahead must save this share of the cost, and does harm if it adds that share."""
 LIFETIMES = 8
@@ -50,9 +51,10 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
     def run(controller: Feedback | flow.Tuned, copies: int = 1, runs: int = count, **options: Any) -> flow.Runs:
         rows = torch.arange(1 + runs).repeat(copies)
         shared, every = signals.of_runs(signal, rows), max(1, steps // PLOT_SAMPLES)
-        return flow.simulate(system, controller, shared, starts[rows], duration, record_every=every, **options)
+        length = duration if runs == count else min(duration, PILOT_LIFETIMES / system.discount)
+        return flow.simulate(system, controller, shared, starts[rows], length, record_every=every, **options)
 
-    def sweep(look_ahead: int, multiples: Sequence[float] = ALPHAS_IN_DISCOUNTS, runs: int = count) -> list[Contender]:
+    def sweep(look_ahead: int, multiples: Sequence[float], runs: int = count) -> list[Contender]:
         alphas, each = [multiple * system.discount for multiple in multiples], 1 + runs
         law = flow.Tuned(cbf_law(model, look_ahead), torch.tensor(alphas).repeat_interleave(each))
         found = run(law, len(alphas), runs, give_up_below=-CRASH * torch.tensor(measure_scales(system).clearance))
@@ -76,15 +78,42 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
         legacy=_entry(system, run(system.legacy), slice(None)) if system.has_legacy else None,
     )
     if system.has_legacy and system.has_constraints:
-        longest = 1 / (system.discount * system.period) if count >= PILOT_RUNS else 1
-        pilot = best_look_ahead(lambda periods: _best(sweep(periods, PILOT_ALPHAS, PILOT_RUNS)), longest)
-        entries = sweep((pilot.look_ahead or 1) if pilot else 1)
-        # The pilot is too small to see rare failures, and those can undo what it gained.
-        if pilot and any(entry.unsafe_runs for entry in entries if entry.alpha == pilot.alpha):
-            entries = min(entries, sweep(1), key=lambda entries: _rank(_best(entries)))
+        has_barrier = defines(model.trained.system.problem, "barrier")
+        entries = _tuned(sweep, system, has_pilot=count > PILOT_RUNS, is_cheap=has_barrier)
         result.cbf, result.cbf_sweep = _best(entries), [replace(entry, costs=[], example=None) for entry in entries]
-        result.cbf_barrier = "problem's own" if defines(model.trained.system.problem, "barrier") else "learned margin"
+        result.cbf_barrier = "problem's own" if has_barrier else "learned margin"
     return result
+
+
+def _tuned(sweep: Callable[..., list[Contender]], system: System, has_pilot: bool, is_cheap: bool) -> list[Contender]:
+    """The CBF at its best look-ahead: at every α where that is cheap, and otherwise at those about the best."""
+    if not has_pilot:
+        return sweep(1, ALPHAS_IN_DISCOUNTS)
+    tried = cache(lambda periods: _best(sweep(periods, PILOT_ALPHAS, PILOT_RUNS)))
+
+    def in_full(periods: int) -> list[Contender]:
+        if is_cheap and periods == 1:
+            return sweep(1, ALPHAS_IN_DISCOUNTS)
+        return about_best_alpha(partial(sweep, periods), (tried(periods).alpha or 0) / system.discount)
+
+    pilot = best_look_ahead(tried, 1 / (system.discount * system.period))
+    entries = in_full((pilot.look_ahead or 1) if pilot else 1)
+    # The pilot is too small to see rare failures, and those can undo what it gained.
+    if pilot and any(entry.unsafe_runs for entry in entries if entry.alpha == pilot.alpha):
+        return min(entries, in_full(1), key=lambda entries: _rank(_best(entries)))
+    return entries
+
+
+def about_best_alpha(sweep: Callable[[Sequence[float]], list[Contender]], guess: float) -> list[Contender]:
+    """From the multiple nearest `guess`, until the best is safe and has had both its neighbours tried, or all were."""
+    multiples, found = ALPHAS_IN_DISCOUNTS, dict[int, Contender]()
+    places = range(len(multiples))
+    best, reach = min(places, key=lambda place: abs(multiples[place] - guess)), 1
+    while wanted := [place for place in places if abs(place - best) <= reach and place not in found]:
+        found |= zip(wanted, sweep([multiples[place] for place in wanted]), strict=True)
+        best = min(found, key=lambda place: _rank(found[place]))
+        reach = len(multiples) if found[best].unsafe_runs else 1
+    return [found[place] for place in sorted(found)]
 
 
 def best_tuning(report: Report) -> tuple[float | None, int]:

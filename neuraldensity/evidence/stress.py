@@ -1,5 +1,6 @@
 """Closed-loop runs from the supply under every kind of stress, shared by the stopping tests and the audit."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -13,6 +14,8 @@ from neuraldensity.simulation.scales import measure_scales
 from neuraldensity.simulation.signals import Feedback, Scripted
 
 KEPT_STANDOFF = 0.25
+MOST_NUMBERS = 40_000
+"""States times runs, in one batch that is followed until it settles. Its samples take about 15 kB for each."""
 SCREENING_STEPS = 800
 """Runs that only look for suspects take about this many steps, however fast the controller is."""
 
@@ -64,6 +67,12 @@ def stress_runs(
     model: Model, policy: Feedback, count: int, duration: float, *, period: float | None = None, samples: int = 1
 ) -> Runs:
     return Stress.draw(model, count, duration).run(policy, period=period, samples=samples)
+
+
+def batches_of(system: System, runs: int) -> list[int]:
+    """The sizes of as few batches as fit in memory."""
+    count = math.ceil(runs * system.size / MOST_NUMBERS)
+    return [(runs + index) // count for index in range(count)]
 
 
 def room_left(model: Model, runs: Runs) -> Tensor:

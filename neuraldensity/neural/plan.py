@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from neuraldensity.base.settings import NeuralSettings
 from neuraldensity.definition.system import System
@@ -14,7 +15,18 @@ LAG_STEP = 1.4
 """The longest rollout step without sub-steps, in stable steps."""
 SHORTEST_SPAN, MOST_LENGTHENING = 0.3, 4.0
 """In lifetimes. Over a shorter rollout the value rests almost wholly on itself, and its errors feed each other."""
+FINEST, MORE_STEPS, MOST_STEPS = 3.0, 2.0, 64
+"""The last rounds' steps are so many times shorter, and so many times as many. Long steps find the policy's shape
+cheaply, but it learns their errors too."""
 FEWEST_MARGIN_STEPS, MOST_MARGIN_STEPS = 22, 44
+
+
+class Pace(NamedTuple):
+    """Of a rollout."""
+
+    steps: int
+    step: float
+    substeps: int
 
 
 @dataclass(frozen=True)
@@ -24,6 +36,8 @@ class Plan:
     rollout_substeps: int
     priced_steps: int
     """Of the rollouts that teach the value."""
+    finest: float
+    """How many times shorter the rollouts' steps become."""
     screening_period: float
     margin_horizon: float
     margin_steps: int
@@ -35,6 +49,13 @@ class Plan:
 
     def scaled(self, steps: float) -> int:
         return max(2, round(steps * self.effort))
+
+    def pace(self, steps: int, maturity: float = 0.0) -> Pace:
+        """Sub-steps keep their length."""
+        fineness, substeps = self.finest**maturity, self.rollout_substeps
+        if substeps > 1:
+            fineness = substeps / (substeps := math.ceil(substeps / fineness - 1e-6))
+        return Pace(round(steps * fineness ** math.log(MORE_STEPS, FINEST)), self.rollout_step / fineness, substeps)
 
     def shortened(self, steps: int) -> int:
         """Of a closed-loop run, which low effort shortens and high effort does not lengthen."""
@@ -57,6 +78,8 @@ def make_plan(system: System, scales: Scales, settings: NeuralSettings, horizon_
     rollout_step = settings.rollout_step or max(period, natural_step)
     span = NeuralSettings().rollout_steps * rollout_step * system.discount
     lengthening = 1 if settings.rollout_step else min(max(1, SHORTEST_SPAN / span), MOST_LENGTHENING)
+    priced_steps = round(lengthening * settings.rollout_steps)
+    affordable = (MOST_STEPS / priced_steps) ** math.log(FINEST, MORE_STEPS)
     # Neither player may act more often than the controller will.
     wanted = max(FEWEST_MARGIN_STEPS, math.ceil(2 * horizon / scales.stable_step))
     margin_steps = min(wanted, MOST_MARGIN_STEPS, max(4, int(horizon / period)))
@@ -65,7 +88,8 @@ def make_plan(system: System, scales: Scales, settings: NeuralSettings, horizon_
         effort=settings.effort or min(2.0, max(1.0, system.size / 4)),
         rollout_step=rollout_step,
         rollout_substeps=max(1, round(rollout_step / (period if is_stiff else scales.stable_step))),
-        priced_steps=round(lengthening * settings.rollout_steps),
+        priced_steps=priced_steps,
+        finest=1.0 if settings.rollout_step else max(1.0, min(FINEST, rollout_step / period, affordable)),
         screening_period=screening_period(system),
         margin_horizon=horizon,
         margin_steps=margin_steps,

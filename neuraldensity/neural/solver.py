@@ -26,7 +26,7 @@ from neuraldensity.neural.rounds.control import ControlStage
 from neuraldensity.neural.rounds.density import DensityStage
 from neuraldensity.neural.rounds.disturbance import DisturbanceStage
 from neuraldensity.neural.rounds.imitation import ImitationStage, filter_promises_more, is_cheaper
-from neuraldensity.neural.rounds.multiplier import MultiplierStage, raise_floor, step_size
+from neuraldensity.neural.rounds.multiplier import MultiplierStage, pressure, raise_floor, step_size
 from neuraldensity.neural.rounds.survey import Falsify, Survey, lead_up, reference_cost, survey
 from neuraldensity.neural.rounds.tail import Tail, find_tail
 from neuraldensity.neural.rounds.value import ValueStage
@@ -40,11 +40,11 @@ from neuraldensity.simulation.scales import measure_scales
 @dataclass(frozen=True)
 class RoundTuning:
     first_standoff: float = 8.0
-    """As a multiple of the last planned round's. A wide hinge is easier to learn."""
-    more_caution: float = 1.6
-    """What a failed stopping test multiplies the stand-off by."""
-    little_caution: float = 1.25
-    """The same, where it barely failed."""
+    """As a multiple of the plan's. A wide hinge is easier to learn."""
+    last_standoff: float = 0.5
+    """The same, from the last planned round on, unless the user chose it. Only a failed test asks for more."""
+    more_caution: float = 2.5
+    """What a failed stopping test multiplies the stand-off by, or the guard's look-ahead."""
     shallow: float = 6.0
     """In stand-offs. A failure that goes deeper was a wrong turn, which no small distance would have mended."""
     worthwhile_gain: float = 0.05
@@ -270,14 +270,14 @@ class NeuralSolver:
         self._plan_next_round()
 
     def _grow_cautious(self) -> None:
-        """After a failed stopping test. To commit to an escape sooner can triple the cost, where a wider stand-off
-        costs a few percent, so neither close calls nor a first graze call for it."""
-        work, (*earlier, last) = self.work, self.work.rounds.history
-        is_first = not any(one["unsafe_runs"] for one in earlier[-1:])
-        if work.reached_danger and not (is_first and last.get("depth", 0) < 1 and not last.get("falsified")):
-            work.rounds.foresight *= ROUNDS.more_caution**2
-        if work.settings.standoff is None and last.get("depth", 0) < ROUNDS.shallow:
-            work.rounds.caution *= ROUNDS.little_caution if work.barely_failed else ROUNDS.more_caution
+        """After a failed stopping test. A higher σ and the failed runs usually mend the first. A wider stand-off costs
+        a few percent. To commit to an escape sooner can triple the cost, so that is kept for wrong turns."""
+        work, last = self.work, self.work.rounds.history[-1]
+        can_widen = work.settings.standoff is None and last.get("depth", 0) < ROUNDS.shallow
+        if can_widen and work.rounds_left < 0:
+            work.rounds.caution *= ROUNDS.more_caution
+        if last.get("falsified") or (last["unsafe_runs"] and not can_widen):
+            work.rounds.foresight *= ROUNDS.more_caution
 
     def _plan_next_round(self) -> None:
         """The margin is refitted after a third and two thirds of the planned rounds, if it is what holds the policy
@@ -289,14 +289,14 @@ class NeuralSolver:
         work.rounds.rounds_skipped += skips and not work.rounds.refit_margin
 
     def _set_standoff(self) -> None:
-        work = self.work
-        factor = work.rounds.caution * ROUNDS.first_standoff ** (1 - work.maturity)
+        work, last = self.work, 1 if self.work.settings.standoff else ROUNDS.last_standoff
+        factor = work.rounds.caution * ROUNDS.first_standoff ** (1 - work.maturity) * last**work.maturity
         self.model.standoff = factor * torch.tensor(work.plan.standoff, device=work.device)
 
 
 def _has_levelled_off(history: list[Round]) -> bool:
-    """Round 0 trains nothing, so it is no measure for round 1."""
-    if len(history) < 3 or history[-1]["close_calls"] or history[-1]["violating_mass"]:
+    """Round 0 trains nothing, so it is no measure for round 1. While σ takes full steps, it has not found its level."""
+    if len(history) < 3 or history[-1]["close_calls"] or history[-1]["violating_mass"] or pressure(history[-1]) == 1:
         return False
     before, after = (figures.get("reference_cost", figures["cost"]) for figures in history[-2:])
     return before - after < ROUNDS.worthwhile_gain * abs(after)

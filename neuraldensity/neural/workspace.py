@@ -43,18 +43,6 @@ class Workspace:
         return self.rounds_left + self.settings.extra_rounds <= 0 or self.rounds.is_out_of_time
 
     @property
-    def reached_danger(self) -> bool:
-        """Whether any run of the last survey did."""
-        last = self.rounds.history[-1]
-        return bool(last["unsafe_runs"] or last.get("falsified"))
-
-    @property
-    def barely_failed(self) -> bool:
-        """Whether the first stopping test has just failed, by close calls alone. Training on those runs usually
-        mends that, so it is tried before the dearer remedies."""
-        return self.rounds_left == 0 and not self.reached_danger
-
-    @property
     def maturity(self) -> float:
         """0 in the first round that trains, 1 from the last planned round on."""
         rounds = self.settings.rounds

@@ -60,8 +60,7 @@ class Rollouts:
         """With detours, the last two cues say when to replace the policy's correction, and by what."""
         self.takes_detours = takes_detours
         self.model, self.disturb, self.price = work.model, disturb, price
-        self.steps = steps or work.settings.rollout_steps
-        self.step, self.substeps = work.plan.rollout_step, work.plan.rollout_substeps
+        self.steps, self.step, self.substeps = work.plan.pace(steps or work.settings.rollout_steps, work.maturity)
         self._first_rate, self._loop = work.system.fused(self._rate), work.system.loop(self._advance)
 
     def __call__(self, starts: Tensor, *cues: Tensor, steps: int | None = None) -> tuple[Tensor, Tensor, Tensor]:

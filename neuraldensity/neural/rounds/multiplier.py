@@ -48,8 +48,6 @@ def step_size(work: Workspace) -> float:
     """α, in cost scales."""
     history, failed_tests = work.rounds.history, max(0, 1 - work.rounds_left)
     pressures = [*map(pressure, history[: len(history) - failed_tests]), *[1.0] * failed_tests]
-    if work.barely_failed:
-        pressures[-1] = 0.0
     return work.settings.multiplier_step * MULTIPLIER.growth ** sum(pressures[:-1]) * pressures[-1]
 
 

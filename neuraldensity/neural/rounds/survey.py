@@ -1,6 +1,6 @@
 """Closed-loop runs of the current policy: the density's population, and the evidence for the stopping test."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import least
-from neuraldensity.evidence.stress import Stress, close_calls, room_left, run_length, screening_period
+from neuraldensity.evidence.stress import Stress, batches_of, close_calls, room_left, run_length, screening_period
 from neuraldensity.models.model import Model
 from neuraldensity.neural.collocation import states_of
 from neuraldensity.neural.records import Points, SurveyFigures
@@ -139,17 +139,16 @@ def priced_runs(
 
 def _stress_test(work: Workspace, thorough: bool) -> _Outcome:
     duration, outcomes = run_length(work.system) / (1 if thorough else 2), list[_Outcome]()
-    batches = (
-        SURVEY.stress_runs + SURVEY.wary_runs if thorough and work.system.has_constraints else SURVEY.stress_runs[:1]
-    )
-    period = work.plan.screening_period
-    for index, share in enumerate(batches):
-        if index == len(SURVEY.stress_runs):
-            if not _is_wary(work, outcomes[-1]):
-                break
-            period = screening_period(work.system, SURVEY.wary_steps)
-        stress = Stress.draw(work.model, max(96, round(share * work.settings.population)), duration)
-        outcomes.append(outcome := _run(work, stress, period))
+
+    def batches() -> Iterator[tuple[float, float]]:
+        is_full = thorough and work.system.has_constraints
+        yield from ((share, work.plan.screening_period) for share in SURVEY.stress_runs[: None if is_full else 1])
+        if is_full and _is_wary(work, outcomes[-1]):
+            yield from ((share, screening_period(work.system, SURVEY.wary_steps)) for share in SURVEY.wary_runs)
+
+    sized = ((max(96, round(share * work.settings.population)), period) for share, period in batches())
+    for count, period in ((part, period) for runs, period in sized for part in batches_of(work.system, runs)):
+        outcomes.append(outcome := _run(work, Stress.draw(work.model, count, duration), period))
         # The very last test goes into the verdict, where an unsafe run says more than a close call.
         if outcome.unsafe_runs or (outcome.close_calls and not work.is_out_of_rounds):
             break
