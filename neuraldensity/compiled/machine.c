@@ -1,31 +1,7 @@
 /* Runs the programs that program.py assembles. A register holds one number for each row of a batch, so every
- * instruction is a vector loop, and decoding it costs next to nothing. machine.py prepends the opcodes. */
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
-
-#if defined(__AVX512F__)
-enum { VECTOR = 16, BLOCK = 8 };
-#elif defined(__AVX2__)
-enum { VECTOR = 8, BLOCK = 6 };
-#else
-enum { VECTOR = 4, BLOCK = 4 };
-#endif
+ * instruction is a vector loop, and decoding it costs next to nothing. machine.py prepends vectors.c and the opcodes. */
 enum { TILE = 2 * VECTOR }; /* Rows pass through a network in tiles, so that its activations stay in the cache. */
 
-/* glibc has vector forms of these, within 4 ulp, but tells the compiler only under -ffast-math. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GLIBC__ * 100 + __GLIBC_MINOR__ >= 235
-#define HAS_VECTOR_MATH 1
-__attribute__((simd("notinbranch"))) float sinf(float), cosf(float), tanf(float), asinf(float), acosf(float), atanf(float),
-    sinhf(float), coshf(float), tanhf(float), asinhf(float), acoshf(float), atanhf(float), expf(float), expm1f(float),
-    logf(float), log1pf(float), log2f(float), log10f(float), erff(float), powf(float, float), atan2f(float, float),
-    hypotf(float, float);
-#else
-#define HAS_VECTOR_MATH 0
-#endif
-
-typedef float Vector __attribute__((vector_size(4 * VECTOR), aligned(4)));
-typedef int64_t Size;
 typedef struct { float *data; Size step_stride, row_stride, column_stride, every; } Buffer;
 typedef struct { Size inputs, outputs; float *weight, *bias, *weight_gradient, *bias_gradient; } Layer;
 typedef void (*Callback)(int function, float *arguments, Size lanes, Size rows);
@@ -37,7 +13,6 @@ typedef struct {
     Size widest, lanes, first_row, step;
 } Context;
 
-#define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 8")
 #define REGISTER(index) (frame + (Size)(index) * context->lanes)
 
@@ -272,6 +247,22 @@ static const int32_t *call(const Context *context, const Call *python, float *fr
     return results + python->results;
 }
 
+/* Machine code from kernels.py. `registers` lists its arguments and its results. */
+typedef struct { int32_t address[2], arguments, results, registers[]; } Kernel;
+
+static const int32_t *kernel(const Context *context, const Kernel *piece, float *frame, Size rows) {
+    void (*function)(float *, Size, const int32_t *, Size);
+    memcpy(&function, piece->address, sizeof function);
+    function(frame, context->lanes, piece->registers, rows);
+    const int32_t *results = piece->registers + piece->arguments;
+    if (whole_tiles(rows) - rows >= VECTOR) /* it has left out the last half tile */
+        for (int k = 0; k < piece->results; k++) {
+            Vector *end = (Vector *)(REGISTER(results[k]) + whole_tiles(rows));
+            end[-1] = end[-2];
+        }
+    return results + piece->results;
+}
+
 static float *column_of(const Context *context, const Buffer *buffer, Size column) {
     return buffer->data + context->step / buffer->every * buffer->step_stride
            + context->first_row * buffer->row_stride + column * buffer->column_stride;
@@ -313,6 +304,7 @@ static const int32_t *execute(const Context *context, const int32_t *code, float
         }
         case SECTION: code = section(context, (const Section *)code, frame, rows); break;
         case CALL: code = call(context, (const Call *)code, frame, rows); break;
+        case KERNEL: code = kernel(context, (const Kernel *)code, frame, rows); break;
         case CONSTANT:
         case MEAN: {
             float *out = REGISTER(code[0]), value = 0;

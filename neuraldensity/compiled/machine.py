@@ -53,7 +53,7 @@ def _source() -> str:
         operands = len(set(re.findall(r"\b[abc]\b", expression)))
         cases.append(f"ELEMENTWISE({name.upper()}, {operands}, {int(name in CALLS)}, {expression})")
     heading = f"enum {{ {', '.join(OPCODES).upper()} }};\n#define PRIMITIVES {' '.join(cases)}\n"
-    return heading + Path(__file__).with_suffix(".c").read_text()
+    return heading + "".join(Path(__file__).with_name(name).read_text() for name in ("vectors.c", "machine.c"))
 
 
 def buffer(tensor: Tensor, every: int = 1) -> list[int]:
@@ -149,7 +149,7 @@ class Machine:
     def _halves(self, rows: int, steps: int) -> list[range]:
         """They do not depend on the number of threads, so neither does the result."""
         middle = self._padded(rows // 2)
-        is_worth = rows * steps * len(self.program.forward) >= WORTH_HALVING and not self.program.tables.calls
+        is_worth = rows * steps * self.program.length >= WORTH_HALVING and not self.program.tables.calls
         return [range(middle), range(middle, rows)] if is_worth and 0 < middle < rows else [range(rows)]
 
     def _frame(self, rows: int) -> int:

@@ -21,6 +21,7 @@ OPCODES = [
     "entry",
     "section",
     "call",
+    "kernel",
     "constant",
     "mean",
     "load",
@@ -43,12 +44,16 @@ class Tables:
         if table not in self.copies:
             parts = (*table.axes, table.values) if isinstance(table, Table) else [torch.tensor(table.values)]
             self.copies[table] = torch.cat([part.flatten().float() for part in parts])
-        return np.array([self.copies[table].data_ptr()], np.int64).view(np.int32).tolist()
+        return _halves(self.copies[table].data_ptr())
 
     def first_layer(self, layers: Layers) -> int:
         if layers[0] not in self.layers:
             self.layers += layers
         return self.layers.index(layers[0])
+
+
+def _halves(address: int) -> list[int]:
+    return np.array([address], np.int64).view(np.int32).tolist()
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,8 @@ class Program:
     registers: int
     tables: Tables
     mixes_rows: bool
+    length: int
+    """Of the forward pass and its kernels, as a measure of its work."""
 
 
 def assemble(graph: Graph, forward: Sequence[Node], backward: Sequence[Node] = ()) -> Program:
@@ -73,9 +80,9 @@ def assemble(graph: Graph, forward: Sequence[Node], backward: Sequence[Node] = (
     ]
     assembler = _Assembler([*passes[0], *passes[1]], Tables())
     first, second = (np.array(assembler.code(part), np.int32) for part in passes)
-    return Program(
-        first, second, assembler.registers.count, assembler.tables, any(node.operation == "mean" for node in nodes)
-    )
+    mixes_rows = any(node.operation == "mean" for node in nodes)
+    length = len(first) + sum(node.detail.operations for node in passes[0] if node.operation == "kernel")
+    return Program(first, second, assembler.registers.count, assembler.tables, mixes_rows, length)
 
 
 class _Assembler:
@@ -127,6 +134,9 @@ class _Assembler:
                     len(operands),
                 ]
                 fields += [detail.results, *operands, *self.registers.take_results(node, detail.results)]
+            case "kernel":
+                fields = [*_halves(detail.address), len(operands), detail.results, *operands]
+                fields += self.registers.take_results(node, detail.results)
             case _:
                 fields = [self.registers.take(node), *operands]
         return [_OPCODE[operation], *fields]

@@ -94,7 +94,7 @@ class _Compiled:
             raise Untraceable(reason)
         self.carried, self.given = carried, len(first) - carried
         backward: list[Node] = []
-        with tracing() as tracer, torch.set_grad_enabled(wanted is not None):
+        with tracing(for_machine=True) as tracer, torch.set_grad_enabled(wanted is not None):
             arguments = [self._load(tracer, "load", values[:1], at) for at, values in enumerate(first)]
             self.sources = [
                 at

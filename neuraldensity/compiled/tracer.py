@@ -46,11 +46,11 @@ def current() -> "Tracer | None":
 
 
 @contextmanager
-def tracing(for_export: bool = False, for_bounds: bool = False) -> Iterator["Tracer"]:
+def tracing(for_export: bool = False, for_bounds: bool = False, for_machine: bool = False) -> Iterator["Tracer"]:
     """Whatever goes wrong is raised as `Untraceable`, even if the traced code catches it. If the fault is that code's
     own, torch will raise it again."""
     try:
-        _current.tracer = tracer = Tracer(for_export, for_bounds)
+        _current.tracer = tracer = Tracer(for_export, for_bounds, for_machine)
         dice = _other_dice()
         with torch.inference_mode(False), torch.random.fork_rng(devices=[]), _NoEscape(tracer), tracer:
             yield tracer
@@ -100,11 +100,12 @@ class _NoEscape(TorchFunctionMode):
 
 
 class Tracer(DispatchMode):
-    def __init__(self, for_export: bool, for_bounds: bool = False) -> None:
+    def __init__(self, for_export: bool, for_bounds: bool, for_machine: bool) -> None:
         super().__init__()
         self.graph, self.for_export, self._for_bounds = Graph(), for_export, for_bounds
+        self.for_machine = for_machine
         self.routines: dict[Any, Any] = {}
-        """The `shared` functions that an export has met."""
+        """The `shared` functions that an export has met, or the kernels."""
         self.anchor = torch.zeros((), requires_grad=True)
         """Stands for the weights of every network that learns."""
         self.lessons: list[Node] = []

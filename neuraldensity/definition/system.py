@@ -15,6 +15,7 @@ from neuraldensity.base.errors import InputError
 from neuraldensity.base.precision import accepting_constants, in_float32, in_form_of
 from neuraldensity.base.seeding import seeded
 from neuraldensity.compiled import fidelity
+from neuraldensity.compiled.kernels import in_one_piece
 from neuraldensity.compiled.special import shared
 from neuraldensity.compiled.stepper import Step, Stepper, unavailable
 from neuraldensity.definition.choice import Choice, Hull
@@ -190,7 +191,7 @@ class System:
     def dynamics(self, state: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
         if self.has_fixed_disturbance:
             disturbance = self.fixed_disturbance(state)
-        return self.functions["dynamics"](state, control, disturbance)
+        return in_one_piece(self.functions["dynamics"], state, control, disturbance)
 
     def fixed_disturbance(self, state: Tensor) -> Tensor:
         return columns(self.functions["fixed_disturbance"](state))
