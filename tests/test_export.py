@@ -15,6 +15,7 @@ from neuraldensity.definition.system import System
 from neuraldensity.evidence import own_code
 from neuraldensity.export import c_build, c_source, checked, trials
 from neuraldensity.export.rendering import rendered
+from neuraldensity.models.layers import MLP
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.problems import BUILT_IN
 
@@ -30,8 +31,9 @@ def short_audits(monkeypatch):
 def random_model(problem):
     model = NeuralSolver(System(problem), TINY, seed=0).model
     with seeded("weights"):
-        for network in model.networks.values():
-            network.layers[-1].weight.normal_(std=0.05)
+        for network in model.module.modules():
+            if isinstance(network, MLP):
+                network.layers[-1].weight.normal_(std=0.05)
     return model
 
 

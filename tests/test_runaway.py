@@ -1,6 +1,7 @@
 """Plants that blow up in finite time once they are lost."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -38,11 +39,19 @@ def priced(work, starts):
     return hjb.priced_rollouts(work)(starts)[2]
 
 
+def priced_in_substeps(work, starts):
+    work.plan = replace(work.plan, rollout_step=0.4, rollout_substeps=8, finest=1)
+    return priced(work, starts)
+
+
 def played(work, starts):
     return Game(work.model, work.plan).play(starts, work.plan.margin_steps, 0.05).clearance
 
 
-@pytest.mark.parametrize(("rollout", "network"), [(priced, "policy"), (priced, "disturbance"), (played, "backup")])
+@pytest.mark.parametrize(
+    ("rollout", "network"),
+    [(priced, "policy"), (priced_in_substeps, "policy"), (priced, "disturbance"), (played, "backup")],
+)
 def test_runs_that_blow_up_leave_the_gradients_finite(rollout, network):
     work = NeuralSolver(System(Igniting()), SMALL, seed=0).work
     work.model.multiplier_floor, learner = 1.0, work.model.networks[network].requires_grad_()

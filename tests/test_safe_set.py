@@ -16,7 +16,8 @@ from neuraldensity.control.restoring import open_model
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.safe_set import attack_filter, audit_safe_set
 from neuraldensity.neural.journal import Journal
-from neuraldensity.neural.rounds.survey import Survey, policy_runs
+from neuraldensity.neural.rounds.population import policy_runs
+from neuraldensity.neural.rounds.survey import Survey
 from neuraldensity.neural.safety.breaches import ATTACK, find_breaches
 from neuraldensity.neural.safety.safe_set import SafeSet
 from neuraldensity.neural.solver import NeuralSolver

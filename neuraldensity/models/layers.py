@@ -52,7 +52,7 @@ class MLP(nn.Module):
         *hidden, last = map(weight_and_bias, self._layers)
         if fused_layer is not None and _suits_fusion(features):
             if len(features) > 2 * CACHED_ROWS:
-                return torch.cat([self.forward(part) for part in features.split(CACHED_ROWS)])
+                return torch.cat([MLP.forward(self, part) for part in features.split(CACHED_ROWS)])
             for weight, bias in hidden:
                 features = fused_layer(features, weight, bias, "swish", [], "")
         else:

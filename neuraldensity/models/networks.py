@@ -12,6 +12,7 @@ from neuraldensity.definition.system import System, least
 from neuraldensity.models.layers import MLP, clip
 from neuraldensity.models.mixture import Mixture
 from neuraldensity.models.model import Filtering, Model
+from neuraldensity.models.parts import Parts, Partwise, Sights, aligned
 from neuraldensity.models.planner import Planner
 from neuraldensity.plant.layer import own_of
 
@@ -42,6 +43,7 @@ class Shape:
     """How far beyond the domain the margin and its players can tell states apart, in their inputs' units."""
     largest_log_ratio: float | None = None
     """Of the density to its mixture."""
+    parts: Parts | None = None
 
 
 class View(NamedTuple):
@@ -77,6 +79,8 @@ class NeuralModel(Model):
             "density": MLP(seen + 2 * len(system.saturating), 1, width, depth),
             "multiplier": MLP(seen, 1, max(2, width // 2), shallow),
         }
+        if shape.parts:
+            self.networks |= self._partwise(shape.parts, encoded, seen)
         self.module = nn.ModuleDict(self.networks).requires_grad_(False)
         self.standoff = torch.zeros(constraints)
         self.multiplier_floor = 0.0
@@ -88,6 +92,25 @@ class NeuralModel(Model):
         self._gain, self._offset = Constant(gain), Constant(-gain * system.domain.center.exact)
         self._spare_gain = Constant(1 / (SPARE_RESOLUTION * self.clearance_scale.exact))
         self._log_volume = float(system.width.exact.log().sum())
+
+    def _partwise(self, parts: Parts, encoded: int, seen: int) -> dict[str, MLP]:
+        periodic, size = self.system.periodic, (self.shape.width, self.shape.depth)
+
+        def columns(sights: Sights, axes: list[int], first: int) -> Sights:
+            return [[first + axes.index(axis) for axis in sight if axis in axes] for sight in sights]
+
+        def encoding(sights: Sights) -> list[Sights]:
+            return [sights, *(columns(sights, periodic, encoded - turn * len(periodic)) for turn in (2, 1))]
+
+        faces = columns(parts.states_of_controls, self._faces, encoded)
+        spares = [[encoded + len(self._faces) + index for index in own] for own in parts.constraints_of_controls]
+        features = aligned([*encoding(parts.states_of_controls), faces, spares], seen)
+        return {
+            "margin": Partwise(encoded, 2, *size, aligned(encoding(parts.states_of_constraints), encoded)),
+            "backup": Partwise(encoded, 2, *size, aligned(encoding(parts.states_of_controls), encoded)),
+            "policy": Partwise(seen, 1, *size, features),
+            "value": Partwise(seen, 1, *size, features, pooled=True),
+        }
 
     def to(self, device: torch.device) -> None:
         self.module.to(device)
@@ -131,6 +154,13 @@ class NeuralModel(Model):
         along = torch.stack([inside[:, axis] for axis in self._faces], -1)
         to_low, to_high = (INPUT_RANGE + FACE_LAYER) + along, (INPUT_RANGE + FACE_LAYER) - along
         return INPUT_RANGE * FACE_LAYER * (1 / to_low - 1 / to_high)
+
+    def least_in_reach(self, values: Tensor) -> Tensor:
+        """Of (batch, constraints), the least among those that each control acts on: (batch, controls or 1)."""
+        if self.shape.parts is None:
+            return least(values)[:, None]
+        reaches = self.shape.parts.constraints_of_controls
+        return torch.stack([least(values[:, own] if own else values) for own in reaches], -1)
 
     def margins(self, state: Tensor) -> Tensor:
         if not self.system.has_constraints:
@@ -275,7 +305,8 @@ class NeuralModel(Model):
     @classmethod
     def restore(cls, system: System, contents: dict[str, Any]) -> "NeuralModel":
         with torch.random.fork_rng(devices=[]):
-            model = cls(system, Shape(**contents["shape"]))
+            parts = contents["shape"].get("parts")
+            model = cls(system, Shape(**contents["shape"] | {"parts": parts and Parts(**parts)}))
         model.module.load_state_dict(contents["weights"])
         model.standoff, model.multiplier_floor = contents["standoff"], contents["multiplier_floor"]
         model.mixture = Mixture(**contents["mixture"])

@@ -12,6 +12,9 @@ CHUNK = 16_384
 SLIDES = 4
 LONGEST_SLIDE = 0.2
 """Of the domain."""
+MOST_AXES, MOVED_AXES = 6, 4
+"""Of more axes only a few are moved at once. Where many constraints are tight together, moving all would break one, and
+those states would never be trained on."""
 
 
 def resample(points: Tensor, count: int) -> Tensor:
@@ -21,6 +24,8 @@ def resample(points: Tensor, count: int) -> Tensor:
 def scatter(system: System, points: Tensor, widest: float) -> Tensor:
     """Move each point by up to `widest` of the domain, most of them by far less."""
     spread = widest * 0.01 ** torch.rand_like(points[:, :1])
+    if system.size > MOST_AXES:
+        spread = spread * (torch.rand_like(points) < MOVED_AXES / system.size)
     return system.confine(points + spread * system.width.like(points) * torch.randn_like(points))
 
 

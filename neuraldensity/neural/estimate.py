@@ -12,6 +12,7 @@ from neuraldensity.definition.system import System
 from neuraldensity.models.networks import NeuralModel, Shape
 from neuraldensity.neural.plan import Plan, make_plan
 from neuraldensity.neural.safety.game import Game
+from neuraldensity.neural.structure import find_parts
 from neuraldensity.simulation.scales import measure_scales
 
 USUAL_RUN, USUAL_STEP, USUAL_OPERATION, GROWTH = 120.0, 5e-3, 1.2e-6, 0.6
@@ -28,7 +29,8 @@ def seconds_for(system: System, settings: NeuralSettings) -> float:
     plan, small = make_plan(system, scales, settings), torch.ones(8)
     operation = _seconds(lambda: [small + small for _ in range(1000)]) / 1000 / USUAL_OPERATION
     with seeded("estimate"), torch.enable_grad():
-        model = NeuralModel(system, Shape(settings.width, settings.depth, scales.clearance, scales.cost, 1.0))
+        units = scales.clearance, scales.cost, 1.0
+        model = NeuralModel(system, Shape(settings.width, settings.depth, *units, parts=find_parts(system)))
         step = _game_step(model, plan, settings) / USUAL_STEP if system.has_constraints else operation / 4
     return USUAL_RUN * (system.size / 4) ** GROWTH * (step * operation) ** 0.5 * STIFF ** (system.substeps > 1)
 

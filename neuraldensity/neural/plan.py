@@ -57,6 +57,10 @@ class Plan:
             fineness = substeps / (substeps := math.ceil(substeps / fineness - 1e-6))
         return Pace(round(steps * fineness ** math.log(MORE_STEPS, FINEST)), self.rollout_step / fineness, substeps)
 
+    def screening_halved(self, times: int, period: float) -> float:
+        """In whole control periods."""
+        return period * max(1, round(self.screening_period / period) >> times)
+
     def shortened(self, steps: int) -> int:
         """Of a closed-loop run, which low effort shortens and high effort does not lengthen."""
         return round(steps * min(1, max(0.1, 2 * self.effort)))

@@ -1,7 +1,7 @@
 """The primal-dual loop: the margin once, then rounds of control, disturbance, density and multiplier."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -27,11 +27,13 @@ from neuraldensity.neural.rounds.density import DensityStage
 from neuraldensity.neural.rounds.disturbance import DisturbanceStage
 from neuraldensity.neural.rounds.imitation import ImitationStage, filter_promises_more, is_cheaper
 from neuraldensity.neural.rounds.multiplier import MultiplierStage, pressure, raise_floor, step_size
-from neuraldensity.neural.rounds.survey import Falsify, Survey, lead_up, reference_cost, survey
+from neuraldensity.neural.rounds.population import halvings_needed, reference_cost
+from neuraldensity.neural.rounds.survey import Falsify, Survey, lead_up, survey
 from neuraldensity.neural.rounds.tail import Tail, find_tail
 from neuraldensity.neural.rounds.value import ValueStage
 from neuraldensity.neural.safety.margin import is_too_coarse
 from neuraldensity.neural.safety.safe_set import SafeSet
+from neuraldensity.neural.structure import find_parts
 from neuraldensity.neural.team import Team
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.simulation.scales import measure_scales
@@ -64,7 +66,7 @@ class NeuralSolver:
         plan = make_plan(system, scales, settings)
         with seeded(seed, "weights"):
             units = scales.clearance, scales.cost, plan.value_scale
-            shape = Shape(settings.width, settings.depth, *units)
+            shape = Shape(settings.width, settings.depth, *units, parts=find_parts(system))
             model = NeuralModel(system, shape)
         self.work = Workspace(model, settings, scales)
         self.seed, self.falsify = seed, falsify
@@ -97,9 +99,14 @@ class NeuralSolver:
 
     def warm_start(self, stored: dict[str, Any]) -> None:
         """Start from another run's weights and multiplier."""
-        donor, ours = stored["model"], self.model.module.state_dict()
+        donor = stored["model"]
+        if self.model.shape.parts and not donor.get("shape", {}).get("parts"):
+            with seeded(self.seed, "weights"):
+                self.work.model = NeuralModel(self.work.system, replace(self.model.shape, parts=None))
+            self.work.replan()
+            self._set_standoff()
         weights = donor.get("weights", {})
-        if _shapes(weights) != _shapes(ours):
+        if _shapes(weights) != _shapes(self.model.module.state_dict()):
             raise InputError(
                 "init_from needs a neural run with the same width, depth, kinds of states, and "
                 "numbers of inputs and constraints."
@@ -192,6 +199,7 @@ class NeuralSolver:
     def _density(self) -> None:
         driver, work = self.driver, self.work
         driver.announce("survey" if work.rounds_left > 0 else "stopping test")
+        work.rounds.halvings = driver.decide("halvings", lambda: halvings_needed(work))
         found, work.rounds.stopped, filter_won = driver.decide("survey", self._judge)
         work.rounds.points, work.rounds.finished = found.points, work.rounds.stopped or work.is_out_of_rounds
         self.model.policy = FilteredLegacy(self.model) if filter_won else Solved(self.model)

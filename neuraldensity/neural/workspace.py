@@ -34,6 +34,10 @@ class Workspace:
         return self.model.standoff.device
 
     @property
+    def pricing_period(self) -> float:
+        return self.plan.screening_halved(self.rounds.halvings, self.system.period)
+
+    @property
     def rounds_left(self) -> int:
         """Planned rounds after this one. It is negative in the extra rounds."""
         return self.settings.rounds - self.position.round - self.rounds.rounds_skipped

@@ -7,10 +7,9 @@ and the policy would drive straight on along the line between them.
 import torch
 from torch import Tensor
 
-from neuraldensity.definition.system import least
 from neuraldensity.models.networks import NeuralModel, View
 from neuraldensity.neural.collocation import CHUNK
-from neuraldensity.neural.safety.game import input_distance
+from neuraldensity.neural.safety.game import input_distances
 from neuraldensity.simulation import flow
 
 
@@ -30,22 +29,22 @@ class Guard:
         )
 
     def _spare_after(self, states: Tensor, control: Tensor, disturbance: Tensor) -> Tensor:
-        """The least over constraints, in stand-offs."""
+        """For each control the least in its reach, in stand-offs."""
         after = flow.step(self.model.system, states, control, disturbance, self.look_ahead, order=2)
-        return least((self.model.spare(after) - self.room) / self.model.standoff)
+        return self.model.least_in_reach((self.model.spare(after) - self.room) / self.model.standoff)
 
     def loss(self, rows: Tensor) -> Tensor:
         """Most of `rows` pass, so they are sifted without gradients first."""
         with torch.no_grad():
             (spare,) = self._sift(*(part.index_select(0, rows) for part in (*self.view, self.adversary)))
-        regret = self.owed[rows] - spare
-        failed = rows[regret > 0]
+        regret = (self.owed[rows] - spare).nan_to_num(0).relu()
+        failed = rows[has_failed := regret.any(-1)]
         (distance,) = self._distance(*(part.index_select(0, failed) for part in (*self.view, self.backup)))
-        return (self.price[failed] * regret[regret > 0].asinh() * distance).sum() / len(rows)
+        return (self.price[failed, None] * regret[has_failed].asinh() * distance).mean(-1).sum() / len(rows)
 
     def _spare_under_policy(self, *rows: Tensor) -> list[Tensor]:
         view = View(*rows[:-1])
         return [self._spare_after(view.state, self.model.policy_of(view), rows[-1])]
 
     def _distance_from_backup(self, *rows: Tensor) -> list[Tensor]:
-        return [input_distance(self.model.system.controls, self.model.policy_of(View(*rows[:-1])), rows[-1])]
+        return [input_distances(self.model.system.controls, self.model.policy_of(View(*rows[:-1])), rows[-1])]

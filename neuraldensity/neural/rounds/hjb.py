@@ -14,10 +14,12 @@ from neuraldensity.neural.safety.game import tamed, without_overflow
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.simulation import flow
 from neuraldensity.simulation.arc import tightest_on_parabola
-from neuraldensity.simulation.integrator import lowest_at, parts_of, unless_blown_up
+from neuraldensity.simulation.integrator import is_sound, lowest_at, parts_of, unless_blown_up
 
 HINGE_UNIT = 0.016
 """The depth at which the hinge reaches about 1, in clearance scales."""
+HEEDLESS_DEPTH = 0.25
+"""In stand-offs."""
 
 
 def hinge(model: NeuralModel, spare: Tensor) -> Tensor:
@@ -67,20 +69,21 @@ class Rollouts:
         """The last states, and for each step the state at its start and its running cost: (steps, batch, ...)."""
         with torch.no_grad():
             (rate,) = self._first_rate(starts, *(cue[0] for cue in cues[: len(cues) - 2 * self.takes_detours]))
-        (last, _), (states, running) = self._loop([starts, rate], cues, steps or self.steps)
+        steps = steps or self.steps
+        trust = torch.arange(steps, 0, -1, device=starts.device).square().float()
+        trust = (trust / trust.mean())[:, None, None].expand(-1, len(starts), 1)
+        (last, _), (states, running) = self._loop([starts, rate], [trust, *cues], steps)
         return last, states, running
 
     def _rate(self, state: Tensor, *cues: Tensor) -> list[Tensor]:
         view = self.model.view(state)
         return [self.model.system.dynamics(state, self.model.policy_of(view), self.disturb(view, *cues))]
 
-    def _advance(self, state: Tensor, rate: Tensor, *cues: Tensor) -> tuple[Tensor, ...]:
+    def _advance(self, state: Tensor, rate: Tensor, trust: Tensor, *cues: Tensor) -> tuple[Tensor, ...]:
         """A stiff legacy loop runs in sub-steps, under a correction that is held for the whole step."""
         model, system = self.model, self.model.system
         view = model.view(flow.anticipated(system, state, rate, self.step))
-        correction, prices = model.correction_of(view), []
-        if correction.requires_grad:
-            correction.register_hook(tamed)
+        correction, prices = self._correction(view, trust), []
         if self.takes_detours:
             *others, swerves, swerve = cues
             correction, cues = torch.where(swerves, swerve, correction), tuple(others)
@@ -98,6 +101,10 @@ class Rollouts:
             if tensor.requires_grad:
                 tensor.register_hook(without_overflow)
         moved, (seen, control) = flow.displacement(system, state, after), prices[self.substeps // 2]
+        if self.substeps > 1:  # the step may have blown up before its middle
+            held, (first, first_control) = is_sound(system, state, path[-1]), prices[0]
+            seen = seen._replace(state=torch.where(held, seen.state, first.state))
+            control = torch.where(held, control, first_control)
         if system.has_constraints:  # or the policy would cut the corners that lie between two steps
             if len(path) > 1:
                 between = lowest_at(system, [unless_blown_up(system, state, part) for part in path])
@@ -108,6 +115,17 @@ class Rollouts:
                 between = tightest_on_parabola(system, state, slope, moved)
             seen = seen._replace(spare=torch.minimum(seen.spare, between - model.standoff))
         return after, moved / self.step, state.detach(), self.price(seen, control)
+
+    def _correction(self, view: View, trust: Tensor) -> Tensor:
+        """The weights learn from this step by `trust`, and the state's gradient passes whole. Late steps count for
+        little: they follow the slope of the final value, which along a fast state is mostly that network's error."""
+        features = view.features.clone()
+        if features.requires_grad:
+            features.register_hook(lambda gradient: gradient / trust)
+        correction = self.model.correction_of(view._replace(features=features))
+        if correction.requires_grad:
+            correction.register_hook(lambda gradient: tamed(gradient) * trust)
+        return correction
 
     def _path(self, state: Tensor, law: Callable[[Tensor], Tensor], disturbance: Tensor) -> list[Tensor]:
         """The step's end; or where a period needs sub-steps, all of theirs. A parabola would dip where no run does."""
@@ -127,7 +145,10 @@ def priced_rollouts(work: Workspace, takes_detours: bool = False) -> Rollouts:
     def usual(view: View, ordinary: Tensor | None = None) -> Tensor:
         return model.disturbance_of("disturbance", view.encoded) if ordinary is None else ordinary
 
-    return Rollouts(work, usual, partial(running_cost, model), takes_detours, work.plan.priced_steps)
+    is_strict = model.multiplier_floor > 0 and work.system.has_constraints and not work.settings.tolerance
+    return Rollouts(
+        work, usual, partial(safety_first if is_strict else running_cost, model), takes_detours, work.plan.priced_steps
+    )
 
 
 def ordinary_cues(system: System, starts: Tensor, steps: int, step: float) -> list[Tensor]:
@@ -137,6 +158,15 @@ def ordinary_cues(system: System, starts: Tensor, steps: int, step: float) -> li
 
 def running_cost(model: NeuralModel, view: View, controls: Tensor) -> Tensor:
     return model.system.cost(view.state, controls) + worst_penalty(model, view, controls)
+
+
+def safety_first(model: NeuralModel, view: View, controls: Tensor) -> Tensor:
+    """The same, but a control that is well inside its stand-off learns from the penalty alone. The cheapest safe one
+    can lie on a kink, as no brake does for a car at rest. A network errs to both sides of that, and the car creeps."""
+    legacy = model.system.legacy(view.state)
+    is_deep = model.least_in_reach(view.spare.detach() / model.standoff) < -HEEDLESS_DEPTH
+    priced = torch.where(is_deep, legacy + (controls - legacy).detach(), controls)
+    return model.system.cost(view.state, priced) + worst_penalty(model, view, controls)
 
 
 def worst_penalty(model: NeuralModel, view: View, controls: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from neuraldensity.base.seeding import seeded
 from neuraldensity.control.filter import Filter, FilteredLegacy
 from neuraldensity.models.networks import View
 from neuraldensity.neural.rounds.control import round_pool
-from neuraldensity.neural.rounds.survey import priced_runs
+from neuraldensity.neural.rounds.population import priced_runs
 from neuraldensity.neural.safety.game import input_distance
 from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.workspace import Workspace
@@ -60,12 +60,14 @@ def filter_promises_more(work: Workspace, is_safe: bool) -> bool:
     model, system = work.model, work.system
     if not (system.has_legacy and system.has_constraints):
         return False
-    unchecked = FilteredLegacy(model, work.plan.screening_period, check=False)
+    unchecked = FilteredLegacy(model, work.pricing_period, check=False)
 
     def trial(policy: Feedback, count: int) -> tuple[float, float]:
         with seeded("trial"):
             starts = system.supply.sample(count, work.device)
-            runs = priced_runs(work, policy, starts, IMITATION.trial_lifetimes, anticipate=policy == model.policy)
+            runs = priced_runs(
+                work, policy, starts, work.pricing_period, IMITATION.trial_lifetimes, anticipate=policy == model.policy
+            )
         return runs.cost.mean().item(), runs.unsafe.float().mean().item()
 
     def promises(count: int) -> bool:

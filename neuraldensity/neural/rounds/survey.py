@@ -1,22 +1,20 @@
-"""Closed-loop runs of the current policy: the density's population, and the evidence for the stopping test."""
+"""What closed-loop runs say of the current policy: a round's figures, and the evidence for the stopping test."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import least
 from neuraldensity.evidence.stress import Stress, batches_of, close_calls, room_left, run_length, screening_period
 from neuraldensity.models.model import Model
 from neuraldensity.neural.collocation import states_of
 from neuraldensity.neural.records import Points, SurveyFigures
+from neuraldensity.neural.rounds.population import MEMBERS, population_from, reference_cost, share_of
 from neuraldensity.neural.rounds.ridges import failures_on_ridges
 from neuraldensity.neural.workspace import Workspace
-from neuraldensity.simulation import flow, signals
-from neuraldensity.simulation.signals import Feedback
+from neuraldensity.simulation import flow
 
 Falsify = Callable[[Model], Tensor]
 """Searches for an unsafe run, and gives its states: none if it finds none."""
@@ -26,11 +24,7 @@ Falsify = Callable[[Model], Tensor]
 class SurveyTuning:
     """Numbers of runs are in populations."""
 
-    lifetimes: float = 7
-    """After these, under 0.1% of the population's mass is left."""
-    members: int = 16
     quick_runs: float = 1 / 8
-    reference_runs: float = 1 / 32
     stress_runs: tuple[float, ...] = (3 / 16, 21 / 16)
     """The test ends with the first batch that fails. A round that cannot be the last runs only the first."""
     wary_runs: tuple[float, ...] = (1.5, 1.5, 1.5)
@@ -49,8 +43,6 @@ class SurveyTuning:
     fewest_suspects: int = 32
     samples: int = 100
     """Of each stress run."""
-    chunk: int = 1024
-    """Runs whose every step is held in memory at once."""
 
 
 SURVEY = SurveyTuning()
@@ -88,15 +80,15 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
     may_be_last = thorough and (work.is_out_of_rounds or bool(work.settings.tolerance) or not len(counterexamples))
     runs = size if may_be_last else max(64, round(SURVEY.quick_runs * size))
     starts, offsets = system.supply.spread(runs, work.device)
-    population, cost, unsafe_share = population_from(work, starts, offsets, -(-SURVEY.members * size // runs))
+    population, cost, unsafe_share = population_from(work, starts, offsets, -(-MEMBERS * size // runs))
     figures = SurveyFigures(
         cost=cost,
         reference_cost=reference_cost(work),
-        violating_mass=_share(~(least(system.clearance(population)) >= 0)),
-        mass_in_standoff=_share(least(model.spare(population) + 0.5 * model.standoff) < 0),
-        mass_outside_domain=_share(system.outside(population)),
+        violating_mass=share_of(~(least(system.clearance(population)) >= 0)),
+        mass_in_standoff=share_of(least(model.spare(population) + 0.5 * model.standoff) < 0),
+        mass_outside_domain=share_of(system.outside(population)),
         # A population that moved in long steps may cut a corner that the controller does not.
-        unsafe_runs=max(stress.unsafe_runs, unsafe_share * (work.plan.screening_period == system.period)),
+        unsafe_runs=max(stress.unsafe_runs, unsafe_share * (work.pricing_period == system.period)),
         close_calls=stress.close_calls,
         depth=stress.depth,
     )
@@ -109,40 +101,12 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
     return Survey(Points(population=next(found), reached=next(found), counterexamples=next(found)), figures)
 
 
-def _share(flags: Tensor) -> float:
-    return flags.float().mean().item()
-
-
-@torch.no_grad()
-def reference_cost(work: Workspace) -> float:
-    """From the same starts in every round."""
-    with seeded("reference"):
-        starts = work.system.supply.sample(
-            max(64, round(SURVEY.reference_runs * work.settings.population)), work.device
-        )
-        return policy_runs(work, starts).cost.mean().item()
-
-
-def policy_runs(work: Workspace, starts: Tensor, **options: Any) -> flow.Runs:
-    policy, anticipate = work.model.policy.in_steps_of(work.plan.screening_period)
-    return priced_runs(work, policy, starts, anticipate=anticipate, **options)
-
-
-def priced_runs(
-    work: Workspace, policy: Feedback, starts: Tensor, lifetimes: float = SURVEY.lifetimes, **options: Any
-) -> flow.Runs:
-    system, period, duration = work.system, work.plan.screening_period, lifetimes / work.system.discount
-    signal = signals.priced(system, starts, work.model.disturbance, round(duration / period), period)
-    options = {"anticipate": True} | options
-    return flow.simulate(system, policy, signal, starts, duration, period=period, **options)
-
-
 def _stress_test(work: Workspace, thorough: bool) -> _Outcome:
     duration, outcomes = run_length(work.system) / (1 if thorough else 2), list[_Outcome]()
 
     def batches() -> Iterator[tuple[float, float]]:
         is_full = thorough and work.system.has_constraints
-        yield from ((share, work.plan.screening_period) for share in SURVEY.stress_runs[: None if is_full else 1])
+        yield from ((share, work.pricing_period) for share in SURVEY.stress_runs[: None if is_full else 1])
         if is_full and _is_wary(work, outcomes[-1]):
             yield from ((share, screening_period(work.system, SURVEY.wary_steps)) for share in SURVEY.wary_runs)
 
@@ -201,34 +165,6 @@ def _before_the_mistake(model: Model, screened: flow.Runs, suspects: Tensor) -> 
     last = has_spare.long().cumprod(0).sum(0) - 1
     (chosen,) = torch.where((last > 0) & (last < len(paths) - 1))
     return lost[chosen], paths[last[chosen], chosen]
-
-
-def population_from(work: Workspace, births: Tensor, offsets: Tensor, each: int) -> tuple[Tensor, float, float]:
-    """`each` points a run that move with the flow and die at rate κ, and the runs' mean cost and unsafe share.
-
-    Born from φ, they solve the weak Liouville equation ⟨φ,ψ⟩ + ⟨ρ, F·∇ψ - κψ⟩ = 0, faces and point masses included.
-    """
-    system = work.system
-    within = 1 - system.period / work.plan.screening_period  # the controller acts only at its instants
-    members, costs, unsafe = [], [], []
-    for starts, offset in zip(births.split(SURVEY.chunk), offsets.split(SURVEY.chunk), strict=True):
-        paths = policy_runs(work, starts, record_every=1)
-        alive = (-system.discount * paths.times[:-1]).exp().cumsum(0)
-        # Each run's members are evenly spread over its lifetime, in an order of its own.
-        ranks = torch.rand(each, len(starts), device=starts.device).argsort(0)
-        time = torch.searchsorted(alive[:-1] / alive[-1], ((ranks + offset) / each).flatten())
-        run = torch.arange(len(time), device=time.device) % len(starts)
-        before, after = paths.states[time, run], paths.states[time + 1, run]
-        between = before + within * torch.rand_like(before[:, :1]) * flow.displacement(system, before, after)
-        members.append(between.unflatten(0, (each, -1)))
-        costs.append(paths.cost)
-        unsafe.append(paths.unsafe)
-    # Run by run within each row, so that any first part of the population is a fair sample.
-    return (
-        system.confine(torch.cat(members, 1).flatten(0, 1)),
-        torch.cat(costs).mean().item(),
-        _share(torch.cat(unsafe)),
-    )
 
 
 def lead_up(work: Workspace, paths: Tensor) -> Tensor:

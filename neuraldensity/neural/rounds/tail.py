@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from neuraldensity.neural.collocation import CHUNK
-from neuraldensity.neural.rounds.survey import SURVEY, population_from
+from neuraldensity.neural.rounds.population import MEMBERS, population_from
 from neuraldensity.neural.workspace import Workspace
 
 CANDIDATES = 64
@@ -38,8 +38,8 @@ class Tail:
     def population(self, work: Workspace) -> tuple[Tensor, Tensor]:
         """The members, and their weights."""
         starts = self.starts
-        members, *_ = population_from(work, starts, torch.rand_like(starts[:, 0]), SURVEY.members)
-        return work.system.into_domain(members), self.weights.repeat(SURVEY.members)
+        members, *_ = population_from(work, starts, torch.rand_like(starts[:, 0]), MEMBERS)
+        return work.system.into_domain(members), self.weights.repeat(MEMBERS)
 
 
 def is_heavy(returns: Tensor) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 from neuraldensity.models.networks import LARGEST_VALUE, View
 from neuraldensity.neural.rounds import hjb
 from neuraldensity.neural.rounds.control import round_pool
-from neuraldensity.neural.rounds.survey import SURVEY, policy_runs
+from neuraldensity.neural.rounds.population import LIFETIMES, policy_runs
 from neuraldensity.neural.rounds.tail import Tail, is_heavy
 from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.workspace import Workspace
@@ -68,8 +68,8 @@ class ValueStage(Stage):
         """A few of the first states of each run, and their returns. The runs are those that the density follows."""
         if self.model.policy.searches:
             return starts[None], policy_runs(self.work, starts).cost[None]
-        system, period = self.system, self.work.plan.screening_period
-        every = max(1, round(SURVEY.lifetimes / system.discount / period / VALUE.samples))
+        system, period = self.system, self.work.pricing_period
+        every = max(1, round(LIFETIMES / system.discount / period / VALUE.samples))
         runs, step = policy_runs(self.work, starts, record_every=every), every * period
 
         def returns(running: Tensor) -> Tensor:

@@ -122,8 +122,12 @@ def scaled_clearance(model: NeuralModel, path: Tensor) -> Tensor:
     return clearance.unflatten(0, path.shape[:2])
 
 
+def input_distances(inputs: InputSet, found: Tensor, wanted: Tensor) -> Tensor:
+    return ((found - wanted) / inputs.radius.like(found).clamp(min=1e-30)).square()
+
+
 def input_distance(inputs: InputSet, found: Tensor, wanted: Tensor) -> Tensor:
-    return ((found - wanted) / inputs.radius.like(found).clamp(min=1e-30)).square().sum(-1) / max(inputs.size, 1)
+    return input_distances(inputs, found, wanted).sum(-1) / max(inputs.size, 1)
 
 
 def soft_least(values: Tensor) -> Tensor:

@@ -22,6 +22,8 @@ class MarginTuning:
     refit_rates: Rates = Rates(0.5, 0.002)
     refit_share: float = 0.75
     """Of the first fit's steps and labels."""
+    longest: int = 300
+    """In steps. Longer rollouts are as much fewer."""
     batch: float = 4
     knee: float = 0.003
     """Misses beyond this many clearance scales count linearly."""
@@ -86,11 +88,11 @@ class MarginStage(Stage):
     def __init__(self, work: Workspace, is_refit: bool) -> None:
         rates, share = (MARGIN.refit_rates, MARGIN.refit_share) if is_refit else (MARGIN.rates, 1)
         super().__init__(work, work.plan.scaled(share * work.settings.margin_steps), rates)
-        pool = margin_pool(work, work.plan.scaled(share * 16 * work.settings.population), informed=True)
         self.escapes = Escapes(work)
         horizon = work.plan.margin_horizon
         self.span = math.ceil(min(max(horizon, 1.1 * work.horizon.last_settling), 2 * horizon) / self.escapes.step)
-        chunks = pool.split(self.escapes.chunk(self.span))
+        runs = share * 16 * work.settings.population * min(1, MARGIN.longest / self.span)
+        chunks = margin_pool(work, work.plan.scaled(runs), informed=True).split(self.escapes.chunk(self.span))
         states, margins = map(torch.cat, zip(*map(self._label, chunks), strict=True))
         clearance = scaled_clearance(self.model, states[None])[0]
         self.examples = self.model.encode(states), clearance, margins
