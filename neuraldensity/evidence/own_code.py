@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -60,10 +60,10 @@ def confirmed(
     starts: Tensor,
     duration: float,
     period: float | None = None,
-    exact: bool = False,
+    **options: Any,
 ) -> flow.Runs:
     """Runs until they have settled. The closest ones, and a few others, then take each step again in torch."""
-    simulate = functools.partial(flow.simulate, duration=duration, period=period, until_settled=True, exact=exact)
+    simulate = functools.partial(flow.simulate, duration=duration, period=period, until_settled=True, **options)
     is_small = starts.numel() * duration / (period or system.period) <= MOST_RECORDED
     again = runs = simulate(system, policy, signal, starts, record_every=1 if is_small else None)
     (finite,) = torch.where(runs.finite)

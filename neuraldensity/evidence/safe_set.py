@@ -14,13 +14,15 @@ from neuraldensity.evidence.own_code import confirmed, in_torch_if_miscompiled
 from neuraldensity.evidence.proof import attack_loop, sole_safeguard
 from neuraldensity.evidence.stress import screening_period
 from neuraldensity.models.model import Model
-from neuraldensity.simulation import signals
+from neuraldensity.simulation import settling, signals
 from neuraldensity.store.report import Audit, SafeSetAudit
 
 SHARE_OF_RUNS = 1 / 20
 """A run of the filter, or of the backup from anywhere, is asked for this often for each of the audit's."""
 SHARE_IN_TRAINING = 0.0032
 """The same for the attack that ends the training of a policy, where each run costs as much as a hundred of those."""
+BESIDE_A_PROOF = 2
+"""That attack's longest run, in planned lengths, where the loop does not rest on the sampled filter."""
 OFFERED = 8
 """States for each run, of which the tightest are taken."""
 HORIZONS = 4
@@ -68,7 +70,9 @@ def attack_filter(model: Model, settings: AuditSettings, seed: int, count: int, 
         else:
             starts = system.supply.sample(count)
             policy, signal = hostility(Filter(model.trained), model, starts, duration)
-            runs = confirmed(system, policy._replace(roams=is_brief), signal, starts, duration, exact=True)
+            longest = BESIDE_A_PROOF if is_brief and model.trained.planner else settling.LONGEST
+            policy = policy._replace(roams=is_brief)
+            runs = confirmed(system, policy, signal, starts, duration, exact=True, longest=longest)
     figures, name = summary_of(system, [runs]), "extreme commands through the filter"
     distribution = f"a start from the supply, {name}, and every kind of disturbance in turn"
     found = bounded(figures, {name: figures}, distribution, duration, settings.confidence)

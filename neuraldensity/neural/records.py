@@ -28,7 +28,7 @@ class SurveyFigures(TypedDict):
     unsafe_runs: float
     close_calls: float
     depth: NotRequired[float]
-    """How far into danger the median close call went, in stand-offs."""
+    """How far into danger the median close call went, or what a search found, in stand-offs."""
     crowding: NotRequired[float]
     """The share of the stress runs that would be close calls at the last planned round's stand-off."""
     falsified: NotRequired[float]
@@ -95,6 +95,8 @@ class Attacks:
     """What they have multiplied the live filter's allowance by."""
     breaches: Tensor | None = None
     """States from which they broke it."""
+    is_stale: bool = True
+    """Whether the margin may have been fitted again since they last tried."""
 
 
 @dataclass

@@ -28,7 +28,7 @@ from neuraldensity.neural.rounds.disturbance import DisturbanceStage
 from neuraldensity.neural.rounds.imitation import ImitationStage, filter_promises_more, is_cheaper
 from neuraldensity.neural.rounds.multiplier import MultiplierStage, pressure, raise_floor, step_size
 from neuraldensity.neural.rounds.population import halvings_needed, reference_cost
-from neuraldensity.neural.rounds.survey import Falsify, Survey, lead_up, survey
+from neuraldensity.neural.rounds.survey import Falsify, Survey, depth_of, lead_up, survey
 from neuraldensity.neural.rounds.tail import Tail, find_tail
 from neuraldensity.neural.rounds.value import ValueStage
 from neuraldensity.neural.safety.margin import is_too_coarse
@@ -131,6 +131,7 @@ class NeuralSolver:
                 self.model.policy = FilteredLegacy(self.model)
             else:
                 self._rounds(journal, safe_set)
+            safe_set.confirm_allowance()
             self._prepare_proof(journal)
 
     @property
@@ -142,11 +143,10 @@ class NeuralSolver:
     @torch.no_grad()
     def reopen(self, audit: dict[str, Any], failed: torch.Tensor) -> None:
         """The beliefs along a run that `failed` the audit count as a failure of the last stopping test."""
-        rounds = self.work.rounds
-        rounds.points["counterexamples"] = self.work.system.into_domain(
-            lead_up(self.work, failed[:, None].to(self.work.device))
-        ).cpu()
+        rounds, path = self.work.rounds, failed[:, None].to(self.work.device)
+        rounds.points["counterexamples"] = self.work.system.into_domain(lead_up(self.work, path)).cpu()
         rounds.failed_audits.append(audit)
+        rounds.history[-1]["depth"] = depth_of(self.model, path)
         rounds.history[-1]["falsified"], rounds.stopped, rounds.finished = 1.0, False, False
         self.model.policy = Solved(self.model)
 
@@ -161,6 +161,8 @@ class NeuralSolver:
                     journal.once("disturbance", self._disturbance)
                 if "density" not in work.position.done and self.team.decide(self.budget.is_spent):
                     wind_up(work)
+            if work.rounds_left <= 0:  # the filtered legacy controller may take the stopping test
+                safe_set.confirm_allowance()
             journal.once("density", self._density)
             if work.rounds.finished:
                 return
@@ -284,7 +286,7 @@ class NeuralSolver:
         can_widen = work.settings.standoff is None and last.get("depth", 0) < ROUNDS.shallow
         if can_widen and work.rounds_left < 0:
             work.rounds.caution *= ROUNDS.more_caution
-        if last.get("falsified") or (last["unsafe_runs"] and not can_widen):
+        if (last.get("falsified") or last["unsafe_runs"]) and not can_widen:
             work.rounds.foresight *= ROUNDS.more_caution
 
     def _plan_next_round(self) -> None:

@@ -198,7 +198,7 @@ def _commands_of(rest: Rest, states: int) -> np.ndarray:
 
 def _in_parts(part: Any, count: int) -> None:
     threads = min(available_threads(), -(-count // SHARE))
-    share = max(SHARE, count // (8 * max(threads, 1)))
+    share = max(SHARE // 4, count // (8 * max(threads, 1)))
     with ThreadPoolExecutor(max(threads, 1)) as pool:  # also for one, so that Ctrl-C is heard between the parts
         list(pool.map(lambda first: part(first, min(share, count - first)), range(0, count, share)))
 

@@ -99,14 +99,16 @@ def simulate(
     anticipate: bool = False,
     give_up_below: Tensor | None = None,
     until_settled: bool = False,
+    longest: int = settling.LONGEST,
     exact: bool = False,
 ) -> Runs:
     """Hold each input for one period. Only the first sample of the paths is kept unless `record_every` is set.
 
     With `anticipate`, a `period` longer than the system's stands in for it, and does not slow the controller.
     A run whose clearances fall to `give_up_below` may end there: its cost stops growing, and its path turns NaN.
-    With `until_settled`, runs that have not settled go on for as long again, and again. Their samples grow as much
-    farther apart, and the other runs' repeat their last. With `exact`, the integrator's error is controlled.
+    With `until_settled`, runs that have not settled go on for as long again, and again, up to `longest` times the
+    duration. Their samples grow as much farther apart, and the other runs' repeat their last. With `exact`, the
+    integrator's error is controlled.
     Cost is taken at the state for which each input was chosen, and held with it, so the legacy law costs nothing.
     """
     hold = period or system.period
@@ -124,7 +126,7 @@ def simulate(
     flagged, late, common = batch.tally.flags / count, len(paths[0]) // 2, count
 
     while until_settled and batch.keep_unsettled(paths[1], late, settling.FORESIGHT * count / done):
-        if done >= settling.LONGEST * count:
+        if done >= longest * count:
             break
         common = 2 * done if batch.is_live.float().mean() >= 0.25 else common
         later, late = batch.run(done, done, every * done // count, True, give_up_below), len(paths[0])

@@ -145,7 +145,8 @@ def priced_rollouts(work: Workspace, takes_detours: bool = False) -> Rollouts:
     def usual(view: View, ordinary: Tensor | None = None) -> Tensor:
         return model.disturbance_of("disturbance", view.encoded) if ordinary is None else ordinary
 
-    is_strict = model.multiplier_floor > 0 and work.system.has_constraints and not work.settings.tolerance
+    may_creep = model.shape.parts and work.system.saturating  # elsewhere the cure costs a few percent, and buys nothing
+    is_strict = may_creep and model.multiplier_floor > 0 and not work.settings.tolerance
     return Rollouts(
         work, usual, partial(safety_first if is_strict else running_cost, model), takes_detours, work.plan.priced_steps
     )

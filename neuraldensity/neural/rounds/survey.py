@@ -72,11 +72,11 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
     """A `thorough` one is the stopping test. It stays cheap unless it is about to pass."""
     model, system, size = work.model, work.system, work.settings.population
     searches = thorough and system.has_constraints
-    found_by_search = lead_up(work, failures_on_ridges(work)) if searches else model.standoff.new_zeros(0, system.size)
-    stress = _stress_test(work, thorough and (work.is_out_of_rounds or not len(found_by_search)))
-    if searches and falsify is not None and not (stress.close_calls or len(found_by_search)):
-        found_by_search = lead_up(work, falsify(model)[:, None]).to(work.device)
-    counterexamples = torch.cat([lead_up(work, stress.failed_paths), found_by_search])
+    falsified = failures_on_ridges(work) if searches else model.standoff.new_zeros(1, 0, system.size)
+    stress = _stress_test(work, thorough and (work.is_out_of_rounds or not falsified.numel()))
+    if searches and falsify is not None and not (stress.close_calls or falsified.numel()):
+        falsified = falsify(model)[:, None].to(work.device)
+    counterexamples = torch.cat([lead_up(work, stress.failed_paths), lead_up(work, falsified)])
     may_be_last = thorough and (work.is_out_of_rounds or bool(work.settings.tolerance) or not len(counterexamples))
     runs = size if may_be_last else max(64, round(SURVEY.quick_runs * size))
     starts, offsets = system.supply.spread(runs, work.device)
@@ -90,12 +90,12 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
         # A population that moved in long steps may cut a corner that the controller does not.
         unsafe_runs=max(stress.unsafe_runs, unsafe_share * (work.pricing_period == system.period)),
         close_calls=stress.close_calls,
-        depth=stress.depth,
+        depth=depth_of(model, falsified) if falsified.numel() else stress.depth,
     )
     if 0 < work.rounds_left <= SURVEY.crowded_rounds:
         figures["crowding"] = stress.crowding
     if searches:
-        figures["falsified"] = float(len(found_by_search) > 0)
+        figures["falsified"] = float(falsified.numel() > 0)
     reached = states_of(stress.reached, 0.3 * system.discount, len(population))
     found = (system.into_domain(states).cpu() for states in (population, reached, counterexamples))
     return Survey(Points(population=next(found), reached=next(found), counterexamples=next(found)), figures)
@@ -165,6 +165,12 @@ def _before_the_mistake(model: Model, screened: flow.Runs, suspects: Tensor) -> 
     last = has_spare.long().cumprod(0).sum(0) - 1
     (chosen,) = torch.where((last > 0) & (last < len(paths) - 1))
     return lost[chosen], paths[last[chosen], chosen]
+
+
+def depth_of(model: Model, paths: Tensor) -> float:
+    """How far into danger the median of these (samples, runs, size) went, in stand-offs."""
+    kept = least(model.system.clearance(paths.flatten(0, 1)) / model.standoff).view(paths.shape[:2])
+    return -kept.nan_to_num(0).amin(0).median().item()
 
 
 def lead_up(work: Workspace, paths: Tensor) -> Tensor:

@@ -53,7 +53,11 @@ class SafeSet:
         """On the states that training has found since."""
         self.once(f"{name}: game", self._game_again)
         self.once(f"{name}: margin", partial(self._margin, is_refit=True))
-        self.once(f"{name}: attack", self._widen_allowance)
+
+    def confirm_allowance(self) -> None:
+        """Only the last margin's is of use, so it waits until the live filter is needed."""
+        if self.attacks.is_stale:
+            self.once("allowance", self._widen_allowance)
 
     def _game(self, part: int) -> None:
         driver, work, horizon = self.driver, self.work, self.horizon
@@ -109,6 +113,7 @@ class SafeSet:
     def _margin(self, is_refit: bool) -> None:
         self.driver.announce("margin")
         self.driver.fit(MarginStage(self.work, is_refit))
+        self.attacks.is_stale = is_refit
 
     def _first_margin(self) -> None:
         self.horizon.shorter_game = None
@@ -131,6 +136,7 @@ class SafeSet:
         """A filter that was broken once has a tail of rarer failures, so it gets room to spare even if it now holds."""
         self.driver.announce("attack")
         found = self.driver.decide("attack", lambda: find_breaches(self.work))
+        self.attacks.is_stale = False
         was_broken = found.loss > ATTACK.tolerated or self.attacks.breaches is not None
         self._widen(max(ATTACK.slack * found.loss if was_broken else 0, found.slip / ATTACK.tolerated_slip))
 
