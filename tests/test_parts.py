@@ -107,7 +107,7 @@ def test_ovens_are_held_at_their_limits(tmp_path, seed):
     controller, problem, state = nd.load_controller(tmp_path, problem=Ovens()), Ovens(), torch.full((1, 7), 0.4)
     for _ in range(100):
         state = state + problem.period * problem.dynamics(state, controller(state), None)
-    assert 0.9 < state.min() and state.max() < 1
+    assert state.min() > 0.9 and state.max() < 1
 
 
 def test_a_run_without_parts_still_starts_one_with():

@@ -16,8 +16,10 @@ from neuraldensity.definition.system import System
 from neuraldensity.evidence.stress import Stress, screening_period
 from neuraldensity.models.layers import MLP
 from neuraldensity.neural.optimizer import SmallLayerSOAP
+from neuraldensity.neural.rounds import hjb
 from neuraldensity.neural.rounds import survey as surveys
 from neuraldensity.neural.rounds.multiplier import MultiplierStage, step_size
+from neuraldensity.neural.rounds.population import halvings_needed, reference_cost
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.problems import CruiseControl
 from neuraldensity.simulation import flow, signals
@@ -113,6 +115,37 @@ def test_only_runs_at_the_true_period_fail_a_screened_stress_test(monkeypatch):
     assert figures["violating_mass"] > 0 and figures["close_calls"] == 0
 
 
+@pytest.mark.parametrize(("stiffness", "halvings"), [(1.0, 0), (300.0, 2)])
+def test_steps_in_which_the_policy_chatters_do_not_price_it(stiffness, halvings):
+    problem = Wall()
+    problem.period, problem.cost = 0.002, lambda state, control: control[:, 0].square() + 0.01
+    problem.legacy = lambda state: -state[:, 0] - stiffness * state[:, 1]
+    work = NeuralSolver(System(problem), TINY, seed=0).work
+    work.plan = replace(work.plan, screening_period=0.016)
+    work.rounds.halvings = halvings_needed(work)
+    assert work.rounds.halvings == halvings
+    assert reference_cost(work) == pytest.approx(reference_cost(work, 0.002), rel=0.03)
+
+
+def test_late_steps_teach_the_policy_less_and_pass_the_states_gradient_whole():
+    work = NeuralSolver(System(Wall()), TINY, seed=0).work
+    last_layer, rollouts = work.model.networks["policy"].requires_grad_().layers[-1], hjb.priced_rollouts(work)
+    last_layer.weight.data.fill_(0.01)
+
+    def after(start):
+        return rollouts(start)[0][0, 1]
+
+    start, nudge = torch.tensor([[0.9, 0.2]], requires_grad=True), torch.tensor([[0, 1e-3]])
+    rollouts.step = Wall.period  # nothing is anticipated, which has no gradient at the start
+    by_state, by_bias = torch.autograd.grad(after(start), [start, last_layer.bias])
+    with torch.no_grad():
+        assert abs(by_state[0, 1] - (after(start + nudge) - after(start - nudge)) / 2e-3) < 0.01
+        before = after(start)
+        last_layer.bias += 1e-3
+        whole = (after(start) - before) / 1e-3
+    assert 0 < by_bias < 0.9 * whole, "a damped speed remembers the late pushes best"
+
+
 def test_a_rare_screened_failure_is_taken_up_again_where_it_still_had_margin():
     model, paths = fast_wall(1.4, 0.2).model, torch.zeros(4, 3, 2)
     paths[:, 1, 0] = torch.tensor([0.1, 0.7, 1.2, 0.5])
@@ -187,10 +220,10 @@ def remedies(extra_round, **found):
 
 
 def test_the_remedy_grows_with_the_failure_and_only_a_wrong_turn_calls_for_the_dearest():
-    assert remedies(0) == remedies(0, unsafe_runs=0.001, depth=2.0) == (1, 1), "σ alone answers the first"
-    wider, reach = remedies(1, unsafe_runs=0.001, depth=2.0)
-    assert wider > 1 and reach == 1
+    assert remedies(0) == (2, 1)
     for turn in ({"falsified": 1.0}, {"unsafe_runs": 0.001}):
+        wider, reach = remedies(1, **turn, depth=2.0)
+        assert wider > 1 and reach == 1
         wider, reach = remedies(1, **turn, depth=20.0)
         assert wider == 1 and reach > 1, "no stand-off mends a wrong turn"
 

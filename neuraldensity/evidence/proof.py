@@ -28,8 +28,8 @@ from neuraldensity.store.report import Outcomes, Proof
 
 STARTS, TRIAL_RUNS = 0.2, 0.002
 """For each run of the audit."""
-FEWEST, WORK = 100, 4e5
-"""Where a start is dear, there are only as many as take that many operations for each run of the audit."""
+FEWEST, FEWEST_RUNS, WORK = 100, 4, 4e5
+"""Where starts or runs are dear, there are only as many as take that many operations for each run of the audit."""
 TRIAL_PERIODS, LONGEST_SETTLING = 600, 100
 
 
@@ -42,10 +42,12 @@ def examine_proof(model: Model, settings: AuditSettings, seed: int) -> Proof:
         return Proof(status="not proved", reason=str(obstacle))
     own, count = model.system.own, max(FEWEST, round(STARTS * settings.runs))
     with seeded(seed, "proof"):
-        count = min(count, max(FEWEST, round(WORK * settings.runs / _work_of_a_start(model, safeguard))))
+        affordable = WORK * settings.runs / _work_of_a_start(model, safeguard)
+        count = min(count, max(FEWEST, round(affordable)))
+        runs = max(FEWEST_RUNS, round(min(TRIAL_RUNS * settings.runs, affordable / TRIAL_PERIODS)))
         starts = own.supply.sample(count), own.domain.sample(count)
         supply, domain = (_accepted(model, safeguard, states) for states in starts)
-        trial = _trial(model, safeguard, starts[0][supply][: max(4, round(TRIAL_RUNS * settings.runs))], settings)
+        trial = _trial(model, safeguard, starts[0][supply][:runs], settings)
     if trial and trial.unsafe_runs:
         reason = (
             "runs that it accepted were unsafe in the simulator, so the problem breaks an assumption of docs/proof.md"

@@ -45,7 +45,7 @@ class RoundTuning:
     """As a multiple of the plan's. A wide hinge is easier to learn."""
     last_standoff: float = 0.5
     """The same, from the last planned round on, unless the user chose it. Only a failed test asks for more."""
-    more_caution: float = 2.5
+    more_caution: float = 2.0
     """What a failed stopping test multiplies the stand-off by, or the guard's look-ahead."""
     shallow: float = 6.0
     """In stand-offs. A failure that goes deeper was a wrong turn, which no small distance would have mended."""
@@ -280,13 +280,12 @@ class NeuralSolver:
         self._plan_next_round()
 
     def _grow_cautious(self) -> None:
-        """After a failed stopping test. A higher σ and the failed runs usually mend the first. A wider stand-off costs
-        a few percent. To commit to an escape sooner can triple the cost, so that is kept for wrong turns."""
+        """After a failed stopping test. A wider stand-off costs a percent or so. To commit to an escape sooner can
+        triple the cost, so that is kept for wrong turns."""
         work, last = self.work, self.work.rounds.history[-1]
-        can_widen = work.settings.standoff is None and last.get("depth", 0) < ROUNDS.shallow
-        if can_widen and work.rounds_left < 0:
+        if work.settings.standoff is None and last.get("depth", 0) < ROUNDS.shallow:
             work.rounds.caution *= ROUNDS.more_caution
-        if (last.get("falsified") or last["unsafe_runs"]) and not can_widen:
+        elif last.get("falsified") or last["unsafe_runs"]:
             work.rounds.foresight *= ROUNDS.more_caution
 
     def _plan_next_round(self) -> None:

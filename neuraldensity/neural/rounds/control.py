@@ -22,7 +22,9 @@ class ControlTuning:
 
     first_rates: Rates = Rates(2.0, 0.6)
     mature_rates: Rates = Rates(0.35, 0.006)
-    """From the last planned round on. The policy rides close to the edge by then, and noise would cross it."""
+    """Of the last planned round. The policy rides close to the edge by then, and noise would cross it."""
+    mending_rates: Rates = Rates(0.08, 0.003)
+    """Of the rounds after it. At a higher rate each would end with rare failures of its own."""
     early_steps: float = 0.7
     mature_steps: float = 1.5
     """Of `control_steps`. Early rounds only find σ's level and the policy's shape; the last ones decide the cost."""
@@ -68,6 +70,7 @@ class ControlStage(Stage):
 
     def __init__(self, work: Workspace) -> None:
         rates = CONTROL.first_rates.toward(CONTROL.mature_rates, work.maturity)
+        rates = CONTROL.mending_rates if work.rounds_left < 0 else rates
         share = CONTROL.early_steps if work.rounds_left > 0 else CONTROL.mature_steps if work.rounds_left == 0 else 1
         super().__init__(work, work.plan.scaled(share * work.settings.control_steps), rates)
         model, system = self.model, self.system
