@@ -53,7 +53,8 @@ NAMES = {
     "evaluation.validation": {"Row": "evidence.validation:Agreement"},
     "neural.margin": dict.fromkeys(["Detours", "input_distance", "soft_least", "tamed"], "neural.safety.game")
     | {"GameStage": "neural.safety.game_stage"},
-    "neural.survey": {"filtered_legacy": "control.filter:FilteredLegacy"},
+    "neural.survey": dict.fromkeys(["policy_runs", "priced_runs"], "neural.rounds.population")
+    | {"filtered_legacy": "control.filter:FilteredLegacy"},
 }
 """What an old module had and its successor has not."""
 

@@ -86,9 +86,10 @@ def test_a_safe_set_that_holds_under_attack_is_left_alone(wall, seed):
 def test_hostile_commands_find_a_margin_that_promises_too_much_and_it_is_repaired(wall, seed):
     work, stages = safe_set_stages(wall, seed)
     work.model.networks["margin"].reset_output()  # it takes the clearance for the margin
+    plan = work.plan
     work.horizon.settling, work.settings = 0.0, replace(SMALL, margin_horizon=0.2)  # and the check is too short to tell
     work.replan()
-    work.settings = SMALL
+    work.settings, work.plan = SMALL, plan
     with seeded("breaches"):
         found = find_breaches(work)
     doomed = Wall().exact_margin(found.states) < 0
@@ -100,7 +101,8 @@ def test_hostile_commands_find_a_margin_that_promises_too_much_and_it_is_repaire
 
     before = error()
     stages.learn()
-    assert error() < before / 2
+    stages.confirm_allowance()
+    assert error() < before / 4
     with seeded("breaches"):
         assert work.attacks.breaches is not None and find_breaches(work).loss <= ATTACK.tolerated
 

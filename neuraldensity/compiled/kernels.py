@@ -44,10 +44,21 @@ class Kernel:
 
 
 def in_one_piece(function: Callable[..., Tensor], *batches: Tensor) -> Tensor:
-    """`function(*batches)`. In a trace for the machine it becomes a kernel, if it is long and of primitives alone."""
+    """`function(*batches)`. In a trace for the machine it becomes a kernel, if it is long and of primitives alone.
+
+    It must read nothing of the batch but its arguments. What it calls may, since that becomes no kernel of its own.
+    """
     tracer = tracing.current()
     if tracer is None or not tracer.for_machine or not all(batch.dtype == torch.float32 for batch in batches):
         return function(*batches)
+    tracer.for_machine = False
+    try:
+        return _as_kernel_or_inline(tracer, function, batches)
+    finally:
+        tracer.for_machine = True
+
+
+def _as_kernel_or_inline(tracer: tracing.Tracer, function: Callable[..., Tensor], batches: Sequence[Tensor]) -> Tensor:
     rows = [batch[:1].detach() for batch in batches]
     value, like = _traced(tracer, (function, "value"), lambda *row: [function(*row)], rows)
     if value is None:
@@ -73,9 +84,7 @@ def _traced(
 ) -> tuple[Kernel | None, Tensor]:
     """Any kernel, and a tensor like the first result."""
     if (key := (name, *(row.shape for row in rows))) not in tracer.routines:
-        tracer.for_machine = False  # no kernel calls another
         section, found = routine_of(tracer, function, rows)
-        tracer.for_machine = True
         tracer.routines[key] = _kernel(section), found[0].detach()
     return tracer.routines[key]
 

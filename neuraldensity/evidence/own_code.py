@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Concatenate, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from neuraldensity.base.errors import InputError
 from neuraldensity.compiled import fidelity
 from neuraldensity.definition.system import System
 from neuraldensity.models.model import Model
-from neuraldensity.simulation import flow, signals
+from neuraldensity.simulation import flow, settling, signals
 from neuraldensity.simulation.integrator import displacement
 from neuraldensity.simulation.period import Moved, advance
 
@@ -60,10 +60,13 @@ def confirmed(
     starts: Tensor,
     duration: float,
     period: float | None = None,
-    **options: Any,
+    exact: bool = False,
+    longest: int = settling.LONGEST,
 ) -> flow.Runs:
     """Runs until they have settled. The closest ones, and a few others, then take each step again in torch."""
-    simulate = functools.partial(flow.simulate, duration=duration, period=period, until_settled=True, **options)
+    simulate = functools.partial(
+        flow.simulate, duration=duration, period=period, until_settled=True, exact=exact, longest=longest
+    )
     is_small = starts.numel() * duration / (period or system.period) <= MOST_RECORDED
     again = runs = simulate(system, policy, signal, starts, record_every=1 if is_small else None)
     (finite,) = torch.where(runs.finite)

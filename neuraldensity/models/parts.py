@@ -32,6 +32,8 @@ class Partwise(MLP):
     """The whole network also tells the shared one a few numbers about each part. With them parts can differ, and
     whatever a part does not see can still count."""
 
+    _columns: Tensor
+
     def __init__(self, inputs: int, each: int, width: int, depth: int, sights: Sights, pooled: bool = False) -> None:
         """There are `each` blocks of outputs, with one for every part; or if `pooled`, their sum. In `sights`, the
         index `inputs` stands for a zero."""

@@ -17,7 +17,7 @@ SHORTEST_SPAN, MOST_LENGTHENING = 0.3, 4.0
 """In lifetimes. Over a shorter rollout the value rests almost wholly on itself, and its errors feed each other."""
 FINEST, MORE_STEPS, MOST_STEPS = 3.0, 2.0, 64
 """The last rounds' steps are so many times shorter, and so many times as many. Long steps find the policy's shape
-cheaply, but it learns their errors too."""
+cheaply, but it learns their errors too. Without an edge to ride, the span that is lost matters more."""
 FEWEST_MARGIN_STEPS, MOST_MARGIN_STEPS = 22, 44
 
 
@@ -84,6 +84,7 @@ def make_plan(system: System, scales: Scales, settings: NeuralSettings, horizon_
     lengthening = 1 if settings.rollout_step else min(max(1, SHORTEST_SPAN / span), MOST_LENGTHENING)
     priced_steps = round(lengthening * settings.rollout_steps)
     affordable = (MOST_STEPS / priced_steps) ** math.log(FINEST, MORE_STEPS)
+    is_refined = system.has_constraints and not settings.rollout_step
     # Neither player may act more often than the controller will.
     wanted = max(FEWEST_MARGIN_STEPS, math.ceil(2 * horizon / scales.stable_step))
     margin_steps = min(wanted, MOST_MARGIN_STEPS, max(4, int(horizon / period)))
@@ -93,7 +94,7 @@ def make_plan(system: System, scales: Scales, settings: NeuralSettings, horizon_
         rollout_step=rollout_step,
         rollout_substeps=max(1, round(rollout_step / (period if is_stiff else scales.stable_step))),
         priced_steps=priced_steps,
-        finest=1.0 if settings.rollout_step else max(1.0, min(FINEST, rollout_step / period, affordable)),
+        finest=max(1.0, min(FINEST, rollout_step / period, affordable)) if is_refined else 1.0,
         screening_period=screening_period(system),
         margin_horizon=horizon,
         margin_steps=margin_steps,

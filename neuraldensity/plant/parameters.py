@@ -13,6 +13,7 @@ from torch import Tensor
 from neuraldensity.base.errors import InputError
 from neuraldensity.base.seeding import seeded
 from neuraldensity.compiled import fidelity
+from neuraldensity.compiled.kernels import in_one_piece
 from neuraldensity.compiled.special import is_tracing
 from neuraldensity.definition.imperfections import GAIN
 from neuraldensity.definition.system import System
@@ -148,6 +149,9 @@ class Parameters:
         return self.own.calling(build(self._values(point.unbind())))
 
     def _continuous(self, *batches: Tensor) -> Tensor:
+        return in_one_piece(self._row_by_row, *batches)
+
+    def _row_by_row(self, *batches: Tensor) -> Tensor:
         def of_a_row(state: Tensor, control: Tensor, disturbance: Tensor, point: Tensor) -> Tensor:
             return self._with_tensors(point).dynamics(state[None], control[None], disturbance[None])[0]
 

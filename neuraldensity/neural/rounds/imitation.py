@@ -65,9 +65,7 @@ def filter_promises_more(work: Workspace, is_safe: bool) -> bool:
     def trial(policy: Feedback, count: int) -> tuple[float, float]:
         with seeded("trial"):
             starts = system.supply.sample(count, work.device)
-            runs = priced_runs(
-                work, policy, starts, work.pricing_period, IMITATION.trial_lifetimes, anticipate=policy == model.policy
-            )
+            runs = priced_runs(work, policy, starts, IMITATION.trial_lifetimes, anticipate=policy == model.policy)
         return runs.cost.mean().item(), runs.unsafe.float().mean().item()
 
     def promises(count: int) -> bool:

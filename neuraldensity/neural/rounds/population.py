@@ -45,15 +45,17 @@ def reference_cost(work: Workspace, period: float | None = None) -> float:
 
 def policy_runs(work: Workspace, starts: Tensor, period: float | None = None, **options: Any) -> flow.Runs:
     policy, anticipate = work.model.policy.in_steps_of(period := period or work.pricing_period)
-    return priced_runs(work, policy, starts, period, anticipate=anticipate, **options)
+    return priced_runs(work, policy, starts, period=period, anticipate=anticipate, **options)
 
 
 def priced_runs(
-    work: Workspace, policy: Feedback, starts: Tensor, period: float, lifetimes: float = LIFETIMES, **options: Any
+    work: Workspace, policy: Feedback, starts: Tensor, lifetimes: float = LIFETIMES, **options: Any
 ) -> flow.Runs:
     system, duration = work.system, lifetimes / work.system.discount
+    options = {"period": work.pricing_period, "anticipate": True} | options
+    period = options["period"]
     signal = signals.priced(system, starts, work.model.disturbance, round(duration / period), period)
-    return flow.simulate(system, policy, signal, starts, duration, period=period, **options)
+    return flow.simulate(system, policy, signal, starts, duration, **options)
 
 
 def population_from(work: Workspace, births: Tensor, offsets: Tensor, each: int) -> tuple[Tensor, float, float]:
