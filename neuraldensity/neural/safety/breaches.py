@@ -24,6 +24,8 @@ class AttackTuning:
     """The share of its allowance that the filter may lose."""
     slack: float = 2.0
     """Otherwise the allowance becomes this many times the largest loss."""
+    turns: int = 3
+    """A wider allowance is attacked again, up to so many times in all."""
     most_caution: float = 16.0
     """A larger allowance would only hide a margin that is wrong."""
     lead_up: int = 48

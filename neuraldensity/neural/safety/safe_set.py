@@ -135,10 +135,14 @@ class SafeSet:
     def _widen_allowance(self) -> None:
         """A filter that was broken once has a tail of rarer failures, so it gets room to spare even if it now holds."""
         self.driver.announce("attack")
-        found = self.driver.decide("attack", lambda: find_breaches(self.work))
+        for turn in range(ATTACK.turns):
+            found = self.driver.decide("attack" + " again" * turn, lambda: find_breaches(self.work))
+            was_broken = found.loss > ATTACK.tolerated or self.attacks.breaches is not None
+            before = self.attacks.filter_caution
+            self._widen(max(ATTACK.slack * found.loss if was_broken else 0, found.slip / ATTACK.tolerated_slip))
+            if self.attacks.filter_caution in (before, ATTACK.most_caution):
+                break
         self.attacks.is_stale = False
-        was_broken = found.loss > ATTACK.tolerated or self.attacks.breaches is not None
-        self._widen(max(ATTACK.slack * found.loss if was_broken else 0, found.slip / ATTACK.tolerated_slip))
 
     def _widen(self, factor: float) -> None:
         self.attacks.filter_caution = min(ATTACK.most_caution, self.attacks.filter_caution * max(1, factor))
