@@ -183,10 +183,11 @@ static void write_feedback(Author *author, const Tube *tube, int index, Step *st
     EACH(which, INPUTS) EACH(k, STATES) EACH(at, AXES)
         step->gain[which][at] -= costs[STATES + which][k] * motion[k][at];
     EACH(at, AXES) step->reference[at] = tube->centre[at];
-    /* A tube that is wide for a while gets less feedback, so that the backup keeps some say. */
+    /* Where the tube or the sensors' error would ask for too much, there is less feedback, and the backup keeps some say. */
     EACH(which, INPUTS) {
         const float most = MOST_FEEDBACK * (planner->plant->input_high[which] - planner->plant->input_low[which]);
-        const float asked = size_of(project(tube, step->gain[which], step->reference, AXES));
+        float asked = size_of(project(tube, step->gain[which], step->reference, AXES));
+        EACH(at, STATES) asked += fabsf(step->gain[which][at]) * planner->plant->error[at];
         if (asked > most) EACH(at, AXES) step->gain[which][at] *= most / asked;
     }
 }
