@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from neuraldensity.definition.system import least
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.simulation import flow, signals
 
@@ -31,6 +32,8 @@ class RidgeTuning:
     apart: float = 0.08
     """Runs that get so far apart, however close their starts, took different routes."""
     together: float = 0.04
+    hollow: float = 0.02
+    """In clearance scales."""
 
 
 RIDGES = RidgeTuning()
@@ -38,12 +41,22 @@ RIDGES = RidgeTuning()
 
 @torch.no_grad()
 def states_on_ridges(work: Workspace) -> Tensor:
-    """Those of runs that are about to part. There may be none."""
+    """Those of runs that are about to part. There are none until some have parted around danger: a policy that merely
+    switches makes runs part too, and to keep those from the edge would be dear and needless."""
     found = []
     for _, left, right in _parting_runs(work, min(work.plan.rollout_step, work.plan.screening_period), RIDGES.depths):
         together = _distance(work, left, right).cummax(0).values < RIDGES.together
         found += [side[together & side.isfinite().all(-1)] for side in (left, right)]
-    return torch.cat(found)
+        work.rounds.has_ridges |= _encloses_danger(work, left, right)
+    return torch.cat(found)[: None if work.rounds.has_ridges else 0]
+
+
+def _encloses_danger(work: Workspace, left: Tensor, right: Tensor) -> bool:
+    """Whether halfway between two runs there is ever no spare, and clearly less than on either."""
+    model, system, left, right = work.model, work.system, left.flatten(0, 1), right.flatten(0, 1)
+    between = system.confine(left + flow.displacement(system, left, right) / 2)
+    *sides, middle = (least(model.spare(path) / model.clearance_scale.like(path)) for path in (left, right, between))
+    return bool((middle < (torch.minimum(*sides) - RIDGES.hollow).clamp(max=0)).any())
 
 
 @torch.no_grad()
