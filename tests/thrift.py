@@ -2,12 +2,14 @@
 
 from neuraldensity.neural import solver
 from neuraldensity.report import page as report
+from neuraldensity.run import head_start
 from neuraldensity.run.checkup import Checkup
 
 EXTRAS = {
     "figures": (report, "_embedded"),
     "tolerance": (Checkup, "measure_tolerance"),
     "proof": (solver.NeuralSolver, "_prepare_proof"),
+    "head start": (head_start, "can_fork"),  # what a test patches would count its calls in another process
     "rival": (solver, "filter_promises_more"),  # so the network itself has to be safe
 }
 ORIGINALS = {name: getattr(*place) for name, place in EXTRAS.items()}

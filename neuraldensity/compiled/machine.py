@@ -7,13 +7,14 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from neuraldensity.base.torch_internals import weight_and_bias
@@ -26,9 +27,10 @@ SHARE = 256
 """The rows that one thread takes through all steps at a time."""
 LONG = 40
 """A loop of so many steps is worth sharing even if it has few rows."""
-WORTH_HALVING = 2e7
-"""A loop with gradients goes in two halves from this product of its rows, its steps and its program's length. With
-less, waking another core takes as long as it saves."""
+WORTH_HALVING = 2e6
+"""A loop goes in two halves from this product of its rows, its steps and its program's length."""
+PATIENCE = 0.02
+"""The seconds for which the helper waits for another half."""
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int, ctypes.POINTER(ctypes.c_float), *[ctypes.c_int64] * 2)
 
 
@@ -43,7 +45,8 @@ def library() -> ctypes.CDLL | None:
         return None
     pointer, size = ctypes.c_void_p, ctypes.c_int64
     loaded.run.argtypes = [pointer, pointer, pointer, _CALLBACK, pointer, size, pointer, *[size] * 5]
-    loaded.run.restype = None
+    loaded.run_both.argtypes, loaded.help.argtypes = [pointer, pointer], [pointer, ctypes.c_double]
+    loaded.run.restype = loaded.run_both.restype = loaded.help.restype = None
     return loaded
 
 
@@ -53,7 +56,8 @@ def _source() -> str:
         operands = len(set(re.findall(r"\b[abc]\b", expression)))
         cases.append(f"ELEMENTWISE({name.upper()}, {operands}, {int(name in CALLS)}, {expression})")
     heading = f"enum {{ {', '.join(OPCODES).upper()} }};\n#define PRIMITIVES {' '.join(cases)}\n"
-    return heading + "".join(Path(__file__).with_name(name).read_text() for name in ("vectors.c", "machine.c"))
+    files = "vectors.c", "machine.c", "helper.c"
+    return heading + "".join(Path(__file__).with_name(name).read_text() for name in files)
 
 
 def buffer(tensor: Tensor, every: int = 1) -> list[int]:
@@ -86,6 +90,11 @@ class Machine:
 
         firsts = range(0, rows, share)
         threads = min(len(firsts), available_threads()) if steps > 1 else 1
+        if len(firsts) <= 2 <= available_threads() and steps > 1 and not self.program.mixes_rows:
+            if len(halves := self._halves(rows, steps, half_tile)) == 2:
+                frames = [torch.empty(self._frame(len(half)), dtype=torch.float32) for half in halves]
+                self._in_parts(self.program.forward, buffers, [layers] * 2, frames, halves, steps, is_taped=False)
+                return
         # Ctrl-C is raised in the main thread, and would be lost inside a callback.
         if threads == 1 and not self.program.tables.calls:
             list(map(part, firsts))
@@ -115,12 +124,7 @@ class Machine:
         sizes = [steps * self._frame(len(part)) for part in parts]
         if len(tapes) != len(parts) or any(len(tape) < size for tape, size in zip(tapes, sizes, strict=True)):
             tapes = [torch.empty(size, dtype=torch.float32) for size in sizes]
-
-        def forward(tape: Tensor, part: range) -> None:
-            span = part.start, len(part), steps, False
-            self._execute(self.program.forward, buffers, layers, tape, self._frame(len(part)), *span)
-
-        _side_by_side(forward, tapes, parts)
+        self._in_parts(self.program.forward, buffers, [layers] * len(parts), tapes, parts, steps)
         return tapes
 
     def unwind(self, tapes: list[Tensor], buffers: Sequence[list[int]], rows: int, steps: int) -> list[Tensor]:
@@ -133,12 +137,7 @@ class Machine:
             for layer in self._learning
         }
         tables = [self._layers({layer: [own[at] for own in sums[layer]] for layer in sums}) for at in range(len(tapes))]
-
-        def backward(tape: Tensor, part: range, layers: np.ndarray) -> None:
-            span = part.start, len(part), steps, True
-            self._execute(self.program.backward, buffers, layers, tape, self._frame(len(part)), *span)
-
-        _side_by_side(backward, tapes, self._halves(rows, steps), tables)
+        self._in_parts(self.program.backward, buffers, tables, tapes, self._halves(rows, steps), steps)
         self._spare_tapes = tapes
         return [
             gradient
@@ -146,9 +145,33 @@ class Machine:
             for gradient in (weight[..., : layer.in_features].sum(0), bias.sum((0, 2)))
         ]
 
-    def _halves(self, rows: int, steps: int) -> list[range]:
+    def _in_parts(
+        self,
+        code: np.ndarray,
+        buffers: Sequence[list[int]],
+        layers: Sequence[np.ndarray],
+        frames: Sequence[Tensor],
+        parts: Sequence[range],
+        steps: int,
+        is_taped: bool = True,
+    ) -> None:
+        """One part, or two side by side."""
+        is_reverse = code is self.program.backward
+        spans = [(is_taped * self._frame(len(part)), part.start, len(part), steps, is_reverse) for part in parts]
+        if len(parts) == 1:
+            self._execute(code, buffers, layers[0], frames[0], *spans[0])
+            return
+        table, scratch = np.array(buffers, np.int64), np.zeros((2, 3 * self._widest * self._tile), np.float32)
+        shared = code.ctypes.data, table.ctypes.data
+        jobs = [
+            (*shared, own.ctypes.data, frame.data_ptr(), stride, spare.ctypes.data, self._widest, *span, False)
+            for own, frame, spare, (stride, *span) in zip(layers, frames, scratch, spans, strict=True)
+        ]
+        _helper(os.getpid()).run_both(np.array(jobs, np.int64))
+
+    def _halves(self, rows: int, steps: int, unit: int = 0) -> list[range]:
         """They do not depend on the number of threads, so neither does the result."""
-        middle = self._padded(rows // 2)
+        middle = (unit := unit or self._tile) * -(-(rows // 2) // unit)
         is_worth = rows * steps * self.program.length >= WORTH_HALVING and not self.program.tables.calls
         return [range(middle), range(middle, rows)] if is_worth and 0 < middle < rows else [range(rows)]
 
@@ -195,24 +218,25 @@ class Machine:
             self._failures[:] = [error]
 
 
-def _side_by_side(task: Callable[..., None], *arguments: Sequence[Any]) -> None:
-    first, *others = zip(*arguments, strict=True)
-    if available_threads() == 1 or not others:
-        list(map(task, *arguments))
-        return
-    begun = [_helper(os.getpid()).submit(task, *other) for other in others]
-    try:
-        task(*first)
-    finally:
-        wait(begun)
-    for one in begun:
-        one.result()
+class _Helper:
+    """The thread of helper.c."""
+
+    def __init__(self) -> None:
+        self._desk, self._thread = ctypes.pointer(ctypes.c_void_p()), ThreadPoolExecutor(1)
+        self._awake: Future[None] | None = None
+
+    def run_both(self, jobs: np.ndarray) -> None:
+        loaded = library()
+        assert loaded is not None
+        if available_threads() > 1 and (self._awake is None or self._awake.done()):
+            self._awake = self._thread.submit(loaded.help, self._desk, PATIENCE)
+        loaded.run_both(self._desk, jobs.ctypes.data)
 
 
 @functools.cache
-def _helper(process: int) -> ThreadPoolExecutor:
-    """A new thread would begin on the caller's core. A forked process needs its own."""
-    return ThreadPoolExecutor(1)
+def _helper(process: int) -> _Helper:
+    """A forked process needs its own."""
+    return _Helper()
 
 
 _lent_threads: list[int] = []
@@ -224,15 +248,16 @@ def available_threads() -> int:
 
 @contextmanager
 def lending_threads() -> Iterator[None]:
-    """Hold torch to one thread, and leave the others to long compiled loops.
+    """Hold torch and NumPy to one thread, and leave the others to long compiled loops.
 
-    Torch's threads wait for each other after every operation, and stall when another process takes a core. Ours
+    Their threads wait for each other after every operation, and stall when another process takes a core. Ours
     take a share of the rows whenever they are free.
     """
     _lent_threads.append(threads := torch.get_num_threads())
     torch.set_num_threads(1)
     try:
-        yield
+        with threadpool_limits(1, "blas"):
+            yield
     finally:
         torch.set_num_threads(threads)
         _lent_threads.remove(threads)

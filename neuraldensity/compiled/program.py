@@ -65,7 +65,7 @@ class Program:
     tables: Tables
     mixes_rows: bool
     length: int
-    """Of the forward pass and its kernels, as a measure of its work."""
+    """Of the forward pass, its kernels and its networks, as a measure of its work."""
 
 
 def assemble(graph: Graph, forward: Sequence[Node], backward: Sequence[Node] = ()) -> Program:
@@ -82,6 +82,8 @@ def assemble(graph: Graph, forward: Sequence[Node], backward: Sequence[Node] = (
     first, second = (np.array(assembler.code(part), np.int32) for part in passes)
     mixes_rows = any(node.operation == "mean" for node in nodes)
     length = len(first) + sum(node.detail.operations for node in passes[0] if node.operation == "kernel")
+    networks = (node.detail.layers for node in passes[0] if node.operation == "forward")
+    length += sum(layer.weight.numel() for layers in networks for layer in layers) // 3
     return Program(first, second, assembler.registers.count, assembler.tables, mixes_rows, length)
 
 

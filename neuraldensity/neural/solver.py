@@ -71,6 +71,8 @@ class NeuralSolver:
         self.work = Workspace(model, settings, scales)
         self.seed, self.falsify = seed, falsify
         self.team, self.monitor, self.budget = Team(TrainerSettings()), Monitor(), Budget(settings.time_budget)
+        self.on_final_policy: Callable[[], None] = lambda: None
+        """From then on only the value, the density and the planner change, unless an audit fails."""
         self._set_standoff()
 
     @property
@@ -208,6 +210,8 @@ class NeuralSolver:
         if filter_won:  # it keeps the margin by itself, at no price
             self.model.multiplier_floor = 0.0
             self.model.networks["multiplier"].reset_output()
+        if work.rounds.finished:
+            self.on_final_policy()
         settles_value = work.rounds.finished and work.position.round and work.settings.hjb_residual == "integrated"
         tail = self._value() if settles_value else None
         driver.announce("density")

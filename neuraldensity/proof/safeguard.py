@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -31,7 +32,8 @@ VIEW = np.dtype(
 )
 """As in scene.c."""
 SHARE = 16
-"""The plants that one thread takes at a time."""
+SLOW = 2e-3
+"""Threads share a batch of more plants than the first, or whose last period took more seconds than the second."""
 
 
 class Easing(NamedTuple):
@@ -126,7 +128,7 @@ class Safeguard:
         self.backup = Filled("Backup", vars(planner) | derived)
         self.parts = [checker.plant, rests.filled, self.backup]
         self.parts += [Filled("Easing", easing._asdict()) for easing in easings]
-        self.patience = patience
+        self.patience, self.last_period = patience, 0.0
         self._whole = _Safeguard((ctypes.c_void_p * 5)(*(part.address for part in self.parts)), patience)
         self.address = ctypes.addressof(self._whole)
         self.memory_size = checker.library.guard_bytes() // 4
@@ -182,10 +184,15 @@ class Guards:
     def step(self, mode: int) -> None:
         """From `measured`, `desired`, `applied`, `rescue` and `views` to the others."""
         self._whole.mode = mode
-        if len(self.rows) <= SHARE:
+        if (rows := len(self.rows)) == 1:
+            self._run(self._address)
+            return
+        began = time.perf_counter()
+        if rows <= SHARE and self.safeguard.last_period < SLOW:
             self._run(self._address)
         else:
-            _in_parts(lambda first, count: self._run(ctypes.byref(self._batch(first, count, mode))), len(self.rows))
+            _in_parts(lambda first, count: self._run(ctypes.byref(self._batch(first, count, mode))), rows)
+        self.safeguard.last_period = time.perf_counter() - began
 
     def _batch(self, first: int, count: int, mode: int = PASSING) -> _Rows:
         places = (part[first:].ctypes.data if len(part) else None for part in (self.memory, self.rows, self.views))
@@ -197,9 +204,9 @@ def _commands_of(rest: Rest, states: int) -> np.ndarray:
 
 
 def _in_parts(part: Any, count: int) -> None:
-    threads = min(available_threads(), -(-count // SHARE))
-    share = max(SHARE // 4, count // (8 * max(threads, 1)))
-    with ThreadPoolExecutor(max(threads, 1)) as pool:  # also for one, so that Ctrl-C is heard between the parts
+    threads = max(1, min(available_threads(), count))
+    share = max(1, count // (8 * threads))
+    with ThreadPoolExecutor(threads) as pool:  # also for one, so that Ctrl-C is heard between the parts
         list(pool.map(lambda first: part(first, min(share, count - first)), range(0, count, share)))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from neuraldensity.base.monitor import SILENT, Monitor
@@ -18,6 +19,7 @@ from neuraldensity.evidence.recorded_starts import tightest_runs
 from neuraldensity.evidence.safe_set import attack_filter, audit_safe_set
 from neuraldensity.evidence.tolerance import measure_tolerance
 from neuraldensity.models.model import Model
+from neuraldensity.run.head_start import HeadStart
 from neuraldensity.simulation.signals import Feedback
 from neuraldensity.store.report import Falsification, Finding, Report, Subject
 
@@ -31,6 +33,7 @@ class Checkup:
     keep: Callable[[], None] = lambda: None
     """Stores the report."""
     monitor: Monitor = SILENT
+    head_start: HeadStart = field(default_factory=HeadStart)
     evidence: Evidence = field(init=False)
 
     def __post_init__(self) -> None:
@@ -65,7 +68,8 @@ class Checkup:
 
     def compare(self, settings: AuditSettings, seed: int) -> None:
         self.monitor.stage("comparison")
-        self.report.comparison = comparison = compare(self.model, self.model.policy, settings, seed)
+        here = partial(compare, self.model, self.model.policy, settings, seed)
+        self.report.comparison = comparison = self.head_start.result(self.model.system, "comparison", here)
         self.add(Finding("bare", "comparison", comparison.runs, comparison.trained.unsafe_runs))
 
     def audit_safe_set(self, settings: AuditSettings, seed: int) -> None:
@@ -87,7 +91,8 @@ class Checkup:
 
     def attack_filter(self, settings: AuditSettings, seed: int, runs: int, is_brief: bool = False) -> None:
         self.monitor.stage("filter")
-        self.evidence.add_audit("filter", attack_filter(self.model, settings, seed, runs, is_brief))
+        here = partial(attack_filter, self.model, settings, seed, runs, is_brief)
+        self.evidence.add_audit("filter", self.head_start.result(self.model.system, "filter", here))
         self._keep()
         self._try_recorded_starts("filter", None, settings, seed)
 

@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,10 +22,11 @@ from neuraldensity.definition.problem import Problem
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.assumptions import assumptions
 from neuraldensity.evidence.audit import Audited
+from neuraldensity.evidence.comparison import compare
 from neuraldensity.evidence.deployed import deployed
 from neuraldensity.evidence.falsifier import quick_search
 from neuraldensity.evidence.findings import of_last_round
-from neuraldensity.evidence.safe_set import SHARE_IN_TRAINING, runs_for
+from neuraldensity.evidence.safe_set import SHARE_IN_TRAINING, attack_filter, runs_for
 from neuraldensity.models.model import Model
 from neuraldensity.models.scenic import SceneModel
 from neuraldensity.neural.budget import Budget
@@ -42,12 +44,13 @@ from neuraldensity.run.check import checked_system
 from neuraldensity.run.checkup import Checkup
 from neuraldensity.run.display import display
 from neuraldensity.run.folder import PAGE, PathLike, fresh_folder, locked, require_unused
+from neuraldensity.run.head_start import HeadStart
 from neuraldensity.run.scenic import examine_scenes
 from neuraldensity.run.timetable import StageTime, Timetable
 from neuraldensity.store import runs as store
 from neuraldensity.store.identity import plain_parameters
 from neuraldensity.store.provenance import of_controller, provenance
-from neuraldensity.store.report import Report, Subject
+from neuraldensity.store.report import Comparison, Report, Subject
 from neuraldensity.store.standing import safeguard_warning
 
 if TYPE_CHECKING:
@@ -161,9 +164,11 @@ def _run(
     team, monitor, timetable = Team(job.trainer), Monitor(), Timetable(earlier)
     # Now, since the source may be edited while it trains.
     origin, assumed = provenance(own_of(system).problem), assumptions(system)
-    audits = Audits(solver, job.audit, job.seed) if isinstance(solver, NeuralSolver) else None
+    head_start, audits = HeadStart(job.trainer == TrainerSettings()), None
     if isinstance(solver, NeuralSolver):
         solver.team, solver.budget = team, Budget(solver.work.settings.time_budget, lambda: timetable.stages)
+        audits = Audits(solver, job.audit, job.seed, head_start)
+        solver.on_final_policy = partial(_begin_evidence, head_start, solver, audits, job)
 
     def checkpoint() -> None:
         store.save(
@@ -191,7 +196,8 @@ def _run(
             store.save(folder / store.CONTROLLER, model, job=asdict(job))
             origin.update(of_controller(folder / store.CONTROLLER))
             report.failed_audits = audits.failed if audits else []
-            _examine(Checkup(folder, deployed(model), report, monitor=monitor), job, audits.last if audits else None)
+            checkup = Checkup(folder, deployed(model), report, monitor=monitor, head_start=head_start)
+            _examine(checkup, job, audits.last if audits else None)
         else:
             report = verdict.of_failure(report, system, failure)
         monitor.stage("report")
@@ -202,6 +208,7 @@ def _run(
 
     with ExitStack() as held:
         team.decide(begin)
+        held.callback(head_start.close)
         failure: Infeasible | Diverged | None = None
         try:
             solver.run(monitor, checkpoint)
@@ -213,6 +220,17 @@ def _run(
         return _solution(folder, team.decide(conclude), on_cpu(solver.model))
 
 
+def _begin_evidence(head_start: HeadStart, solver: NeuralSolver, audits: Audits, job: Job) -> None:
+    """While training settles its duals and prepares the proof."""
+
+    def comparison() -> Comparison:
+        model = deployed(solver.model)
+        return compare(model, model.policy, job.audit, job.seed)
+
+    if solver.may_learn_from_audits:
+        head_start.begin(solver.model.system, audit=audits.take, comparison=comparison)
+
+
 def _examine(checkup: Checkup, job: Job, audited: Audited | None) -> None:
     model, system = checkup.model.trained, checkup.model.system
     if isinstance(model, SceneModel):
@@ -222,17 +240,25 @@ def _examine(checkup: Checkup, job: Job, audited: Audited | None) -> None:
         checkup.add(of_last_round(checkup.report.history[-1]))
         checkup.audit("bare", model.policy, job.audit, job.seed, audited)
     if system.has_constraints:
-        checkup.examine_proof(job.audit, job.seed)
-        # With memory there is only the loop, which has just had its trial if it is proved.
-        if system.is_filter_only or not (checkup.report.is_proved and memory_of(model.system).is_needed):
-            runs = 2 * runs_for(job.audit) if system.is_filter_only else runs_for(job.audit, SHARE_IN_TRAINING)
-            checkup.attack_filter(job.audit, job.seed, runs, is_brief=not system.is_filter_only)
-        checkup.audit_safe_set(job.audit, job.seed)
+        _examine_safeguard(checkup, job)
     if not system.is_filter_only:
         checkup.compare(job.audit, job.seed)
     if system.has_constraints:
         subject: Subject = "filter" if system.is_filter_only else "bare"
         checkup.measure_tolerance(subject, model.policy, job.audit.runs // 800, job.audit.lifetimes / 4, job.seed)
+
+
+def _examine_safeguard(checkup: Checkup, job: Job) -> None:
+    system, has_policy = checkup.model.system, not checkup.model.system.is_filter_only
+    runs = runs_for(job.audit, SHARE_IN_TRAINING) if has_policy else 2 * runs_for(job.audit)
+    attack, has_memory = (job.audit, job.seed, runs, has_policy), memory_of(checkup.model.trained.system).is_needed
+    if not has_memory:
+        checkup.head_start.begin(system, filter=partial(attack_filter, checkup.model, *attack))
+    checkup.examine_proof(job.audit, job.seed)
+    # With memory there is only the loop, which has just had its trial if it is proved.
+    if not (has_policy and has_memory and checkup.report.is_proved):
+        checkup.attack_filter(*attack)
+    checkup.audit_safe_set(job.audit, job.seed)
 
 
 def _heading(model: Model, job: Job) -> Report:

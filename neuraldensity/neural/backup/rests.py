@@ -168,8 +168,12 @@ class Home:
         slopes = calm.slopes(_halfway(cycle, size))
         motions = [motion(each, hold * period) for each in slopes]
         laws = [regulator(motions[0], calm.radius, weights)] * len(cycle)
-        for at in list(reversed(range(len(cycle)))) * 40 * (len(cycle) > 1):
-            laws[at] = riccati_step(motions[at], laws[(at + 1) % len(cycle)][1], weights / calm.radius**2)
+        for _ in range(40 * (len(cycle) > 1)):
+            before = laws[0][1].diagonal()
+            for at in reversed(range(len(cycle))):
+                laws[at] = riccati_step(motions[at], laws[(at + 1) % len(cycle)][1], weights / calm.radius**2)
+            if (abs(laws[0][1].diagonal() - before) < 1e-4 * before).all():
+                break
         steps, shapes = [], []
         for at, (point, (gain, cost)) in enumerate(zip(cycle, laws, strict=True)):
             is_moving = delay and len(cycle) > 1
@@ -223,7 +227,7 @@ def _limits(phases: Sequence[Phase]) -> tuple[np.ndarray, np.ndarray] | None:
     def through(matrix: np.ndarray, middle: np.ndarray, inputs: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         for phase in phases:
             matrix, middle = phase.matrix @ matrix, phase.image + phase.matrix @ (middle - phase.centre)
-            yield matrix, middle, (inputs := np.c_[phase.matrix @ inputs, phase.inputs])
+            yield matrix, middle, (inputs := np.hstack([phase.matrix @ inputs, phase.inputs]))
 
     start, same = phases[0].centre, np.eye(len(phases[0].centre))
     *_, (whole, end, inputs) = through(same, start, np.zeros((len(start), 0)))

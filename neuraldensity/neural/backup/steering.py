@@ -127,37 +127,45 @@ class Steering:
 
     def improved(self, choice: Setting, trial: Trial, strides: Iterable[float], every: int = 1) -> Setting:
         """One weight at a time, for as long as that pays."""
-        score, choice = self.best([choice], trial, every)
-        axes, size = np.eye(len(choice.law)), self.declared.size
-        directions = [axes[:size].sum(0), *axes[:size][self.declared.matters], *axes[size + 1 :]]
+        scores = trial.scores(first, every) if (first := self.safeguard(choice)) else None
+
+        def adopts(other: Setting) -> bool:
+            nonlocal choice, scores
+            if other == choice or (guard := self.safeguard(other)) is None:
+                return False
+            found = trial.scores(guard, every) if scores is None else trial.improvement(guard, scores, every)
+            if found is not None:
+                choice, scores = other, found
+            return found is not None
+
+        def climbs(name: str, stride: np.ndarray) -> bool:
+            began = choice
+            for _ in range(3):
+                moved: dict[str, Any] = {name: tuple((np.array(getattr(choice, name)) + stride).clip(-4, 10).tolist())}
+                if not adopts(replace(choice, **moved)):
+                    break
+            return choice != began
+
         for stride in strides:
-            at = self.holds.index(choice.hold)
-            others = [replace(choice, hold=hold) for hold in self.holds[max(0, at - 1) : at + 2] if hold != choice.hold]
-            others += [
-                replace(choice, pieces=pieces)
-                for pieces in (choice.pieces // 2, 2 * choice.pieces)
-                if 1 <= pieces <= MOST_PIECES
-            ]
-            score, choice = max((score, choice), self.best(others, trial, every), key=lambda pair: pair[0])
-            for name in ["law"] * (self._law is None) + ["feedback"]:
-                for direction in directions:
-                    if name == "law" and not direction[:size][~self.declared.is_free].any() and direction[:size].any():
-                        continue
-                    score, choice = self._climbed(score, choice, name, stride * direction, trial, every)
+            for other in self._retimed(choice):
+                adopts(other)
+            for name, direction in self._directions():
+                if not climbs(name, stride * direction):
+                    climbs(name, -stride * direction)
         return choice
 
-    def _climbed(
-        self, score: float, choice: Setting, name: str, stride: np.ndarray, trial: Trial, every: int
-    ) -> tuple[float, Setting]:
-        began = score
-        for side in (stride, -stride):
-            for _ in range(3 * (score == began)):
-                moved: dict[str, Any] = {name: tuple((np.array(getattr(choice, name)) + side).clip(-4, 10).tolist())}
-                found = self.best([replace(choice, **moved)], trial, every)
-                if found[0] <= score + 1e-3:
-                    break
-                score, choice = found
-        return score, choice
+    def _retimed(self, choice: Setting) -> list[Setting]:
+        at, counts = self.holds.index(choice.hold), (choice.pieces // 2, 2 * choice.pieces)
+        others = [replace(choice, hold=hold) for hold in self.holds[max(0, at - 1) : at + 2] if hold != choice.hold]
+        return others + [replace(choice, pieces=pieces) for pieces in counts if 1 <= pieces <= MOST_PIECES]
+
+    def _directions(self) -> Iterator[tuple[str, np.ndarray]]:
+        """The law has no use for the weight of a free axis."""
+        axes, size = np.eye(self.declared.size + len(self.declared.input_radius)), self.declared.size
+        for name in ["law"] * (self._law is None) + ["feedback"]:
+            for direction in [axes[:size].sum(0), *axes[:size][self.declared.matters], *axes[size + 1 :]]:
+                if name != "law" or direction[:size][~self.declared.is_free].any() or not direction[:size].any():
+                    yield name, direction
 
 
 @torch.no_grad()

@@ -9,6 +9,8 @@ from neuraldensity.proof.safeguard import Safeguard
 TELLING = 0.1
 """Margins count up to this many clearance scales."""
 PRICE_OF_A_FLOW = 1e-4
+HEATS, DOUBTS, LEAST_GAIN = 4, 1.0, 1e-3
+"""A challenger is judged in so many parts, while it is within so many standard errors of gaining that much."""
 
 
 class Trial:
@@ -24,9 +26,26 @@ class Trial:
         return float((safeguard.judge(self._supplied).verdict == ACCEPTED).mean())
 
     def score(self, safeguard: Safeguard, every: int = 1) -> float:
-        judged = safeguard.judge(self.starts[::every])
+        return float(self.scores(safeguard, every).mean())
+
+    def scores(self, safeguard: Safeguard, every: int = 1) -> np.ndarray:
+        return self._scores(safeguard, self.starts[::every])
+
+    def improvement(self, safeguard: Safeguard, to_beat: np.ndarray, every: int = 1) -> np.ndarray | None:
+        """Its `scores`, if their mean is higher. Most challengers lose, and a few starts are enough to show it."""
+        starts, found = self.starts[::every], np.empty_like(to_beat)
+        for heat in range(HEATS):
+            found[heat::HEATS] = self._scores(safeguard, starts[heat::HEATS])
+            gains = (found - to_beat)[np.arange(len(starts)) % HEATS <= heat]
+            doubt = gains.std() * np.sqrt(1 / len(gains) - 1 / len(starts))
+            if gains.mean() + DOUBTS * doubt <= LEAST_GAIN:
+                return None
+        return found
+
+    def _scores(self, safeguard: Safeguard, starts: np.ndarray) -> np.ndarray:
+        judged = safeguard.judge(starts)
         margin = np.nan_to_num((judged.margins / self.scale).min(-1) / TELLING, nan=-9).clip(-9, 1)
         scores = np.where(
             judged.verdict == ACCEPTED, 1 + 0.5 * np.sqrt(margin.clip(0)), 0.7 * np.exp(margin.clip(max=0))
         )
-        return float(np.where(judged.verdict == ENDLESS, 0, scores).mean() - PRICE_OF_A_FLOW * judged.flows.mean())
+        return np.where(judged.verdict == ENDLESS, 0, scores) - PRICE_OF_A_FLOW * judged.flows

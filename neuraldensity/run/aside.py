@@ -1,0 +1,73 @@
+"""Work that a copy of this process does meanwhile. Threads could not: torch has one random stream for all of them."""
+
+import io
+import os
+import pickle
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Generic, NoReturn, TypeVar
+
+import torch
+
+from neuraldensity.compiled.machine import available_threads
+
+Result = TypeVar("Result")
+
+
+def can_fork() -> bool:
+    """Elsewhere the system's libraries, or those of a GPU, do not survive it."""
+    return sys.platform == "linux" and available_threads() > 1 and not torch.cuda.is_available()
+
+
+class Aside(Generic[Result]):
+    """`compute` must leave nothing behind but its result, which must be the same whenever it is called."""
+
+    def __init__(self, compute: Callable[[], Result]) -> None:
+        (answer, answering), (listening, line) = os.pipe(), os.pipe()
+        self._answer, self._line, self._process = open(answer, "rb"), open(line, "wb"), 0  # noqa: SIM115
+        with suppress(OSError), warnings.catch_warnings():  # without the memory for a copy, there is no result
+            warnings.simplefilter("ignore", DeprecationWarning)  # that there are other threads
+            self._process = os.fork() or -1
+        if self._process < 0:
+            self._line.close()
+            _serve(compute, answering, listening)
+        os.close(answering)
+        os.close(listening)
+
+    def result(self) -> Result | None:
+        """Waits for it. None if the copy raised, warned or died: the caller then computes it, and meets that itself."""
+        try:
+            return pickle.loads(self._answer.read())
+        except (EOFError, pickle.UnpicklingError):
+            return None
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        if self._process:
+            with suppress(ProcessLookupError, ChildProcessError):  # a host that ignores SIGCHLD has reaped it
+                os.kill(self._process, signal.SIGKILL)
+                os.waitpid(self._process, 0)
+        self._process = 0
+        self._answer.close()
+        self._line.close()
+
+
+def _serve(compute: Callable[[], object], answering: int, listening: int) -> NoReturn:
+    def end_with_the_parent() -> None:  # or it would keep the run's folder locked
+        os.read(listening, 1)
+        os._exit(1)
+
+    try:
+        sys.stdout = sys.stderr = io.StringIO()  # another thread may have held the display's lock
+        threading.Thread(target=end_with_the_parent, daemon=True).start()
+        with warnings.catch_warnings(record=True) as said:
+            result = compute()
+        with open(answering, "wb") as answer:
+            answer.write(b"" if said else pickle.dumps(result))
+    finally:
+        os._exit(0)
