@@ -5,6 +5,7 @@ import os
 import random
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -165,6 +166,21 @@ def test_a_loop_in_halves_has_torchs_gradients_and_the_same_on_any_number_of_thr
 
     torch.testing.assert_close(gradients(True, 2), gradients(False, 1), rtol=1e-3, atol=1e-3)
     torch.testing.assert_close(gradients(True, 2), gradients(True, 1), rtol=0, atol=0)
+
+
+def test_callers_in_several_threads_share_the_helper_and_each_gets_its_own_rows(monkeypatch):
+    monkeypatch.setattr(machine, "WORTH_HALVING", 0)
+    monkeypatch.setattr(machine, "available_threads", lambda: 2)
+    loop = Stepper(lambda state: [state + 1])
+
+    @torch.no_grad()
+    def counts_right(first):
+        start = torch.arange(first, first + 75.0)[:, None]
+        return torch.equal(loop([start], [], 500)[0][0], start + 500)
+
+    assert counts_right(0) and loop.obstacle is None
+    with ThreadPoolExecutor(3) as pool:
+        assert all(pool.map(counts_right, range(600)))
 
 
 @pytest.mark.parametrize("learns", [False, True])

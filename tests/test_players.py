@@ -97,6 +97,18 @@ def test_training_follows_a_ridge_all_the_way_to_the_obstacle(steepness):
     assert y.abs().max() < 0.3, "a run that already clears the rock has left the ridge"
 
 
+def test_runs_that_part_in_the_open_are_not_kept_from_the_edge():
+    class Channel(Rock):
+        def clearance(self, state):
+            return 1.5 - state[:, 1].abs()
+
+    work = NeuralSolver(System(Channel(10)), nd.NeuralSettings(width=4, rollout_step=0.05), 0).work
+    with seeded("ridge"):
+        assert not len(states_on_ridges(work))
+        work.rounds.has_ridges = True
+        assert len(states_on_ridges(work)), "they do part"
+
+
 def test_ridges_are_taught_by_imitation_and_never_rolled_out():
     def stage(steepness):
         work = NeuralSolver(

@@ -90,11 +90,11 @@ class Machine:
 
         firsts = range(0, rows, share)
         threads = min(len(firsts), available_threads()) if steps > 1 else 1
-        if len(firsts) <= 2 <= available_threads() and steps > 1 and not self.program.mixes_rows:
-            if len(halves := self._halves(rows, steps, half_tile)) == 2:
-                frames = [torch.empty(self._frame(len(half)), dtype=torch.float32) for half in halves]
-                self._in_parts(self.program.forward, buffers, [layers] * 2, frames, halves, steps, is_taped=False)
-                return
+        is_brief = len(firsts) <= 2 <= available_threads() and steps > 1 and not self.program.mixes_rows
+        if is_brief and len(halves := self._halves(rows, steps, half_tile)) == 2:
+            frames = [torch.empty(self._frame(len(half)), dtype=torch.float32) for half in halves]
+            self._in_parts(self.program.forward, buffers, [layers] * 2, frames, halves, steps, is_taped=False)
+            return
         # Ctrl-C is raised in the main thread, and would be lost inside a callback.
         if threads == 1 and not self.program.tables.calls:
             list(map(part, firsts))
@@ -183,11 +183,11 @@ class Machine:
 
     def _layers(self, sums: dict[torch.nn.Linear, list[Tensor]]) -> np.ndarray:
         """Addresses are read at every call, since moving or loading a network may change them."""
-        table = np.zeros((len(self.program.tables.layers), 6), np.int64)
-        for row, layer in zip(table, self.program.tables.layers, strict=True):
-            tensors = [*weight_and_bias(layer), *sums.get(layer, ())]
-            row[: 2 + len(tensors)] = layer.in_features, layer.out_features, *map(Tensor.data_ptr, tensors)
-        return table
+        table: list[int] = []
+        for layer in self.program.tables.layers:
+            table += layer.in_features, layer.out_features, *map(Tensor.data_ptr, weight_and_bias(layer))
+            table += map(Tensor.data_ptr, sums[layer]) if layer in sums else (0, 0)
+        return np.array(table, np.int64)
 
     def _execute(
         self,

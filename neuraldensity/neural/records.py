@@ -29,8 +29,6 @@ class SurveyFigures(TypedDict):
     close_calls: float
     depth: NotRequired[float]
     """How far into danger the median close call went, or what a search found, in stand-offs."""
-    crowding: NotRequired[float]
-    """The share of the stress runs that would be close calls at the last planned round's stand-off."""
     falsified: NotRequired[float]
 
 
@@ -107,7 +105,6 @@ class Rounds:
     """Planned rounds that were not needed."""
     refit_margin: bool = False
     """Whether the next round, or this one until its multiplier stage, begins by fitting the margin again."""
-    detours_pay: bool = True
     has_ridges: bool = False
     halvings: int = 0
     """Of the screening period, in the runs that price the policy."""

@@ -28,7 +28,7 @@ class Aside(Generic[Result]):
 
     def __init__(self, compute: Callable[[], Result]) -> None:
         (answer, answering), (listening, line) = os.pipe(), os.pipe()
-        self._answer, self._line, self._process = open(answer, "rb"), open(line, "wb"), 0  # noqa: SIM115
+        self._answer, self._line, self._process = os.fdopen(answer, "rb"), os.fdopen(line, "wb"), 0
         with suppress(OSError), warnings.catch_warnings():  # without the memory for a copy, there is no result
             warnings.simplefilter("ignore", DeprecationWarning)  # that there are other threads
             self._process = os.fork() or -1
@@ -67,7 +67,7 @@ def _serve(compute: Callable[[], object], answering: int, listening: int) -> NoR
         threading.Thread(target=end_with_the_parent, daemon=True).start()
         with warnings.catch_warnings(record=True) as said:
             result = compute()
-        with open(answering, "wb") as answer:
+        with os.fdopen(answering, "wb") as answer:
             answer.write(b"" if said else pickle.dumps(result))
     finally:
         os._exit(0)

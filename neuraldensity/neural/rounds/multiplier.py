@@ -26,8 +26,6 @@ class MultiplierTuning:
     telling_failures: float = 0.01
     """So does this share of the stress runs, or any failure of the stopping test. Fewer, in an early round, are mostly
     the noise of a high learning rate, and σ would stay too high for good."""
-    foretold: float = 0.3
-    """Close calls that are only foretold call for this share of a step."""
     blur: float = 0.1
     """The widest, as a share of the domain."""
     band: float = 0.05
@@ -40,8 +38,7 @@ MULTIPLIER = MultiplierTuning()
 def pressure(figures: Round) -> float:
     """How much of a full step a round calls for, from 0 to 1."""
     calls = figures["close_calls"] / MULTIPLIER.telling_failures, figures["mass_in_standoff"] / MULTIPLIER.telling_mass
-    foretold = MULTIPLIER.foretold * min(1.0, figures.get("crowding", 0) / MULTIPLIER.telling_failures)
-    return min(1.0, max(*calls, foretold))
+    return min(1.0, max(calls))
 
 
 def step_size(work: Workspace) -> float:

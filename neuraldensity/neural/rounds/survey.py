@@ -34,10 +34,6 @@ class SurveyTuning:
     wary_risk: float = 1e-5
     tail: int = 16
     """They are also run if the spread of this many closest calls suggests more than that risk."""
-    crowded: float = 0.6
-    crowded_rounds: int = 2
-    """In so many rounds before the last, a run that goes this many of its stand-offs into the present, wider one
-    foretells a close call."""
     suspects: float = 1 / 24
     """Of a batch that was screened in long steps, the share that is run again at the true period."""
     fewest_suspects: int = 32
@@ -64,7 +60,6 @@ class _Outcome:
     failed_paths: Tensor
     depth: float
     risk: float
-    crowding: float
 
 
 @torch.no_grad()
@@ -92,8 +87,6 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
         close_calls=stress.close_calls,
         depth=depth_of(model, falsified) if falsified.numel() else stress.depth,
     )
-    if 0 < work.rounds_left <= SURVEY.crowded_rounds:
-        figures["crowding"] = stress.crowding
     if searches:
         figures["falsified"] = float(falsified.numel() > 0)
     reached = states_of(stress.reached, 0.3 * system.discount, len(population))
@@ -150,9 +143,7 @@ def _run(work: Workspace, stress: Stress, period: float) -> _Outcome:
     unsafe, close = (flags.sum().item() / count for flags in (runs.unsafe[:supplied], failed))
     kept = least(runs.clearance / model.standoff)
     depth = -kept[failed].nan_to_num(0).median().item() if failed.any() else 0.0
-    intrusion = -least((runs.clearance - model.standoff) / kept.new_tensor(work.plan.standoff))
-    crowding = (intrusion > SURVEY.crowded).sum().item() / count
-    return _Outcome(screened, unsafe, close, runs.states[:, failed], depth, _risk(kept, count), crowding)
+    return _Outcome(screened, unsafe, close, runs.states[:, failed], depth, _risk(kept, count))
 
 
 def _before_the_mistake(model: Model, screened: flow.Runs, suspects: Tensor) -> tuple[Tensor, Tensor]:

@@ -23,7 +23,7 @@ def require_feasible(work: Workspace) -> None:
     steps, step = 2 * plan.margin_steps, plan.margin_horizon / (2 * plan.margin_steps)
     with torch.no_grad():
         starts = system.supply.sample(4096, work.device)
-        path, clearance = Game(model, plan).play(starts, steps, step)
+        path, clearance, *_ = Game(model, plan).play(starts, steps, step)
         outcome, order = least(clearance.amin(0)).sort()
         suspects = order[:SUSPECTS][outcome[:SUSPECTS] < -CLEARLY]
         if not len(suspects):

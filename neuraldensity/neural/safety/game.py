@@ -38,12 +38,14 @@ class Detours(NamedTuple):
 
 
 class Play(NamedTuple):
-    """Both are (steps, batch, ...)."""
-
     states: Tensor
-    """At the start of each step."""
+    """At the start of each step: (steps, batch, size)."""
     clearance: Tensor
     """The least after that start, in scales."""
+    lowest: Tensor
+    """The least of those over all steps."""
+    usual: Tensor
+    """The mean over the steps of the tightest, squashed: (batch,)."""
 
 
 class Game:
@@ -65,9 +67,15 @@ class Game:
             index = torch.arange(steps, device=starts.device)[:, None, None]
             given += [index < detours.control_steps, detours.control.expand(steps, -1, -1)]
             given += [index < detours.disturbance_steps, detours.disturbance.expand(steps, -1, -1)]
-        return Play(*self._loop([starts], given, steps)[1])
+        unseen = starts.new_full((len(starts), self.model.system.constraint_count), torch.inf)
+        (_, lowest, total), (states, clearance) = self._loop(
+            [starts, unseen, starts.new_zeros(len(starts))], given, steps
+        )
+        return Play(states, clearance, lowest, total / steps)
 
-    def _advance(self, state: Tensor, step: Tensor, *detours: Tensor) -> tuple[Tensor, ...]:
+    def _advance(
+        self, state: Tensor, lowest: Tensor, total: Tensor, step: Tensor, *detours: Tensor
+    ) -> tuple[Tensor, ...]:
         model = self.model
         outputs, disturbance = model.backup_outputs(state), model.adversary(state.detach())
         if outputs.requires_grad:
@@ -90,7 +98,8 @@ class Game:
         # A long step could jump a thin obstacle, and the backup would learn to.
         moved = flow.displacement(model.system, state, after)
         seen = [model.system.confine(state + share * moved) for share in (1 / 3, 2 / 3)]
-        return after, state.detach(), scaled_clearance(model, torch.stack([*seen, after])).amin(0)
+        clearance = scaled_clearance(model, torch.stack([*seen, after])).amin(0)
+        return after, lowest.minimum(clearance), total + soft_least(clearance).asinh(), state.detach(), clearance
 
 
 def capped(system: System, steepest: float, gradient: Tensor) -> Tensor:

@@ -74,14 +74,13 @@ class GameStage(Stage):
         revisited = scatter(self.system, self.regretted[self.draw(self.regretted, GAME.revisited_batch)], 0.1)
         starts = torch.cat([self.pool[self.draw(self.pool, GAME.fresh_batch)], revisited])
         detours = self._detours(len(starts))
-        clearance = self.game.play(starts.repeat(self.blocks, 1), plan.margin_steps, step, detours).clearance
-        lowest = clearance.amin(0)
-        outcome = soft_least(lowest) + GAME.lingering * soft_least(clearance).asinh().mean(0)
-        weight, own = hope(outcome.detach()), clearance[:, : len(starts)].detach()
+        _, clearance, lowest, usual = self.game.play(starts.repeat(self.blocks, 1), plan.margin_steps, step, detours)
+        outcome = soft_least(lowest) + GAME.lingering * usual
+        weight = hope(outcome.detach())
 
         outcomes, (control, disturbance) = outcome.detach().chunk(self.blocks), (detours.control, detours.disturbance)
         tried = outcomes[0], outcomes[1], outcomes[-1], control.chunk(self.blocks)[1], disturbance[-len(starts) :]
-        regret, fit, error_fit = self.lessons(starts, *tried, own.amin(0))
+        regret, fit, error_fit = self.lessons(starts, *tried, lowest[: len(starts)].detach())
         worst = regret.detach().topk(max(1, len(starts) // 32)).indices
         self.regretted = torch.cat([self.regretted[len(worst) :], starts[worst]])
         idle = 0 if self.system.is_game else 0 * sum(map(torch.sum, model.networks["adversary"].parameters()))
@@ -119,7 +118,7 @@ class GameStage(Stage):
         """The margins of a fixed sample of the pool under the players as they are now."""
         plan, starts = self.work.plan, self.pool[:: max(1, len(self.pool) // 2048)]
         play = self.game.play(starts, plan.margin_steps, plan.margin_horizon / plan.margin_steps)
-        return least(torch.minimum(play.clearance.amin(0), scaled_clearance(self.model, starts[None])[0])).clamp(
+        return least(torch.minimum(play.lowest, scaled_clearance(self.model, starts[None])[0])).clamp(
             -GAME.telling, GAME.telling
         )
 
