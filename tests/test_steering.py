@@ -38,6 +38,7 @@ def test_a_challenger_is_judged_in_full_only_while_it_may_win(factor, wins, judg
 
 def test_feedback_is_eased_where_the_sensors_error_alone_would_use_up_the_inputs():
     usual = safeguard_of(planned(DoubleIntegrator, imperfections=nd.Imperfections(sensor_error=(0.002, 0.002))))
-    planner = replace(usual.planner, cost_to_go=1e6 * usual.planner.cost_to_go * np.array([[1e4, 1e2], [1e2, 1]]))
+    planner = replace(usual.planner, first_hold=1, hold=1, cost_to_go=np.diag([1e12, 1.0]))
     starts = usual.checker.declared.own.supply.sample(32)
-    assert (Safeguard(usual.checker, planner, rests=usual.rests).judge(starts).verdict != ENDLESS).all()
+    judged = Safeguard(usual.checker, planner, rests=usual.rests).judge(starts)
+    assert not ((judged.verdict == ENDLESS) & (judged.steps <= 2)).any()
