@@ -13,7 +13,7 @@ import subprocess
 import sys
 import time
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from neuraldensity.report.text import status_text
@@ -33,6 +33,18 @@ COLUMNS = {
 }
 
 
+def peak_memory(process: int) -> float:
+    """In gigabytes, once it has ended. While it has copies they are sampled, and shared pages count once."""
+    most = 0
+    while not (ended := os.wait4(process, os.WNOHANG))[0]:
+        with suppress(OSError, IndexError):
+            if copies := Path(f"/proc/{process}/task/{process}/children").read_text().split():
+                usages = (Path(f"/proc/{one}/smaps_rollup").read_text() for one in (process, *copies))
+                most = max(most, sum(int(usage.split("Pss:")[1].split()[0]) for usage in usages))
+        time.sleep(0.5)
+    return max(most, ended[2].ru_maxrss) / 1e6
+
+
 def train(folder: Path, overrides: list[str], one_thread: bool = False) -> dict:
     """The report, with the command's wall time and peak memory."""
     usage_file = folder / "usage.json"
@@ -40,10 +52,10 @@ def train(folder: Path, overrides: list[str], one_thread: bool = False) -> dict:
         threads = {"OMP_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"} if one_thread else {}
         started = time.monotonic()
         command = [sys.executable, TRAIN, *overrides, f"hydra.run.dir={folder}"]
-        usage = os.wait4(subprocess.Popen(command, stdout=sys.stderr, env=os.environ | threads).pid, 0)[2]
+        gigabytes = peak_memory(subprocess.Popen(command, stdout=sys.stderr, env=os.environ | threads).pid)
         if not (folder / "report.json").exists():
             raise SystemExit(f"Training in {folder} did not finish.")
-        usage_file.write_text(json.dumps({"wall": time.monotonic() - started, "gigabytes": usage.ru_maxrss / 1e6}))
+        usage_file.write_text(json.dumps({"wall": time.monotonic() - started, "gigabytes": gigabytes}))
     return json.loads((folder / "report.json").read_text()) | json.loads(usage_file.read_text())
 
 

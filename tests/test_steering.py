@@ -36,6 +36,14 @@ def test_a_challenger_is_judged_in_full_only_while_it_may_win(factor, wins, judg
     assert not wins or np.array_equal(found, trial.scores(challenger))
 
 
+def test_a_challenger_that_wins_one_refused_start_and_no_other_is_found():
+    starts, margins = torch.arange(64.0)[:, None], np.full(64, 0.01)
+    trial = Trial(np.ones(1), starts, starts)
+    for start in range(4):
+        to_beat = np.where(np.arange(64) == start, 0.5, trial.scores(with_margins(margins)))
+        assert trial.improvement(with_margins(margins), to_beat) is not None
+
+
 def test_feedback_is_eased_where_the_sensors_error_alone_would_use_up_the_inputs():
     usual = safeguard_of(planned(DoubleIntegrator, imperfections=nd.Imperfections(sensor_error=(0.002, 0.002))))
     planner = replace(usual.planner, first_hold=1, hold=1, cost_to_go=np.diag([1e12, 1.0]))

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from neuraldensity.base.torch_internals import weight_and_bias
@@ -253,6 +252,8 @@ def lending_threads() -> Iterator[None]:
     Their threads wait for each other after every operation, and stall when another process takes a core. Ours
     take a share of the rows whenever they are free.
     """
+    from threadpoolctl import threadpool_limits  # a loaded controller does without it
+
     _lent_threads.append(threads := torch.get_num_threads())
     torch.set_num_threads(1)
     try:

@@ -9,8 +9,10 @@ from neuraldensity.proof.safeguard import Safeguard
 TELLING = 0.1
 """Margins count up to this many clearance scales."""
 PRICE_OF_A_FLOW = 1e-4
-HEATS, DOUBTS, LEAST_GAIN = 4, 1.0, 1e-3
-"""A challenger is judged in so many parts, while it is within so many standard errors of gaining that much."""
+BEST_REFUSED = 0.7
+"""The score of a start that is just refused. One that is just accepted has 1."""
+HEATS, LEAST_GAIN = 4, 1e-3
+"""A challenger is judged in so many parts, while it is within a standard error of gaining that much."""
 
 
 class Trial:
@@ -32,13 +34,18 @@ class Trial:
         return self._scores(safeguard, self.starts[::every])
 
     def improvement(self, safeguard: Safeguard, to_beat: np.ndarray, every: int = 1) -> np.ndarray | None:
-        """Its `scores`, if their mean is higher. Most challengers lose, and a few starts are enough to show it."""
-        starts, found = self.starts[::every], np.empty_like(to_beat)
+        """Its `scores`, if their mean is higher. Most challengers lose, and a few starts are enough to show it. Those
+        that were refused so far are always judged, since a gain may lie in one of them alone."""
+        starts, found = self.starts[::every], to_beat.copy()
+        refused, others = np.flatnonzero(to_beat <= BEST_REFUSED), np.flatnonzero(to_beat > BEST_REFUSED)
         for heat in range(HEATS):
-            found[heat::HEATS] = self._scores(safeguard, starts[heat::HEATS])
-            gains = (found - to_beat)[np.arange(len(starts)) % HEATS <= heat]
-            doubt = gains.std() * np.sqrt(1 / len(gains) - 1 / len(starts))
-            if gains.mean() + DOUBTS * doubt <= LEAST_GAIN:
+            rows = np.r_[refused[: 0 if heat else None], others[heat::HEATS]]
+            found[rows] = self._scores(safeguard, starts[rows])
+            gains, seen = found - to_beat, others[np.arange(len(others)) % HEATS <= heat]
+            hope, unseen = gains.sum(), len(others) - len(seen)
+            if unseen:
+                hope += unseen * gains[seen].mean() + gains[seen].std() * np.sqrt(unseen * len(others) / len(seen))
+            if hope <= LEAST_GAIN * len(starts):
                 return None
         return found
 
@@ -46,6 +53,6 @@ class Trial:
         judged = safeguard.judge(starts)
         margin = np.nan_to_num((judged.margins / self.scale).min(-1) / TELLING, nan=-9).clip(-9, 1)
         scores = np.where(
-            judged.verdict == ACCEPTED, 1 + 0.5 * np.sqrt(margin.clip(0)), 0.7 * np.exp(margin.clip(max=0))
+            judged.verdict == ACCEPTED, 1 + 0.5 * np.sqrt(margin.clip(0)), BEST_REFUSED * np.exp(margin.clip(max=0))
         )
         return np.where(judged.verdict == ENDLESS, 0, scores) - PRICE_OF_A_FLOW * judged.flows
