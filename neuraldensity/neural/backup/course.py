@@ -18,7 +18,7 @@ from neuraldensity.models.planner import Planner
 from neuraldensity.neural.backup import halting
 from neuraldensity.neural.backup.rests import Home
 from neuraldensity.neural.backup.stage import BackupStage, Goal
-from neuraldensity.neural.backup.steering import Setting, Steering, first_choice, holds_for, homes
+from neuraldensity.neural.backup.steering import Setting, Steering, first_choice, holds_for, homes, last_choice
 from neuraldensity.neural.backup.trial import Trial
 from neuraldensity.neural.collocation import resample
 from neuraldensity.neural.driver import Driver
@@ -55,9 +55,13 @@ class BackupCourse:
         halt = halting.halt(declared, halting.wary_sides(self.model), trial, self.horizon)
         found = [self._halting(halt, pool, trial)] if halting.is_a_stop(halt) and trial.supply_share(halt) else []
         if (not found or trial.share(found[0]) < SUFFICES) and not declared.own.has_choice:
-            steered = first_choice(self._homes(declared, pool), trial, self.horizon)
-            found += filter(None, [steered and self._steering(*steered, pool, trial)])
-        best = max(found, key=trial.score, default=halt)
+            candidates = self._homes(declared, pool)
+            for choose in (first_choice, last_choice):
+                steered = choose(candidates, trial, self.horizon)
+                found += filter(None, [steered and self._steering(*steered, pool, trial)])
+                if max(map(trial.supply_share, found), default=0) >= (SUFFICES if declared.pushes.size else SERVES):
+                    break
+        best = max(found, key=trial.merit, default=halt)
         if trial.supply_share(best) < SERVES <= trial.supply_share(halt):
             best = halt
         if not found and trial.supply_share(best) < SERVES:
@@ -132,7 +136,7 @@ class BackupCourse:
             return first
         steering.forget_network()
         second = self._with_network(steering, steering.stiff(choice), pool, trial)
-        return max(filter(None, [first, second]), key=trial.score)
+        return max(filter(None, [first, second]), key=trial.merit)
 
     def _with_network(self, steering: Steering, choice: Setting, pool: Tensor, trial: Trial) -> Safeguard | None:
         steering.keep_law(choice)
@@ -149,9 +153,11 @@ class BackupCourse:
             min(float(longest), max(self.horizon, float(usual))), plain.planner.home, tolerance, headroom, needed
         )
         steering.network = self._trained(plain, goal, pool)
-        guided = steering.safeguard(steering.improved(choice, trial, [1.0, 0.5], every=2))
-        if guided is not None and trial.score(guided) > trial.score(plain):
-            return guided
+        untuned, share = steering.safeguard(choice), (judged.verdict == ACCEPTED).mean()
+        if untuned is not None and not trial.share(untuned) < SUFFICES <= share:
+            guided = steering.safeguard(steering.improved(choice, trial, [1.0, 0.5], every=2))
+            if guided is not None and trial.score(guided) > trial.score(plain):
+                return guided
         # The network does not see its tubes, and may lead where they grow. The linear law is then tuned in its place.
         steering.forget_network()
         return steering.safeguard(steering.improved(choice, trial, [1.0, 0.5, 0.5]))

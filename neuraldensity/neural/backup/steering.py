@@ -202,7 +202,12 @@ def first_choice(candidates: list[Home], trial: Trial, horizon: float) -> tuple[
         score, first, option = max(tried, key=lambda found: found[0])
         if score > -math.inf:
             return option, option.best([first, *option.plain(option.holds)], trial, 6)[1]
-    if options and (home := squeezed(candidates[0], hold := options[0].holds[0])):
+    return None
+
+
+def last_choice(candidates: list[Home], trial: Trial, horizon: float) -> tuple[Steering, Setting] | None:
+    """Where no rest set holds, or so barely that few plans can join it."""
+    if candidates and (home := squeezed(candidates[0], hold := holds_for(candidates[0].calm.declared, horizon)[0])):
         option = Steering(home, horizon)
         option.holds = [hold]
         score, choice = option.best(option.plain([hold], MOST_PIECES), trial, 6)

@@ -20,12 +20,19 @@ class Trial:
 
     def __init__(self, scale: np.ndarray, starts: torch.Tensor, supplied: torch.Tensor) -> None:
         self.starts, self._supplied, self.scale = starts.numpy(), supplied, scale
+        self._supply_shares = dict[Safeguard, float]()
 
     def share(self, safeguard: Safeguard) -> float:
         return float((safeguard.judge(self.starts).verdict == ACCEPTED).mean())
 
     def supply_share(self, safeguard: Safeguard) -> float:
-        return float((safeguard.judge(self._supplied).verdict == ACCEPTED).mean())
+        if safeguard not in self._supply_shares:
+            self._supply_shares[safeguard] = float((safeguard.judge(self._supplied).verdict == ACCEPTED).mean())
+        return self._supply_shares[safeguard]
+
+    def merit(self, safeguard: Safeguard) -> float:
+        """Of a finished one. The trial has only the supply's tightest starts, and a plan may fail from others."""
+        return self.score(safeguard) + self.supply_share(safeguard)
 
     def score(self, safeguard: Safeguard, every: int = 1) -> float:
         return float(self.scores(safeguard, every).mean())

@@ -21,7 +21,7 @@ from neuraldensity.models.planner import Planner
 from neuraldensity.models.scenic import SceneModel
 from neuraldensity.neural.backup import halting
 from neuraldensity.neural.backup.course import SUFFICES
-from neuraldensity.neural.backup.steering import first_choice, homes
+from neuraldensity.neural.backup.steering import first_choice, homes, last_choice
 from neuraldensity.neural.backup.trial import TELLING, Trial
 from neuraldensity.neural.journal import Journal
 from neuraldensity.neural.records import Position
@@ -89,7 +89,7 @@ class SceneSolver:
         found = [halting.halt(declared, np.full(declared.size, 0.5), trial, horizon)]
         if trial.share(found[0]) < SUFFICES:
             candidates = homes(declared, scale, Backing(found[0]).lifted(starts), horizon)
-            if steered := first_choice(candidates, trial, horizon):
+            if steered := first_choice(candidates, trial, horizon) or last_choice(candidates, trial, horizon):
                 found += filter(None, [steered[0].safeguard(steered[0].improved(steered[1], trial, [1.0, 0.5], 2))])
         best = max(found, key=trial.score)
         if not (judged := best.judge(starts)).verdict.max() == ACCEPTED:
