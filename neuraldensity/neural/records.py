@@ -105,6 +105,7 @@ class Rounds:
     """Planned rounds that were not needed."""
     refit_margin: bool = False
     """Whether the next round, or this one until its multiplier stage, begins by fitting the margin again."""
+    detours_pay: bool = True
     has_ridges: bool = False
     halvings: int = 0
     """Of the screening period, in the runs that price the policy."""

@@ -191,7 +191,8 @@ class NeuralSolver:
         self._set_standoff()
         if system.has_legacy and system.has_constraints and self.model.networks["policy"].is_zero:
             driver.fit(ImitationStage(self.work), announce=False)
-        driver.fit(ControlStage(self.work))
+        driver.fit(stage := ControlStage(self.work))
+        self.work.rounds.detours_pay = self.team.decide(lambda: stage.detours_pay)
 
     def _disturbance(self) -> None:
         self.driver.announce("disturbance")

@@ -11,6 +11,7 @@ from neuraldensity.neural.collocation import control_pool, edge_pool, jitter, re
 from neuraldensity.neural.rounds import hjb
 from neuraldensity.neural.rounds.guard import Guard
 from neuraldensity.neural.rounds.ridges import states_on_ridges
+from neuraldensity.neural.safety.game import input_distance
 from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.workspace import Workspace
 
@@ -29,6 +30,12 @@ class ControlTuning:
     """Of `control_steps`. Early rounds only find σ's level and the policy's shape; the last ones decide the cost."""
     stress_batch: float = 0.25
     stress_weight: float = 0.43
+    detour_batch: float = 0.25
+    clear_gain: float = 0.05
+    """A detour must save more than this, in asinh V. Less may be the value's error."""
+    paying_share: float = 0.003
+    """If fewer pay, later rounds try none."""
+    imitation: float = 8.0
     value_targets: int = 3
     """The value is fitted at this many states from the first half of each rollout."""
     ridge_share: float = 1 / 8
@@ -72,6 +79,10 @@ class ControlStage(Stage):
         self.tight = tightest(model, self.pool, len(self.pool) // 2) if system.has_constraints else self.pool
         self.guard = self._guard() if system.has_constraints else None
         self.priced = hjb.priced_rollouts(work)
+        # In the first round the value is too rough to say whether a detour paid.
+        takes_detours = work.rounds.detours_pay and work.position.round > 1
+        self.detours = hjb.priced_rollouts(work, takes_detours=True) if takes_detours else None
+        self.straying, self.paid = system.fused(self._straying), list[float]()
         self.stressed = hjb.Rollouts(work, self._ambush, partial(hjb.worst_penalty, model))
         self.final_value, self.value_miss = system.fused(self._final_value), system.fused(self._value_miss)
 
@@ -112,6 +123,12 @@ class ControlStage(Stage):
             losses["ridges"] = CONTROL.ridge_weight * self.ridge_guard.loss(self.draw(self.ridge_guard.owed))
         return losses
 
+    @property
+    def detours_pay(self) -> bool:
+        """Whether they still did in the second half of the stage, if it tried any."""
+        late = self.paid[len(self.paid) // 2 :]
+        return sum(late) > CONTROL.paying_share * len(late) if late else self.work.rounds.detours_pay
+
     def diagnostics(self) -> dict[str, Tensor]:
         return {"hjb_pointwise": self._pointwise(self.pool[self.draw(self.pool)])[0]}
 
@@ -123,7 +140,36 @@ class ControlStage(Stage):
         squashed = (returns / self.model.shape.value_scale).asinh()
         taken = [index * steps // (2 * CONTROL.value_targets) for index in range(CONTROL.value_targets)]
         (miss,) = self.value_miss(states[taken].flatten(0, 1), squashed.detach()[taken].flatten())
-        return miss.mean(), squashed[0].mean()
+        objective = squashed[0].mean()
+        if self.detours is not None:
+            tried = round(CONTROL.detour_batch * self.work.settings.batch_size)
+            objective = objective + self._regret(
+                starts[:tried], squashed[0, :tried].detach(), [cue[:, :tried] for cue in cues]
+            )
+        return miss.mean(), objective
+
+    def _regret(self, starts: Tensor, own: Tensor, cues: list[Tensor]) -> Tensor:
+        """Gradients cannot tell that another route is cheaper, so detours that paid off are imitated."""
+        assert self.detours is not None
+        model, system, steps = self.model, self.system, self.detours.steps
+        with torch.no_grad():
+            push = system.controls.sample_extremes(len(starts), self.device) - system.controls.center.like(starts)
+            push = push / system.controls.radius.like(starts).clamp(min=1e-30)
+            turn = torch.randint(1, max(2, 2 * steps // 3), (len(starts), 1), device=self.device)
+            swerves = torch.arange(steps, device=self.device)[:, None, None] < turn
+            last, states, running = self.detours(starts, *cues, swerves, push.expand(steps, -1, -1))
+            found = hjb.returns(system, running, self.final_value(last)[0], self.detours.step)[0]
+            gain = own - (found / model.shape.value_scale).asinh() - CONTROL.clear_gain
+            (time, run) = torch.where(swerves[..., 0] & (gain > 0))
+        self.paid.append((gain > 0).float().mean().item())
+        if not len(run):
+            return own.new_zeros(())
+        (distance,) = self.straying(states[time, run], push[run])
+        return CONTROL.imitation * (gain[run].clamp(max=1) * distance / turn[run, 0]).sum() / len(starts)
+
+    def _straying(self, state: Tensor, correction: Tensor) -> list[Tensor]:
+        wanted = self.model.corrected(state, correction).detach()
+        return [input_distance(self.system.controls, self.model.policy_of(self.model.view(state)), wanted)]
 
     def _final_value(self, state: Tensor) -> list[Tensor]:
         with hjb.frozen(self.model.networks["value"]):

@@ -51,7 +51,16 @@ Price = Callable[[View, Tensor], Tensor]
 class Rollouts:
     """The closed loop in steps of several control periods."""
 
-    def __init__(self, work: Workspace, disturb: Disturb, price: Price, steps: int | None = None) -> None:
+    def __init__(
+        self,
+        work: Workspace,
+        disturb: Disturb,
+        price: Price,
+        takes_detours: bool = False,
+        steps: int | None = None,
+    ) -> None:
+        """With detours, the last two cues say when to replace the policy's correction, and by what."""
+        self.takes_detours = takes_detours
         self.model, self.disturb, self.price = work.model, disturb, price
         self.steps, self.step, self.substeps = work.plan.pace(steps or work.settings.rollout_steps, work.maturity)
         self._first_rate, self._loop = work.system.fused(self._rate), work.system.loop(self._advance)
@@ -59,7 +68,7 @@ class Rollouts:
     def __call__(self, starts: Tensor, *cues: Tensor, steps: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The last states, and for each step the state at its start and its running cost: (steps, batch, ...)."""
         with torch.no_grad():
-            (rate,) = self._first_rate(starts, *(cue[0] for cue in cues))
+            (rate,) = self._first_rate(starts, *(cue[0] for cue in cues[: len(cues) - 2 * self.takes_detours]))
         steps = steps or self.steps
         trust = torch.arange(steps, 0, -1, device=starts.device).square().float()
         trust = (trust / trust.mean())[:, None, None].expand(-1, len(starts), 1)
@@ -75,6 +84,9 @@ class Rollouts:
         model, system = self.model, self.model.system
         view = model.view(flow.anticipated(system, state, rate, self.step))
         correction, prices = self._correction(view, trust), []
+        if self.takes_detours:
+            *others, swerves, swerve = cues
+            correction, cues = torch.where(swerves, swerve, correction), tuple(others)
 
         def law(now: Tensor) -> Tensor:
             seen = view if self.substeps == 1 else view._replace(state=now)
@@ -126,7 +138,7 @@ class Rollouts:
         ]
 
 
-def priced_rollouts(work: Workspace) -> Rollouts:
+def priced_rollouts(work: Workspace, takes_detours: bool = False) -> Rollouts:
     """Under the disturbance that cost is priced under, whose cues are `ordinary_cues`."""
     model = work.model
 
@@ -135,7 +147,9 @@ def priced_rollouts(work: Workspace) -> Rollouts:
 
     may_creep = model.shape.parts and work.system.saturating  # elsewhere the cure costs a few percent, and buys nothing
     is_strict = may_creep and model.multiplier_floor > 0 and not work.settings.tolerance
-    return Rollouts(work, usual, partial(safety_first if is_strict else running_cost, model), work.plan.priced_steps)
+    return Rollouts(
+        work, usual, partial(safety_first if is_strict else running_cost, model), takes_detours, work.plan.priced_steps
+    )
 
 
 def ordinary_cues(system: System, starts: Tensor, steps: int, step: float) -> list[Tensor]:
