@@ -21,6 +21,8 @@ WIDEST = 0.3
 """In half-widths."""
 LOSSES = np.inf, 0.3, 0.06, 0.012, 0.002
 """The roomiest rest is kept that needs no more clearance than each of these, in clearance scales."""
+SLIGHT = 0.1
+"""Where the pushes take a smaller share and still no rest holds, weights that lessen it further will not help."""
 SHUFFLE = 0.3 * np.array([1, 1, -1, -1, -1, -1, 1, 1])
 """Of one input's room. A wheeled robot that stands still cannot correct a drift to the side; one that rocks can."""
 
@@ -59,8 +61,12 @@ class Home:
         for cycle in self._cycles(hold):
             usual = self._usual_weights(cycle, hold)
             price = partial(self._price, cycle, hold)
-            snug = _descended(price, min(usual, key=price)) if self.weights is None else self.weights
-            if found := self.roomiest([rest for each in (*usual, snug) for rest in self.sized(cycle, hold, each)]):
+            found = [rest for each in usual for rest in self.sized(cycle, hold, each)]
+            if (snug := self.weights) is None:
+                if price(snug := min(usual, key=price)) < SLIGHT and not found:
+                    continue
+                snug = _descended(price, snug)
+            if found := self.roomiest([*found, *self.sized(cycle, hold, snug)]):
                 return Plain(cycle, snug, found)
         return Plain(self.point[None], usual[0], [])
 
