@@ -20,6 +20,7 @@ from neuraldensity.simulation import flow, signals
 from neuraldensity.store.report import Contender
 
 PROGRAMS = st.tuples(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 5))
+LARGE_PROGRAMS = st.tuples(st.integers(0, 10**6), st.integers(8, 20), st.integers(10, 40))
 
 
 def program(seed, size, rows):
@@ -32,7 +33,7 @@ def nearest(target, normals, levels, is_ball=False):
     return points[0], feasible[0]
 
 
-@given(PROGRAMS)
+@given(PROGRAMS | LARGE_PROGRAMS)
 def test_the_qp_agrees_with_quadprog_or_finds_the_safest_input(shape):
     target, normals, levels = program(*shape)
     point, feasible = nearest(target, normals, levels)

@@ -24,6 +24,8 @@ PILOT_ALPHAS, PILOT_RUNS, PILOT_LIFETIMES = (2.5, 5, 10, 25, 100), 11, 4
 """The CBF's look-ahead is chosen on these. With no more starts it stays at one period."""
 WORTHWHILE, HARMFUL = 0.02, 0.1
 """A longer look-ahead must save this share of the cost, and does harm if it adds that share."""
+FEW_CONTROLS = 4
+"""With more, even a problem's own barrier is too dear to run at every α."""
 LIFETIMES = 8
 PLOT_SAMPLES = 400
 CRASH = 0.5
@@ -79,7 +81,8 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
     )
     if system.has_legacy and system.has_constraints:
         has_barrier = defines(model.trained.system.problem, "barrier")
-        entries = _tuned(sweep, system, has_pilot=count > PILOT_RUNS, is_cheap=has_barrier)
+        is_cheap = has_barrier and system.controls.size <= FEW_CONTROLS
+        entries = _tuned(sweep, system, has_pilot=count > PILOT_RUNS, is_cheap=is_cheap)
         result.cbf, result.cbf_sweep = _best(entries), [replace(entry, costs=[], example=None) for entry in entries]
         result.cbf_barrier = "problem's own" if has_barrier else "learned margin"
     return result

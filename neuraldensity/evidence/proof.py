@@ -30,6 +30,8 @@ STARTS, TRIAL_RUNS = 0.2, 0.002
 """For each run of the audit."""
 FEWEST, FEWEST_RUNS, WORK = 100, 4, 4e5
 """Where starts or runs are dear, there are only as many as take that many operations for each run of the audit."""
+TRIAL_WORK = 1e7
+"""The same for the trial, if every period took all that it may. Under attack, those of a large plant nearly do."""
 TRIAL_PERIODS, LONGEST_SETTLING = 600, 100
 
 
@@ -44,7 +46,8 @@ def examine_proof(model: Model, settings: AuditSettings, seed: int) -> Proof:
     with seeded(seed, "proof"):
         affordable = WORK * settings.runs / _work_of_a_start(model, safeguard)
         count = min(count, max(FEWEST, round(affordable)))
-        runs = max(FEWEST_RUNS, round(min(TRIAL_RUNS * settings.runs, affordable / TRIAL_PERIODS)))
+        periods = min(affordable, TRIAL_WORK * settings.runs / (safeguard.planner.work * _work_of_a_flow(safeguard)))
+        runs = max(FEWEST_RUNS, round(min(TRIAL_RUNS * settings.runs, periods / TRIAL_PERIODS)))
         starts = own.supply.sample(count), own.domain.sample(count)
         supply, domain = (_accepted(model, safeguard, states) for states in starts)
         trial = _trial(model, safeguard, starts[0][supply][:runs], settings)
@@ -97,11 +100,14 @@ def _settling(model: Model, safeguard: Safeguard) -> int:
 
 
 def _work_of_a_start(model: Model, safeguard: Safeguard) -> float:
-    checker, sizes = safeguard.checker, safeguard.checker.sizes
     with seeded("work"):
         flows = safeguard.judge(model.system.own.supply.sample(16)).flows.mean()
-    flow = len(checker.declared.code[0]) * (checker.axes + sizes["PUSHES"]) + sizes["GENERATORS"] * checker.axes**2
-    return float(1 + flows) * flow * max(1, _settling(model, safeguard))
+    return float(1 + flows) * _work_of_a_flow(safeguard) * max(1, _settling(model, safeguard))
+
+
+def _work_of_a_flow(safeguard: Safeguard) -> int:
+    checker, sizes = safeguard.checker, safeguard.checker.sizes
+    return len(checker.declared.code[0]) * (checker.axes + sizes["PUSHES"]) + sizes["GENERATORS"] * checker.axes**2
 
 
 def _accepted(model: Model, safeguard: Safeguard, states: Tensor) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from neuraldensity.base.jit import jit
 
 Array = np.ndarray
-Scratch = tuple[Array, Array, Array, Array]
+Scratch = tuple[Array, Array, Array, Array, Array]
 TOLERANCE = 1e-9
 BISECTIONS = 24
 inner = jit(_nrt=False)
@@ -31,28 +31,32 @@ def _assign(target: Array, source: Array, factor: float) -> None:
 
 
 @inner
-def _split(normals: Array, active: Array, row: int, basis: Array, weights: Array) -> None:
-    """Write normal `row` as `weights` times the active normals plus an orthogonal rest, by Gram-Schmidt. The rest is
-    left in `basis`, after a row for each of those."""
-    count = len(active)
-    for index in range(count + 1):
-        _assign(basis[index], normals[active[index] if index < count else row], 1.0)
-        for earlier in range(index):
-            share = _dot(basis[earlier], basis[index]) / _dot(basis[earlier], basis[earlier])
-            for axis in range(basis.shape[1]):
-                basis[index, axis] -= share * basis[earlier, axis]
+def _orthogonalise(normal: Array, index: int, basis: Array, shares: Array) -> None:
+    """Gram-Schmidt: `normal` is row `index` of `basis`, plus that row of `shares` times the rows before it. The
+    diagonal of `shares` keeps the rows' squared lengths."""
+    _assign(basis[index], normal, 1.0)
+    for earlier in range(index):
+        share = shares[index, earlier] = _dot(basis[earlier], basis[index]) / shares[earlier, earlier]
+        for axis in range(basis.shape[1]):
+            basis[index, axis] -= share * basis[earlier, axis]
+    shares[index, index] = _dot(basis[index], basis[index])
+
+
+@inner
+def _split(normal: Array, count: int, basis: Array, shares: Array, weights: Array) -> None:
+    """Write `normal` as `weights` times the `count` active normals plus an orthogonal rest, left in `basis`."""
+    _orthogonalise(normal, count, basis, shares)
     for index in range(count - 1, -1, -1):
-        along = _dot(basis[index], normals[row])
+        weights[index] = shares[count, index]
         for later in range(index + 1, count):
-            along -= weights[later] * _dot(basis[index], normals[active[later]])
-        weights[index] = along / _dot(basis[index], basis[index])
+            weights[index] -= weights[later] * shares[later, index]
 
 
 @inner
 def _onto_polytope(target: Array, normals: Array, levels: Array, point: Array, scratch: Scratch) -> bool:
     """Goldfarb and Idnani's dual active-set method, for unit normals. False if the polytope is empty."""
     size, count = len(point), 0
-    active, prices, weights, basis = scratch
+    active, prices, weights, basis, shares = scratch
     _assign(point, target, 1.0)
     for _ in range(10 * len(levels) + 10):
         row, worst = -1, TOLERANCE
@@ -64,9 +68,8 @@ def _onto_polytope(target: Array, normals: Array, levels: Array, point: Array, s
             return True
         price = 0.0
         while True:
-            _split(normals, active[:count], row, basis, weights)
-            rest = basis[count]
-            room = _dot(rest, rest)
+            _split(normals[row], count, basis, shares, weights)
+            rest, room = basis[count], shares[count, count]
             move = (levels[row] - _dot(normals[row], point)) / room if room > 1e-14 and count < size else np.inf
             leaving = -1
             for index in range(count):
@@ -83,6 +86,8 @@ def _onto_polytope(target: Array, normals: Array, levels: Array, point: Array, s
                 break
             count -= 1
             active[leaving], prices[leaving] = active[count], prices[count]
+            for index in range(leaving, count):
+                _orthogonalise(normals[active[index]], index, basis, shares)
         active[count], prices[count] = row, price
         count += 1
     return False
@@ -135,7 +140,8 @@ def _nearest(
 ) -> None:
     rows, size = normals.shape[1], normals.shape[2]
     faces, bounds, lengths = np.empty((rows + 2 * size, size)), np.empty(rows + 2 * size), np.empty(rows)
-    scratch = np.empty(size + 1, np.int64), np.empty(size + 1), np.empty(size + 1), np.empty((size + 1, size))
+    most = size + 1
+    scratch = np.empty(most, np.int64), np.empty(most), np.empty(most), np.empty((most, size)), np.empty((most, most))
     for side in range(2 * size):
         bounds[rows + side] = -radius[side % size]
         for axis in range(size):
