@@ -14,8 +14,7 @@ from neuraldensity import NeuralSettings
 from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.stress import Stress, screening_period
-from neuraldensity.models.layers import MLP
-from neuraldensity.neural.optimizer import SmallLayerSOAP
+from neuraldensity.neural import optimizer
 from neuraldensity.neural.rounds import hjb
 from neuraldensity.neural.rounds import survey as surveys
 from neuraldensity.neural.rounds.multiplier import MultiplierStage, step_size
@@ -228,15 +227,32 @@ def test_the_remedy_grows_with_the_failure_and_only_a_wrong_turn_calls_for_the_d
         assert wider == 1 and reach > 1, "no stand-off mends a wrong turn"
 
 
-def test_the_optimizer_takes_the_librarys_steps():
+@pytest.mark.parametrize("shape", [(64, 64), (64, 5), (2, 64), (37, 70), (1, 1), (33,)])
+def test_the_compiled_optimizer_takes_the_librarys_steps(shape, monkeypatch):
+    """Each from the same state, since rounding decides between the eigenvectors of a young preconditioner."""
+    compiled, step = [], optimizer._compiled_step
+    monkeypatch.setattr(optimizer, "_compiled_step", lambda *given: compiled.append(step(*given)))
     with seeded("optimizer"):
-        ours, inputs = MLP(3, 3, 3, 2).double(), torch.randn(50, 3).double()
-        ours.layers[-1].weight.data.normal_()
-    theirs = copy.deepcopy(ours)
-    for network, kind in ((ours, SmallLayerSOAP), (theirs, SOAP)):
-        optimizer = kind(network.parameters(), betas=(0.9, 0.99), weight_decay=0, precondition_frequency=4)
-        for _ in range(14):
-            optimizer.zero_grad()
-            (network(inputs) - inputs.sin()).square().mean().backward()
-            optimizer.step()
-    torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), rtol=0, atol=1e-6)
+        weights, gradients = [torch.zeros(shape, requires_grad=True) for _ in range(2)], torch.randn(120, *shape)
+    options = {"lr": 1.0, "betas": (0.9, 0.99), "weight_decay": 0, "precondition_frequency": 4}
+    ours, theirs = optimizer.SmallLayerSOAP(weights[:1], **options), SOAP(weights[1:], **options)
+    for index, gradient in enumerate(gradients):
+        ours.load_state_dict(copy.deepcopy(theirs.state_dict()))
+        for each, weight in zip((ours, theirs), weights, strict=True):
+            weight.data.zero_()
+            weight.grad = gradient.clone()
+            each.step()
+        if index > 110:
+            torch.testing.assert_close(*weights, rtol=1e-3, atol=1e-4)
+            torch.testing.assert_close(*(each.state_dict()["state"] for each in (ours, theirs)), rtol=1e-3, atol=1e-3)
+    assert len(compiled) == len(gradients) - 1 and weights[0].abs().max() > 0.01
+
+
+def test_the_optimizer_learns_where_its_step_cannot_be_compiled():
+    weight = torch.zeros(3, 2, dtype=torch.float64, requires_grad=True)
+    learner = optimizer.SmallLayerSOAP([weight], lr=0.02, weight_decay=0)
+    for _ in range(300):
+        learner.zero_grad()
+        (weight - 1).square().sum().backward()
+        learner.step()
+    assert (weight - 1).abs().max() < 0.1

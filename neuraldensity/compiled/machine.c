@@ -134,10 +134,26 @@ static void add_gradients(const Layer *layer, const float *restrict in, const fl
     for (; k < layer->inputs; k++)
         for (Size lane = 0; lane < TILE; lane++) transposed[lane * stride + k] = in[k * TILE + lane];
     const Matrix errors = {error, TILE, 1};
-    for (k = 0; k < stride; k += TILE)
+    for (k = 0; k + VECTOR < layer->inputs; k += TILE)
         product(2, layer->weight_gradient + k, errors, transposed + k, layer->outputs, TILE, stride, 0, 1);
+    if (k < layer->inputs) product(1, layer->weight_gradient + k, errors, transposed + k, layer->outputs, TILE, stride, 0, 1);
     float *restrict bias_gradient = layer->bias_gradient;
     for (Size i = 0; i < layer->outputs * TILE; i++) bias_gradient[i] += error[i];
+}
+
+/* From the `count` layers of each part of a batch to plain gradients: a weight's and a bias's for each layer that learns. */
+void collect(const Layer *layers, Size parts, Size count, float **gradients) {
+    for (const Layer *layer = layers; layer < layers + count; layer++) {
+        if (!layer->weight_gradient) continue;
+        const Size inputs = layer->inputs, stride = whole_tiles(inputs);
+        float *restrict weight = memset(*gradients++, 0, 4 * layer->outputs * inputs);
+        float *restrict bias = memset(*gradients++, 0, 4 * layer->outputs);
+        for (const Layer *part = layer; part < layers + parts * count; part += count)
+            for (Size row = 0; row < layer->outputs; row++) {
+                for (Size k = 0; k < inputs; k++) weight[row * inputs + k] += part->weight_gradient[row * stride + k];
+                for (Size lane = 0; lane < TILE; lane++) bias[row] += part->bias_gradient[row * TILE + lane];
+            }
+    }
 }
 
 static const int32_t *backward(const Context *context, const Pass *pass, float *frame, Size used, Size rows) {

@@ -30,6 +30,8 @@ WORTH_HALVING = 2e6
 """A loop goes in two halves from this product of its rows, its steps and its program's length."""
 PATIENCE = 0.02
 """The seconds for which the helper waits for another half."""
+LINE = 64
+"""The bytes of a cache line."""
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int, ctypes.POINTER(ctypes.c_float), *[ctypes.c_int64] * 2)
 
 
@@ -45,7 +47,10 @@ def library() -> ctypes.CDLL | None:
     pointer, size = ctypes.c_void_p, ctypes.c_int64
     loaded.run.argtypes = [pointer, pointer, pointer, _CALLBACK, pointer, size, pointer, *[size] * 5]
     loaded.run_both.argtypes, loaded.help.argtypes = [pointer, pointer], [pointer, ctypes.c_double]
-    loaded.run.restype = loaded.run_both.restype = loaded.help.restype = None
+    loaded.soap.argtypes = [pointer, size, *[ctypes.c_float] * 4, pointer, size]
+    loaded.collect.argtypes = [pointer, size, size, pointer]
+    for function in (loaded.run, loaded.run_both, loaded.help, loaded.soap, loaded.collect):
+        function.restype = None
     return loaded
 
 
@@ -55,7 +60,7 @@ def _source() -> str:
         operands = len(set(re.findall(r"\b[abc]\b", expression)))
         cases.append(f"ELEMENTWISE({name.upper()}, {operands}, {int(name in CALLS)}, {expression})")
     heading = f"enum {{ {', '.join(OPCODES).upper()} }};\n#define PRIMITIVES {' '.join(cases)}\n"
-    files = "vectors.c", "machine.c", "helper.c"
+    files = "vectors.c", "machine.c", "helper.c", "soap.c"
     return heading + "".join(Path(__file__).with_name(name).read_text() for name in files)
 
 
@@ -64,21 +69,28 @@ def buffer(tensor: Tensor, every: int = 1) -> list[int]:
     return [tensor.data_ptr(), *(0, *tensor.stride())[-3:], every]
 
 
+def aligned(*shape: int) -> np.ndarray:
+    """Zeros that begin on a cache line, since a vector that straddles two costs twice. Unlike torch, NumPy asks for
+    huge pages."""
+    whole = np.zeros(math.prod(shape) + LINE // 4, np.float32)
+    return whole[-whole.ctypes.data % LINE // 4 :][: math.prod(shape)].reshape(shape)
+
+
 class Machine:
     def __init__(self, program: Program) -> None:
         loaded = library()
         assert loaded is not None
-        self.program, self._run, self._tile = program, loaded.run, loaded.tile()
+        self.program, self._run, self._collect, self._tile = program, loaded.run, loaded.collect, loaded.tile()
         layers = program.tables.layers
         self._learning = [layer for layer in layers if layer in program.tables.learning]
         self.parameters = [parameter for layer in self._learning for parameter in (layer.weight, layer.bias)]
         self._widest = self._padded(max((max(layer.weight.shape) for layer in layers), default=0))
-        self._spare_tapes = list[Tensor]()
+        self._spare_tapes, self._sums = list[Tensor](), self._places_of_sums()
         self._callback, self._failures = _CALLBACK(self._call), list[BaseException]()
 
     def run(self, buffers: Sequence[list[int]], rows: int, steps: int) -> None:
         """The forward pass. Rows do not affect each other, so the number of threads does not change the result."""
-        half_tile, layers = self._tile // 2, self._layers({})
+        half_tile, layers = self._tile // 2, self._layers()
         even = half_tile * math.ceil(rows / half_tile / available_threads()) if steps >= LONG else SHARE
         share = rows if self.program.mixes_rows else min(SHARE, even)
 
@@ -103,7 +115,7 @@ class Machine:
 
     def prepared(self, buffers: Sequence[list[int]]) -> Callable[[], None]:
         """One step of one row, with all that `run` works out at each call done now. The networks must stay in place."""
-        table, layers = np.array(buffers, np.int64), self._layers({})
+        table, layers = np.array(buffers, np.int64), self._layers()
         frame, scratch = (torch.zeros(size * self._tile) for size in (self.program.registers, 3 * self._widest))
         tables = self.program.forward.ctypes.data, table.ctypes.data, layers.ctypes.data
         given = *tables, self._callback, frame.data_ptr(), 0, scratch.data_ptr(), self._widest, 0, 1, 1, 0
@@ -118,31 +130,35 @@ class Machine:
 
     def record(self, buffers: Sequence[list[int]], rows: int, steps: int) -> list[Tensor]:
         """The forward pass, keeping what `unwind` needs."""
-        parts, layers = self._halves(rows, steps), self._layers({})
+        parts, layers = self._halves(rows, steps), self._layers()
         tapes, self._spare_tapes = self._spare_tapes, []  # fresh memory would cost a fault for every page
         sizes = [steps * self._frame(len(part)) for part in parts]
         if len(tapes) != len(parts) or any(len(tape) < size for tape, size in zip(tapes, sizes, strict=True)):
-            tapes = [torch.empty(size, dtype=torch.float32) for size in sizes]
+            tapes = [torch.from_numpy(aligned(size)) for size in sizes]
         self._in_parts(self.program.forward, buffers, [layers] * len(parts), tapes, parts, steps)
         return tapes
 
     def unwind(self, tapes: list[Tensor], buffers: Sequence[list[int]], rows: int, steps: int) -> list[Tensor]:
         """The backward pass. It uses `tapes` up, and gives the gradients of `parameters`."""
-        sums = {
-            layer: [
-                tapes[0].new_zeros(len(tapes), layer.out_features, size)
-                for size in (self._padded(layer.in_features), self._tile)
-            ]
-            for layer in self._learning
-        }
-        tables = [self._layers({layer: [own[at] for own in sums[layer]] for layer in sums}) for at in range(len(tapes))]
-        self._in_parts(self.program.backward, buffers, tables, tapes, self._halves(rows, steps), steps)
+        (places, size), tables = self._sums, np.stack([self._layers()] * len(tapes))
+        sums = aligned(len(tapes), size)
+        for table, own in zip(tables, sums, strict=True):
+            table[:, -2:] = np.where(places < 0, 0, own.ctypes.data + own.itemsize * places)
+        self._in_parts(self.program.backward, buffers, list(tables), tapes, self._halves(rows, steps), steps)
         self._spare_tapes = tapes
-        return [
-            gradient
-            for layer, (weight, bias) in sums.items()
-            for gradient in (weight[..., : layer.in_features].sum(0), bias.sum((0, 2)))
-        ]
+        gradients = [torch.empty_like(parameter) for parameter in self.parameters]
+        addresses = np.array([gradient.data_ptr() for gradient in gradients], np.int64)
+        self._collect(tables.ctypes.data, *tables.shape[:2], addresses.ctypes.data)
+        return gradients
+
+    def _places_of_sums(self) -> tuple[np.ndarray, int]:
+        """Where each layer adds up the gradients of its weight and its bias, or -1; and the length of all those."""
+        places, size = np.full((len(self.program.tables.layers), 2), -1, np.int64), 0
+        for place, layer in zip(places, self.program.tables.layers, strict=True):
+            if layer in self._learning:
+                place[:] = size, size + layer.out_features * self._padded(layer.in_features)
+                size = int(place[1]) + layer.out_features * self._tile
+        return places, size
 
     def _in_parts(
         self,
@@ -160,7 +176,7 @@ class Machine:
         if len(parts) == 1:
             self._execute(code, buffers, layers[0], frames[0], *spans[0])
             return
-        table, scratch = np.array(buffers, np.int64), np.zeros((2, 3 * self._widest * self._tile), np.float32)
+        table, scratch = np.array(buffers, np.int64), aligned(2, 3 * self._widest * self._tile)
         shared = code.ctypes.data, table.ctypes.data
         jobs = [
             (*shared, own.ctypes.data, frame.data_ptr(), stride, spare.ctypes.data, self._widest, *span, False)
@@ -180,13 +196,12 @@ class Machine:
     def _padded(self, count: int) -> int:
         return -(-count // self._tile) * self._tile
 
-    def _layers(self, sums: dict[torch.nn.Linear, list[Tensor]]) -> np.ndarray:
+    def _layers(self) -> np.ndarray:
         """Addresses are read at every call, since moving or loading a network may change them."""
         table: list[int] = []
         for layer in self.program.tables.layers:
-            table += layer.in_features, layer.out_features, *map(Tensor.data_ptr, weight_and_bias(layer))
-            table += map(Tensor.data_ptr, sums[layer]) if layer in sums else (0, 0)
-        return np.array(table, np.int64)
+            table += layer.in_features, layer.out_features, *map(Tensor.data_ptr, weight_and_bias(layer)), 0, 0
+        return np.array(table, np.int64).reshape(-1, 6)
 
     def _execute(
         self,

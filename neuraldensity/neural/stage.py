@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, ClassVar, NamedTuple
+from functools import reduce
+from typing import ClassVar, NamedTuple, cast
 
 import torch
 from lightning import LightningModule
@@ -40,6 +41,7 @@ class Fit(LightningModule):
         self, networks: Iterable[nn.Module], position: Position, steps: int, rates: Rates, rate: float
     ) -> None:
         super().__init__()
+        self.automatic_optimization = False
         self.position, self.steps, self.rates, self.rate, self.monitor = position, steps, rates, rate, Monitor()
         # Only these are registered, so DDP expects gradients for nothing else.
         self.trained = nn.ModuleList(networks)
@@ -55,24 +57,43 @@ class Fit(LightningModule):
     def settle(self, device: torch.device) -> None:
         """Lightning ends a fit by moving its module to the CPU."""
 
-    def training_step(self, batch: Any, index: int) -> Tensor:
+    @property
+    def batches(self) -> list[range]:
+        """The steps of each of Lightning's batches. Its loop takes as long as a small step, so they are many."""
+        return [range(first, min(first + LOG_EVERY, self.steps)) for first in range(0, self.steps, LOG_EVERY)]
+
+    def training_step(self, batch: int, index: int) -> None:
+        optimizer = cast(torch.optim.Optimizer, self.optimizers(use_pl_optimizer=False))
+        weights = [list(network.parameters()) for network in self.trained]
+        for step in self.batches[batch]:
+            total = self._loss(is_logged=step % LOG_EVERY == 0 or step == self.steps - 1)
+            if not math.isfinite(total.item()):  # the ranks share only gradients, and must all stop together
+                total = total + math.nan * weights[0][0].sum()
+            optimizer.zero_grad()
+            self.manual_backward(total)
+            if not all(math.isfinite(_clipped(own)) for own in weights):
+                raise Diverged(self.title)
+            for group in optimizer.param_groups:
+                group["lr"] = self.rate * self.rates.at(step / self.steps) * min(1, (step + 1) / WARM_UP)
+            optimizer.step()
+
+    def _loss(self, is_logged: bool) -> Tensor:
         losses = self.losses()
         self.position.step += 1
         self.monitor.advance()
-        if index % LOG_EVERY == 0 or index == self.steps - 1:
+        if is_logged:
             figures = {f"{self.title}/{name}": value.item() for name, value in (losses | self.diagnostics()).items()}
             self.monitor.scalars(figures, self.position.step)
-        total = torch.stack(list(losses.values())).sum()
-        # A NaN loss must reach the gradients: they are what all ranks share, so all of them stop together.
-        return total + 0 * total.detach() * next(self.trained.parameters()).sum()
+        return reduce(torch.add, losses.values())
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        for network in self.trained:
-            if not nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True).isfinite():
-                raise Diverged(self.title)
-        rate = self.rates.at(self.global_step / self.steps) * min(1, (self.global_step + 1) / WARM_UP)
-        for group in optimizer.param_groups:
-            group["lr"] = rate * self.rate
+
+def _clipped(weights: list[nn.Parameter]) -> float:
+    """Shortens their gradient to a length of 1, and gives the length that it had. Torch's own takes thrice the time."""
+    gradients = [weight.grad for weight in weights if weight.grad is not None]
+    length = torch.linalg.vector_norm(torch.cat([part.ravel() for part in gradients])).item() if gradients else 0
+    for part in gradients * (length > 1):
+        part.div_(length)
+    return length
 
 
 class Stage(Fit):

@@ -65,13 +65,13 @@ class Team:
                 trainer = Trainer(
                     **self._placement,
                     plugins=self._plugins(),
-                    max_steps=stage.steps,
+                    max_epochs=1,
                     barebones=True,
                     use_distributed_sampler=False,
                 )
                 # Its own answer to SIGTERM waits for the other ranks, which may be waiting for this one.
                 trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
-                trainer.fit(stage, train_dataloaders=range(stage.steps))
+                trainer.fit(stage, train_dataloaders=range(len(stage.batches)))
         except SystemExit as stop:  # Lightning's answer to Ctrl-C
             raise KeyboardInterrupt from stop
         finally:
