@@ -16,6 +16,8 @@ import torch
 from neuraldensity.compiled.machine import available_threads
 
 Result = TypeVar("Result")
+COURTESY = 7
+"""The copy's niceness. What the original does meanwhile is mostly serial, so it must not wait for a core."""
 
 
 def can_fork() -> bool:
@@ -63,6 +65,7 @@ def _serve(compute: Callable[[], object], answering: int, listening: int) -> NoR
         os._exit(1)
 
     try:
+        os.nice(COURTESY)
         sys.stdout = sys.stderr = io.StringIO()  # another thread may have held the display's lock
         threading.Thread(target=end_with_the_parent, daemon=True).start()
         with warnings.catch_warnings(record=True) as said:

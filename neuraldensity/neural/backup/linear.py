@@ -30,8 +30,14 @@ class Calm:
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
         """(..., states, axes)."""
-        ahead, behind = (self.rates(points[..., None, :] + side * NUDGE * np.diag(self.radius)) for side in (1, -1))
-        return (ahead - behind).swapaxes(-1, -2) / (2 * NUDGE * self.radius)
+        return self._slopes_and_rates(points)[0]
+
+    def _slopes_and_rates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In one call of the dynamics, whose time hardly depends on its rows."""
+        nudges, axes = NUDGE * np.diag(self.radius), len(self.radius)
+        rates = self.rates(points[..., None, :] + np.concatenate([nudges, -nudges, 0 * nudges[:1]]))
+        change = rates[..., :axes, :] - rates[..., axes:-1, :]
+        return change.swapaxes(-1, -2) / (2 * NUDGE * self.radius), rates[..., -1, :]
 
     def after(self, point: np.ndarray, time: float, parts: int = 8) -> np.ndarray:
         def rate(row: torch.Tensor) -> torch.Tensor:
@@ -47,10 +53,9 @@ class Calm:
         moves = self.radius * np.r_[np.ones(self.size), np.full(len(self.radius) - self.size, 0.3)]
         widths, period = self.radius[: self.size], self.declared.own.period
         for _ in range(turns):
-            slopes, rates = self.slopes(points) * moves / widths[:, None], self.rates(points) / widths
-            step = (np.linalg.pinv(np.nan_to_num(slopes, posinf=0, neginf=0), 1e-7) @ np.nan_to_num(rates)[..., None])[
-                ..., 0
-            ]
+            slopes, rates = self._slopes_and_rates(points)
+            inverse = np.linalg.pinv(np.nan_to_num(slopes * moves / widths[:, None], posinf=0, neginf=0), 1e-7)
+            step = (inverse @ np.nan_to_num(rates / widths)[..., None])[..., 0]
             points = points - moves * step / np.maximum(1, 2 * abs(step).max(-1, keepdims=True))
         is_still = (abs(self.rates(points)) * period < 1e-6 * widths).all(-1)
         return points[is_still]
