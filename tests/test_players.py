@@ -109,6 +109,14 @@ def test_runs_that_part_in_the_open_are_not_kept_from_the_edge():
         assert len(states_on_ridges(work)), "they do part"
 
 
+@pytest.mark.parametrize(("steepness", "is_taught"), [(10, True), (40, False)])
+def test_a_policy_that_already_passes_on_either_side_is_left_to_its_own_way(steepness, is_taught):
+    """At a steepness of 40, only starts within 1e-13 of the axis meet the rock."""
+    work = NeuralSolver(System(Rock(steepness)), nd.NeuralSettings(width=4, rollout_step=0.05), 0).work
+    with seeded("ridge"):
+        assert bool(len(states_on_ridges(work))) == is_taught
+
+
 def test_ridges_are_taught_by_imitation_and_never_rolled_out():
     def stage(steepness):
         work = NeuralSolver(
@@ -121,7 +129,7 @@ def test_ridges_are_taught_by_imitation_and_never_rolled_out():
     def share_on_axis(states):
         return (states[:, 1].abs() < 0.04).float().mean()
 
-    parting, straight = stage(25), stage(0)
+    parting, straight = stage(10), stage(0)
     assert share_on_axis(parting.ridge_guard.view.state) > 0.5 and share_on_axis(parting.pool) < 0.06
     assert "ridges" in parting.losses() and "ridges" not in straight.losses()
 

@@ -33,7 +33,7 @@ class RidgeTuning:
     """Runs that get so far apart, however close their starts, took different routes."""
     together: float = 0.04
     hollow: float = 0.02
-    """In clearance scales."""
+    """In clearance scales. A smaller loss of spare between two runs, or of clearance on one, says nothing."""
 
 
 RIDGES = RidgeTuning()
@@ -41,14 +41,21 @@ RIDGES = RidgeTuning()
 
 @torch.no_grad()
 def states_on_ridges(work: Workspace) -> Tensor:
-    """Those of runs that are about to part. There are none until some have parted around danger: a policy that merely
-    switches makes runs part too, and to keep those from the edge would be dear and needless."""
+    """Those of runs that are about to part. There are none until some have parted around danger, and one has gone into
+    it. A policy that merely switches makes runs part too. And one that already passes on either side would be torn
+    between its own way and the backup's."""
     found = []
     for _, left, right in _parting_runs(work, min(work.plan.rollout_step, work.plan.screening_period), RIDGES.depths):
         together = _distance(work, left, right).cummax(0).values < RIDGES.together
         found += [side[together & side.isfinite().all(-1)] for side in (left, right)]
-        work.rounds.has_ridges |= _encloses_danger(work, left, right)
+        work.rounds.has_ridges |= _crashes(work, torch.cat([left, right])) and _encloses_danger(work, left, right)
     return torch.cat(found)[: None if work.rounds.has_ridges else 0]
+
+
+def _crashes(work: Workspace, paths: Tensor) -> bool:
+    """Whether a run does more than graze danger, as any may while σ is low."""
+    clearance = work.system.clearance(paths.flatten(0, 1))
+    return bool((clearance < -RIDGES.hollow * work.model.clearance_scale.like(clearance)).any())
 
 
 def _encloses_danger(work: Workspace, left: Tensor, right: Tensor) -> bool:
