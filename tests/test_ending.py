@@ -4,30 +4,87 @@ from dataclasses import replace
 
 import pytest
 import torch
-from problems import QUICK_AUDIT, SMALL, Decay, Wall
+from problems import QUICK_AUDIT, SMALL, TINY, Decay, Wall
 
 import neuraldensity as nd
+from neuraldensity.base.monitor import Monitor
+from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import System
+from neuraldensity.models.networks import NeuralModel
 from neuraldensity.neural import estimate
 from neuraldensity.neural.budget import Budget
+from neuraldensity.neural.rounds.judge import DEAD_ZONES, Judge
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.run import audits
 from neuraldensity.simulation import flow, signals
 
 
 def test_a_failed_audit_goes_back_into_training_and_a_fresh_one_judges(tmp_path, monkeypatch, seed):
-    holds = NeuralSolver._holds
+    holds = Judge._holds
 
-    def blind_at_first(solver, found):
-        return holds(solver, found) or not solver.work.rounds.failed_audits
+    def blind_at_first(judge, found):
+        return holds(judge, found) or not judge.work.rounds.failed_audits
 
-    monkeypatch.setattr(NeuralSolver, "_holds", blind_at_first)
+    monkeypatch.setattr(Judge, "_holds", blind_at_first)
     found = nd.solve(Wall(), SMALL, directory=tmp_path, audit=QUICK_AUDIT, seed=seed, quiet=True)
     (failed,), last = found.report["failed_audits"], found.report["audit"]
     assert failed["unsafe_runs"] > 0 == last["unsafe_runs"] and found.status == "safe"
     assert len(found.report["history"]) > 1 and "earlier audits" in str(found)
     assert last["violation_bound"] == pytest.approx(1 - (0.07 * (1 - last["confidence"])) ** (1 / last["runs"]))
     assert sum(audits.SHARES) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("multiplier_step", "status"), [(0.1, "safe"), (0.0, "unsafe")])
+def test_an_earlier_round_is_returned_if_the_later_ones_do_harm(tmp_path, monkeypatch, seed, multiplier_step, status):
+    control, kept = NeuralSolver._control, []
+
+    def spoiled_at_the_end(solver):
+        if solver.work.rounds_left > 0:
+            control(solver)
+        else:
+            kept.append(solver.work.rounds.best)
+            solver.model.networks["policy"].reset_output()
+
+    monkeypatch.setattr(NeuralSolver, "_control", spoiled_at_the_end)
+    settings = replace(SMALL, rounds=4, extra_rounds=0, multiplier_step=multiplier_step)
+    found = nd.solve(Wall(), settings, directory=tmp_path, audit=QUICK_AUDIT, seed=seed, quiet=True)
+    assert found.status == status
+    if status == "safe":
+        assert found.report["history"][-1]["reference_cost"] == pytest.approx(kept[-1]["cost"], rel=0.03)
+
+
+class Leak(nd.Problem):
+    """The level settles at the inflow plus the input, and the legacy input is 0."""
+
+    states, controls, supply = (nd.State("level", "", -0.01, 0.01),), nd.Box(-1, 1), nd.Box(-0.006, -0.004)
+    discount, period = 1.0, 0.1
+
+    def __init__(self, inflow):
+        self.inflow = inflow
+
+    def dynamics(self, state, control, disturbance):
+        return self.inflow + control - state
+
+    def clearance(self, state):
+        return -state[:, 0]
+
+    def legacy(self, state):
+        return 0 * state
+
+
+@pytest.mark.parametrize(
+    ("inflow", "push", "width", "sent"),
+    [(-0.005, -0.003, DEAD_ZONES[0], 0), (0.001, -0.003, DEAD_ZONES[1], -0.008 / 3), (0.0002, -0.0008, 0, -0.0008)],
+)
+def test_corrections_are_dropped_only_as_far_as_safety_does_not_need_them(inflow, push, width, sent):
+    work = NeuralSolver(System(Leak(inflow)), replace(TINY, extra_rounds=1), seed=0).work
+    work.position.round = 1
+    work.model.networks["policy"].layers[-1].bias.fill_(push)
+    with seeded("dead zone"):
+        Judge(work, None, Monitor()).judgement().enact(work)
+    stored = NeuralModel.restore(work.system, work.model.contents())
+    assert work.rounds.stopped and stored.shape.dead_zone == width
+    assert stored.policy(torch.zeros(1, 1)).item() == pytest.approx(sent, rel=1e-4, abs=0)
 
 
 def test_a_budget_that_is_spent_ends_the_rounds_and_the_result_is_still_audited(tmp_path, monkeypatch, seed):

@@ -18,7 +18,7 @@ from neuraldensity.control.restoring import open_model
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.audit import audit, violation_bound
 from neuraldensity.evidence.falsifier import Counterexample, Falsifier
-from neuraldensity.neural.rounds.survey import survey
+from neuraldensity.neural.rounds.judge import Judge
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.run.evaluate import FinishedRun
 from neuraldensity.run.validate import validate
@@ -73,8 +73,8 @@ def test_a_counterexample_fails_the_stopping_test_and_becomes_collocation_points
     solver.restore(open_model(contents, Wall()), contents["training"])
     path = torch.tensor([[0.0, 1.0], [0.5, 1.2], [1.1, 1.0]])
     with seeded("survey"):
-        found = survey(solver.work, thorough=True, falsify=lambda model: path)
-    assert not solver._holds(found) and torch.equal(found.points["counterexamples"], path)
+        found = Judge(solver.work, lambda model: path, Monitor())._test()
+    assert not found.holds and torch.equal(found.survey.points["counterexamples"], path)
 
 
 def test_validation_passes_a_trained_run_and_fails_an_untrained_one(wall, tmp_path):

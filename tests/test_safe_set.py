@@ -16,6 +16,7 @@ from neuraldensity.control.restoring import open_model
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.safe_set import attack_filter, audit_safe_set
 from neuraldensity.neural.journal import Journal
+from neuraldensity.neural.rounds import judge
 from neuraldensity.neural.rounds.population import policy_runs
 from neuraldensity.neural.rounds.survey import Survey
 from neuraldensity.neural.safety.breaches import ATTACK, find_breaches
@@ -174,10 +175,10 @@ def test_a_policy_that_the_filtered_legacy_controller_beats_is_not_returned(wall
 def test_a_filter_that_only_looked_cheaper_is_spared_its_slow_stress_test(wall, seed, monkeypatch):
     solver, tested = NeuralSolver(System(Wall()), SMALL, seed), []
     solver.restore(opened(wall), store.read(wall.directory / "checkpoint.pt")["training"])
-    verdict = Survey(solver.work.rounds.points, wall.report["history"][-1]), True
-    monkeypatch.setattr(solver, "_stopping_test", lambda: tested.append(solver.model.policy.searches) or verdict)
-    monkeypatch.setattr("neuraldensity.neural.solver.filter_promises_more", lambda *_, **__: True)
-    assert solver._judge() == (*verdict, False) and tested == [False]
+    verdict = judge.Judgement(Survey(solver.work.rounds.points, wall.report["history"][-1]), True)
+    monkeypatch.setattr(judge.Judge, "_test", lambda _: tested.append(solver.model.policy.searches) or verdict)
+    monkeypatch.setattr(judge, "filter_promises_more", lambda *_, **__: True)
+    assert judge.Judge(solver.work, None, Monitor()).judgement() is verdict and tested == [False]
 
 
 def test_the_filtered_legacy_controller_keeps_the_edge_when_it_is_screened_in_long_steps(wall):

@@ -1,6 +1,7 @@
 """What most tests do without, because it takes longer than their training and they do not look at it."""
 
 from neuraldensity.neural import solver
+from neuraldensity.neural.rounds import judge
 from neuraldensity.report import page as report
 from neuraldensity.run import head_start
 from neuraldensity.run.checkup import Checkup
@@ -10,7 +11,7 @@ EXTRAS = {
     "tolerance": (Checkup, "measure_tolerance"),
     "proof": (solver.NeuralSolver, "_prepare_proof"),
     "head start": (head_start, "can_fork"),  # what a test patches would count its calls in another process
-    "rival": (solver, "filter_promises_more"),  # so the network itself has to be safe
+    "rival": (judge, "filter_promises_more"),  # so the network itself has to be safe
 }
 ORIGINALS = {name: getattr(*place) for name, place in EXTRAS.items()}
 

@@ -1,6 +1,6 @@
 """The neural solver's model: every learned function, in the problem's own units."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -44,6 +44,8 @@ class Shape:
     largest_log_ratio: float | None = None
     """Of the density to its mixture."""
     parts: Parts | None = None
+    dead_zone: float = 0.0
+    """The finished policy drops smaller corrections, in half-widths of the control set."""
 
 
 class View(NamedTuple):
@@ -116,6 +118,9 @@ class NeuralModel(Model):
         self.module.to(device)
         self.standoff = self.standoff.to(device)
 
+    def set_dead_zone(self, width: float) -> None:
+        self.shape = replace(self.shape, dead_zone=width)
+
     def encode(self, state: Tensor) -> Tensor:
         """Hostile commands leave the domain, so what lies beyond an open axis is seen too, ever more coarsely."""
         exact = torch.addcmul(self._offset.like(state), state, self._gain.like(state))
@@ -179,7 +184,10 @@ class NeuralModel(Model):
         return self.system.clearance(state) - lost * self.clearance_scale.like(state)
 
     def solved_control(self, state: Tensor) -> Tensor:
-        control = self.policy_of(view := self.view(state))
+        correction = self.correction_of(view := self.view(state))
+        if floor := self.shape.dead_zone**2:  # continuous, and large corrections stay nearly whole
+            correction = correction * ((correction.square() - floor).relu() / correction.square().clamp(min=floor))
+        control = self.corrected(state, correction)
         if self._may_jump:
             is_lost = least(view.spare + self.standoff) < 0
             if torch.is_grad_enabled():

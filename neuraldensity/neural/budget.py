@@ -1,9 +1,8 @@
-"""A limit on a run's time. When it is near, the best round so far is taken to the end."""
+"""A limit on a run's time. When it is near, the rounds end."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from neuraldensity.models.networks import weights_of
 from neuraldensity.neural.workspace import Workspace
 
 ENDING = 5.0
@@ -24,26 +23,7 @@ class Budget:
         return sum(stage["seconds"] for stage in stages) + (1.5 + ENDING) * min(rounds, default=0) > self._seconds
 
 
-def keep_if_best(work: Workspace) -> None:
-    last, model = work.rounds.history[-1], work.model
-    held = not (last["unsafe_runs"] or last["close_calls"] or last.get("falsified"))
-    if work.settings.time_budget and held and last["reference_cost"] < work.rounds.best.get("cost", float("inf")):
-        work.rounds.best = {
-            "cost": last["reference_cost"],
-            "weights": weights_of(model.module),
-            "standoff": model.standoff.cpu(),
-        }
-
-
 def wind_up(work: Workspace) -> None:
     """Makes this round the last."""
     work.rounds.is_out_of_time = True
     work.rounds.rounds_skipped += max(0, work.rounds_left)
-
-
-def go_back_to_best(work: Workspace) -> bool:
-    """Whether there was such a round."""
-    if best := work.rounds.best:
-        work.model.module.load_state_dict(best["weights"])
-        work.model.standoff = best["standoff"].to(work.device)
-    return bool(best)

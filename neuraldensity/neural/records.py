@@ -120,7 +120,7 @@ class Rounds:
     """Each sent training back to its rounds."""
     is_out_of_time: bool = False
     best: dict[str, Any] = field(default_factory=dict)
-    """Under a time budget: the model of the cheapest round whose stress runs all held, and that cost."""
+    """The model of the cheapest round whose stress runs all held, and that cost."""
     history: list[Round] = field(default_factory=list)
     points: Points = field(default_factory=dict)  # type: ignore[assignment]
 

@@ -17,18 +17,20 @@ from neuraldensity.definition.system import System
 from neuraldensity.models.model import Model, Solved
 from neuraldensity.models.networks import NeuralModel, Shape
 from neuraldensity.neural.backup.course import BackupCourse
-from neuraldensity.neural.budget import Budget, go_back_to_best, keep_if_best, wind_up
+from neuraldensity.neural.budget import Budget, wind_up
 from neuraldensity.neural.driver import Driver
 from neuraldensity.neural.journal import Journal
 from neuraldensity.neural.plan import make_plan
 from neuraldensity.neural.records import Round
+from neuraldensity.neural.rounds.best import keep_if_best
 from neuraldensity.neural.rounds.control import ControlStage
 from neuraldensity.neural.rounds.density import DensityStage
 from neuraldensity.neural.rounds.disturbance import DisturbanceStage
-from neuraldensity.neural.rounds.imitation import ImitationStage, filter_promises_more, is_cheaper
+from neuraldensity.neural.rounds.imitation import ImitationStage
+from neuraldensity.neural.rounds.judge import Judge
 from neuraldensity.neural.rounds.multiplier import MultiplierStage, pressure, raise_floor, step_size
-from neuraldensity.neural.rounds.population import halvings_needed, reference_cost
-from neuraldensity.neural.rounds.survey import Falsify, Survey, depth_of, lead_up, survey
+from neuraldensity.neural.rounds.population import halvings_needed
+from neuraldensity.neural.rounds.survey import Falsify, depth_of, lead_up
 from neuraldensity.neural.rounds.tail import Tail, find_tail
 from neuraldensity.neural.rounds.value import ValueStage
 from neuraldensity.neural.safety.margin import is_too_coarse
@@ -138,9 +140,8 @@ class NeuralSolver:
 
     @property
     def may_learn_from_audits(self) -> bool:
-        settings = self.work.settings
-        is_meant_to_hold = settings.multiplier_step > 0 and not settings.tolerance
-        return is_meant_to_hold and settings.extra_rounds > 0 and not self.work.system.is_filter_only
+        work = self.work
+        return work.is_meant_to_hold and work.settings.extra_rounds > 0 and not work.system.is_filter_only
 
     @torch.no_grad()
     def reopen(self, audit: dict[str, Any], failed: torch.Tensor) -> None:
@@ -150,6 +151,7 @@ class NeuralSolver:
         rounds.failed_audits.append(audit)
         rounds.history[-1]["depth"] = depth_of(self.model, path)
         rounds.history[-1]["falsified"], rounds.stopped, rounds.finished = 1.0, False, False
+        self.model.set_dead_zone(0.0)
         self.model.policy = Solved(self.model)
 
     def _rounds(self, journal: Journal, safe_set: SafeSet) -> None:
@@ -204,12 +206,9 @@ class NeuralSolver:
         driver, work = self.driver, self.work
         driver.announce("survey" if work.rounds_left > 0 else "stopping test")
         work.rounds.halvings = driver.decide("halvings", lambda: halvings_needed(work))
-        found, work.rounds.stopped, filter_won = driver.decide("survey", self._judge)
-        work.rounds.points, work.rounds.finished = found.points, work.rounds.stopped or work.is_out_of_rounds
-        self.model.policy = FilteredLegacy(self.model) if filter_won else Solved(self.model)
-        if filter_won:  # it keeps the margin by itself, at no price
-            self.model.multiplier_floor = 0.0
-            self.model.networks["multiplier"].reset_output()
+        judgement = driver.decide("survey", Judge(work, self.falsify, self.monitor).judgement)
+        judgement.enact(work)
+        found = judgement.survey
         if work.rounds.finished:
             self.on_final_policy()
         settles_value = work.rounds.finished and work.position.round and work.settings.hjb_residual == "integrated"
@@ -239,39 +238,6 @@ class NeuralSolver:
         driver.announce("value")
         driver.fit(ValueStage(work, tail := driver.decide("tail", lambda: find_tail(work))))
         return tail
-
-    def _judge(self) -> tuple[Survey, bool, bool]:
-        """The survey, whether the stopping test held, and whether the filtered legacy controller won the last one."""
-        work, (found, holds) = self.work, self._stopping_test()
-        if work.rounds.is_out_of_time and not holds and go_back_to_best(work):
-            found, holds = self._stopping_test()
-        is_last = work.position.round > 0 and (holds or work.is_out_of_rounds)
-        # A run without a multiplier, or with a tolerance, is meant to keep its violations.
-        may_yield = work.settings.multiplier_step > 0 and not (work.settings.tolerance or work.rounds.is_out_of_time)
-        if not (is_last and may_yield and filter_promises_more(work, is_safe=not found.figures["unsafe_runs"])):
-            return found, holds, False
-        self.model.policy = FilteredLegacy(self.model)
-        to_beat = found.figures["reference_cost"]
-        if not (found.figures["unsafe_runs"] or is_cheaper(work, reference_cost(work), to_beat)):
-            return found, holds, False
-        self.monitor.note("The filtered legacy controller does better, and is tested next. Its runs take far longer.")
-        rival, rival_holds = self._stopping_test()
-        return (rival, True, True) if rival_holds else (found, holds, False)
-
-    def _stopping_test(self) -> tuple[Survey, bool]:
-        work = self.work
-        due = work.rounds_left <= 0
-        found = survey(work, due, self.falsify)
-        is_legacy = not work.system.has_cost and self.model.networks["policy"].is_zero
-        if not due and is_legacy and self._holds(found):
-            due, found = True, survey(work, True, self.falsify)  # nothing is cheaper than a safe legacy controller
-        return found, due and self._holds(found)
-
-    def _holds(self, found: Survey) -> bool:
-        work, figures = self.work, found.figures
-        if work.settings.tolerance:
-            return figures["violating_mass"] <= work.settings.tolerance
-        return not (figures["unsafe_runs"] or figures["close_calls"] or figures.get("falsified"))
 
     def _multiplier(self) -> None:
         work, system = self.work, self.work.system

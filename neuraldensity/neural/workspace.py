@@ -47,6 +47,11 @@ class Workspace:
         return self.rounds_left + self.settings.extra_rounds <= 0 or self.rounds.is_out_of_time
 
     @property
+    def is_meant_to_hold(self) -> bool:
+        """A run without a multiplier, or with a tolerance, is meant to keep its violations."""
+        return self.settings.multiplier_step > 0 and not self.settings.tolerance
+
+    @property
     def maturity(self) -> float:
         """0 in the first round that trains, 1 from the last planned round on."""
         rounds = self.settings.rounds

@@ -57,7 +57,7 @@ class SafeSet:
     def confirm_allowance(self) -> None:
         """Only the last margin's is of use, so it waits until the live filter is needed."""
         if self.attacks.is_stale:
-            self.once("allowance", self._widen_allowance)
+            self.once(f"allowance {self.work.position.stages_done}", self._widen_allowance)
 
     def _game(self, part: int) -> None:
         driver, work, horizon = self.driver, self.work, self.horizon
