@@ -4,12 +4,14 @@ import math
 
 import pytest
 import torch
+from conftest import SHARED, needs_shared
 from problems import TINY, Wall
 
 import neuraldensity as nd
 from neuraldensity.base.seeding import seeded
+from neuraldensity.cli.problems import build_problem
 from neuraldensity.control.restoring import open_model
-from neuraldensity.definition.system import System
+from neuraldensity.definition.system import System, least
 from neuraldensity.models.layers import clip
 from neuraldensity.models.networks import LEAST_ERROR, NeuralModel, Shape
 from neuraldensity.neural.rounds.control import ControlStage
@@ -17,6 +19,8 @@ from neuraldensity.neural.rounds.disturbance import DisturbanceStage
 from neuraldensity.neural.rounds.guard import Guard
 from neuraldensity.neural.rounds.ridges import failures_on_ridges, states_on_ridges
 from neuraldensity.neural.rounds.survey import survey
+from neuraldensity.neural.safety.escapes import Escapes
+from neuraldensity.neural.safety.game_stage import GAME, GameStage
 from neuraldensity.neural.safety.margin import margin_losses
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.store import runs as store
@@ -56,6 +60,20 @@ def test_a_miss_widens_the_standoff_only_near_the_edge(margin, error):
         return margin_losses(model, torch.zeros(1, 2), rows, margin * rows, knee=0.003)[1].item()
 
     assert loss(error) < min(loss(0.8 * error), loss(1.25 * error))
+
+
+@needs_shared
+def test_the_backup_does_not_give_up_a_narrow_route_to_widen_another():
+    """The boat can keep 0.05 scales in the channel between its rocks, and ten times that by staying upstream. With
+    every margin worth the same, the backup kept 0.04 there, and lost up to 0.7% of the supply between the two."""
+    boat = build_problem({"name": "custom", "file": str(SHARED / "problems" / "boat.py"), "class_name": None})
+    solver = NeuralSolver(System(boat), nd.NeuralSettings(), 0)
+    for part in range(GAME.parts):
+        with seeded(part, "game"):
+            solver.driver.fit(GameStage(solver.work, part))
+    with seeded("starts"):
+        margins = least(Escapes(solver.work).margins(solver.work.system.supply.sample(8000), 10))
+    assert (margins < 0).float().mean() < 0.002 and margins.quantile(0.1) > 0.047
 
 
 class Rock(nd.Problem):

@@ -38,6 +38,10 @@ class GameTuning:
     imitation: float = 2.0
     lingering: float = 0.02
     """The weight of the mean clearance, which guides both players after the closest approach has passed."""
+    edge: float = 0.05
+    edge_weight: float = 2.0
+    """A margin this near 0 counts so many times more. Where two routes meet, the backup would otherwise give up a
+    narrow but safe one to widen the other, and dither where only one is left."""
     drift_ahead: float = 12.0
     most_drift: float = 0.05
     """What a run loses in the last quarter of the horizon counts this many times more, up to this much. The backup
@@ -77,6 +81,7 @@ class GameStage(Stage):
         _, clearance, lowest, usual = self.game.play(starts.repeat(self.blocks, 1), plan.margin_steps, step, detours)
         outcome = soft_least(lowest) + GAME.lingering * usual
         weight = hope(outcome.detach())
+        outcome = outcome + GAME.edge_weight * GAME.edge * (least(lowest) / GAME.edge).tanh()
 
         outcomes, (control, disturbance) = outcome.detach().chunk(self.blocks), (detours.control, detours.disturbance)
         tried = outcomes[0], outcomes[1], outcomes[-1], control.chunk(self.blocks)[1], disturbance[-len(starts) :]
