@@ -11,6 +11,7 @@ import pytest
 from problems import QUICK_AUDIT, SMALL, Wall
 
 import neuraldensity as nd
+from neuraldensity.compiled import machine
 from neuraldensity.definition.system import System
 from neuraldensity.run import head_start
 from neuraldensity.run.aside import Aside
@@ -25,6 +26,20 @@ def test_the_copy_works_on_things_as_they_were_and_gives_a_large_result_whole():
     numbers.clear()
     process, found = aside.result()
     assert process != os.getpid() and found == list(range(100_000))
+
+
+def test_the_copy_keeps_to_one_thread_until_it_is_waited_for(monkeypatch):
+    monkeypatch.setattr(machine, "_lent_threads", [64])
+    told, telling = os.pipe()
+
+    def threads_once_they_are_more():
+        os.write(telling, bytes([machine.available_threads()]))
+        for _ in range(3000):
+            time.sleep(0.01 * (machine.available_threads() == 1))
+        return machine.available_threads()
+
+    aside = Aside(threads_once_they_are_more)
+    assert os.read(told, 1) == bytes([1]) and aside.result() == 64 == machine.available_threads()
 
 
 @pytest.mark.parametrize(
@@ -75,6 +90,6 @@ def test_a_run_has_the_same_evidence_with_a_head_start(tmp_path, monkeypatch):
     for forks in (False, True):
         monkeypatch.setattr(head_start, "can_fork", lambda forks=forks: forks)
         report = nd.solve(Wall(), SMALL, directory=tmp_path / str(forks), audit=QUICK_AUDIT, quiet=True).report
-        reports.append([report[key] for key in ("audit", "comparison", "evidence", "history")])
+        reports.append([report[key] for key in ("audit", "comparison", "filter", "evidence", "history")])
     assert len(results) >= 3 and None not in results
     assert reports[0] == reports[1]

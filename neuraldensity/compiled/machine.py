@@ -5,6 +5,7 @@ import functools
 import math
 import os
 import re
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -254,10 +255,12 @@ def _helper(process: int) -> _Helper:
 
 
 _lent_threads: list[int] = []
+cores_are_taken = threading.Event()
+"""Set in a process that runs beside others. A second thread would spend their time waiting for its turn."""
 
 
 def available_threads() -> int:
-    return max([torch.get_num_threads(), *_lent_threads])
+    return 1 if cores_are_taken.is_set() else max([torch.get_num_threads(), *_lent_threads])
 
 
 @contextmanager

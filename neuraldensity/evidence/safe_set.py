@@ -59,7 +59,9 @@ def audit_safe_set(model: Model, settings: AuditSettings, seed: int) -> SafeSetA
 
 @in_torch_if_miscompiled
 @torch.no_grad()
-def attack_filter(model: Model, settings: AuditSettings, seed: int, count: int, is_brief: bool = False) -> Audit:
+def attack_filter(
+    model: Model, settings: AuditSettings, seed: int, count: int, is_brief: bool = False, expects_a_proof: bool = False
+) -> Audit:
     """Independent runs from the supply, at the true period, in the form of an audit. If it `is_brief`, a run goes on
     beyond its planned length only while it loses clearance."""
     system = model.system
@@ -70,7 +72,7 @@ def attack_filter(model: Model, settings: AuditSettings, seed: int, count: int, 
         else:
             starts = system.supply.sample(count)
             policy, signal = hostility(Filter(model.trained), model, starts, duration)
-            longest = BESIDE_A_PROOF if is_brief and model.trained.planner else settling.LONGEST
+            longest = BESIDE_A_PROOF if is_brief and (expects_a_proof or model.trained.planner) else settling.LONGEST
             policy = policy._replace(roams=is_brief)
             runs = confirmed(system, policy, signal, starts, duration, exact=True, longest=longest)
     figures, name = summary_of(system, [runs]), "extreme commands through the filter"

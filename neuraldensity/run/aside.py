@@ -13,7 +13,7 @@ from typing import Generic, NoReturn, TypeVar
 
 import torch
 
-from neuraldensity.compiled.machine import available_threads
+from neuraldensity.compiled.machine import available_threads, cores_are_taken
 
 Result = TypeVar("Result")
 COURTESY = 7
@@ -30,7 +30,7 @@ class Aside(Generic[Result]):
 
     def __init__(self, compute: Callable[[], Result]) -> None:
         (answer, answering), (listening, line) = os.pipe(), os.pipe()
-        self._answer, self._line, self._process = os.fdopen(answer, "rb"), os.fdopen(line, "wb"), 0
+        self._answer, self._line, self._process = os.fdopen(answer, "rb"), os.fdopen(line, "wb", 0), 0
         with suppress(OSError), warnings.catch_warnings():  # without the memory for a copy, there is no result
             warnings.simplefilter("ignore", DeprecationWarning)  # that there are other threads
             self._process = os.fork() or -1
@@ -38,11 +38,12 @@ class Aside(Generic[Result]):
             self._line.close()
             _serve(compute, answering, listening)
         os.close(answering)
-        os.close(listening)
+        self._listening = os.fdopen(listening, "rb")  # or a word to a copy that has ended would raise SIGPIPE
 
     def result(self) -> Result | None:
         """Waits for it. None if the copy raised, warned or died: the caller then computes it, and meets that itself."""
         try:
+            self._line.write(b"!")
             return pickle.loads(self._answer.read())
         except (EOFError, pickle.UnpicklingError):
             return None
@@ -55,19 +56,21 @@ class Aside(Generic[Result]):
                 os.kill(self._process, signal.SIGKILL)
                 os.waitpid(self._process, 0)
         self._process = 0
-        self._answer.close()
-        self._line.close()
+        for end in (self._answer, self._line, self._listening):
+            end.close()
 
 
 def _serve(compute: Callable[[], object], answering: int, listening: int) -> NoReturn:
-    def end_with_the_parent() -> None:  # or it would keep the run's folder locked
-        os.read(listening, 1)
-        os._exit(1)
+    def follow_the_parent() -> None:
+        while os.read(listening, 1):  # it has begun to wait, and needs no core
+            cores_are_taken.clear()
+        os._exit(1)  # it has ended, and this would keep the run's folder locked
 
     try:
         os.nice(COURTESY)
+        cores_are_taken.set()
         sys.stdout = sys.stderr = io.StringIO()  # another thread may have held the display's lock
-        threading.Thread(target=end_with_the_parent, daemon=True).start()
+        threading.Thread(target=follow_the_parent, daemon=True).start()
         with warnings.catch_warnings(record=True) as said:
             result = compute()
         with os.fdopen(answering, "wb") as answer:

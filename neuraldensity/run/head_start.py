@@ -18,19 +18,22 @@ class HeadStart:
 
     def begin(self, system: System, **checks: Callable[[], Any]) -> None:
         for name, check in checks.items():
-            self._drop(name)
+            self.drop(name)
             if self._is_allowed and can_fork() and not system.compile_obstacle:
                 self._begun[name] = Aside(check)
 
+    def has_begun(self, name: str) -> bool:
+        return name in self._begun
+
     def result(self, system: System, name: str, otherwise: Callable[[], Result]) -> Result:
         found = self._begun[name].result() if name in self._begun and not system.compile_obstacle else None
-        self._drop(name)
+        self.drop(name)
         return otherwise() if found is None else found
 
     def close(self) -> None:
         for name in list(self._begun):
-            self._drop(name)
+            self.drop(name)
 
-    def _drop(self, name: str) -> None:
+    def drop(self, name: str) -> None:
         if name in self._begun:
             self._begun.pop(name).close()

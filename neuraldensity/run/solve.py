@@ -50,7 +50,7 @@ from neuraldensity.run.timetable import StageTime, Timetable
 from neuraldensity.store import runs as store
 from neuraldensity.store.identity import plain_parameters
 from neuraldensity.store.provenance import of_controller, provenance
-from neuraldensity.store.report import Comparison, Report, Subject
+from neuraldensity.store.report import Audit, Comparison, Report, Subject
 from neuraldensity.store.standing import safeguard_warning
 
 if TYPE_CHECKING:
@@ -227,8 +227,17 @@ def _begin_evidence(head_start: HeadStart, solver: NeuralSolver, audits: Audits,
         model = deployed(solver.model)
         return compare(model, model.policy, job.audit, job.seed)
 
+    def attack() -> Audit:
+        """It is begun anew if there is no proof."""
+        runs = runs_for(job.audit, SHARE_IN_TRAINING)
+        return attack_filter(deployed(solver.model), job.audit, job.seed, runs, is_brief=True, expects_a_proof=True)
+
+    work = solver.work
     if solver.may_learn_from_audits:
-        head_start.begin(solver.model.system, audit=audits.take, comparison=comparison)
+        head_start.begin(work.system, audit=audits.take, comparison=comparison)
+        head_start.drop("filter")
+        if work.system.has_constraints and not (work.attacks.is_stale or memory_of(work.system).is_needed):
+            head_start.begin(work.system, filter=attack)
 
 
 def _examine(checkup: Checkup, job: Job, audited: Audited | None) -> None:
@@ -252,7 +261,7 @@ def _examine_safeguard(checkup: Checkup, job: Job) -> None:
     system, has_policy = checkup.model.system, not checkup.model.system.is_filter_only
     runs = runs_for(job.audit, SHARE_IN_TRAINING) if has_policy else 2 * runs_for(job.audit)
     attack, has_memory = (job.audit, job.seed, runs, has_policy), memory_of(checkup.model.trained.system).is_needed
-    if not has_memory:
+    if not has_memory and not (checkup.model.trained.planner and checkup.head_start.has_begun("filter")):
         checkup.head_start.begin(system, filter=partial(attack_filter, checkup.model, *attack))
     checkup.examine_proof(job.audit, job.seed)
     # With memory there is only the loop, which has just had its trial if it is proved.
