@@ -4,15 +4,14 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from neuraldensity.base.garbage import without_collections
+
 
 @contextmanager
 def heavy_imports() -> Iterator[None]:
     """Collections would take a fifth of the time of these imports, and later ones would walk through all they made."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        if was_enabled:
-            gc.enable()
+    with without_collections():
+        try:
+            yield
+        finally:
+            gc.freeze()

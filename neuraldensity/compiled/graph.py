@@ -103,9 +103,9 @@ class Graph:
     def node(self, operation: str, operands: Iterable[Node] = (), detail: Any = None) -> Node:
         operands = tuple(operands)
         key = (operation, operands, detail.tobytes() if operation == "constant" else detail)
-        if key not in self._nodes:
-            self._nodes[key] = Node(self, operation, operands, detail)
-        return self._nodes[key]
+        if (found := self._nodes.get(key)) is None:
+            found = self._nodes[key] = Node(self, operation, operands, detail)
+        return found
 
     def number(self, value: Number) -> Node:
         if not isinstance(value, Node):

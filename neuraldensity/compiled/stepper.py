@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from neuraldensity.base.garbage import without_collections
 from neuraldensity.compiled import machine
 from neuraldensity.compiled.graph import Node, Untraceable
 from neuraldensity.compiled.program import assemble
@@ -63,7 +64,8 @@ class Stepper:
         key = (*(values.shape[1:] for values in first), str(wanted))
         if key not in self._compiled:
             try:
-                self._compiled[key] = _Compiled(self._step, first, len(carried), wanted)
+                with without_collections():
+                    self._compiled[key] = _Compiled(self._step, first, len(carried), wanted)
             except Untraceable as obstacle:
                 log.info("A step runs in torch, because of %s.", obstacle)
                 self._compiled[key], self.obstacle = None, str(obstacle)

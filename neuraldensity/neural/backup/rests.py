@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,8 @@ SHUFFLE = 0.3 * np.array([1, 1, -1, -1, -1, -1, 1, 1])
 """Of one input's room. A wheeled robot that stands still cannot correct a drift to the side; one that rocks can."""
 
 
-class Found(NamedTuple):
+@dataclass(eq=False)
+class Found:
     rest: Rest
     room: np.ndarray
     """For an entering tube, on each axis."""
@@ -35,6 +36,11 @@ class Found(NamedTuple):
     """How far the pushes move each axis."""
     loss: np.ndarray
     """Of each clearance."""
+    checker: Checker
+
+    @cached_property
+    def is_proved(self) -> bool:
+        return bool(certified(self.checker, self.rest.steps, self.rest.boxes))
 
 
 class Plain(NamedTuple):
@@ -114,8 +120,8 @@ class Home:
         kept, found = list[Found](), sorted(found, key=lambda rest: -self._volume(rest))
         for most in losses:
             fitting = (rest for rest in found if (rest.loss <= most * self.clearance_scale).all())
-            proved = next((rest for rest in fitting if certified(self.checker, rest.rest.steps, rest.rest.boxes)), None)
-            kept += [proved] if proved is not None and not any(proved is rest for rest in kept) else []
+            proved = next((rest for rest in fitting if rest.is_proved), None)
+            kept += [proved] if proved is not None and proved not in kept else []
         return kept
 
     def _volume(self, found: Found) -> float:
@@ -166,6 +172,7 @@ class Home:
                     room[0],
                     settled.max(0),
                     loss,
+                    self.checker,
                 )
 
     def _steps(self, cycle: np.ndarray, hold: int, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

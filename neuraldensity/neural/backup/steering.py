@@ -52,7 +52,7 @@ class Steering:
         home, (cycle, _, plain) = self.home, self._plain_rests(hold)
         own = list(home.sized(cycle, hold, 10.0 ** np.array(feedback)))
         found = home.roomiest(plain + own)
-        found += [rest for rest in home.roomiest(own, [np.inf]) if not any(rest is other for other in found)]
+        found += [rest for rest in home.roomiest(own, [np.inf]) if rest not in found]
         return found, Rests(home.checker, [rest.rest for rest in found]) if found else None
 
     def keep_law(self, choice: Setting) -> None:
