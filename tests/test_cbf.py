@@ -14,6 +14,7 @@ from neuraldensity.definition.system import System
 from neuraldensity.evidence import qp
 from neuraldensity.evidence.cbf import Barrier
 from neuraldensity.evidence.comparison import ALPHAS_IN_DISCOUNTS, about_best_alpha, best_look_ahead, compare
+from neuraldensity.models.networks import NeuralModel, Shape
 from neuraldensity.problems import CruiseControl, Platoon
 from neuraldensity.report.text import summary
 from neuraldensity.simulation import flow, signals
@@ -165,3 +166,35 @@ def test_the_comparison_gives_a_short_sighted_cbf_the_look_ahead_that_it_needs(w
     dear, fair = (found["cbf"]["cost"] / found["trained"]["cost"] for found in (untuned, tuned))
     assert tuned["cbf"]["unsafe_runs"] == 0 and fair < 1.25 and dear > 1.5
     assert f"{tuned['cbf']['look_ahead']} periods ahead" in summary(wall.report | {"comparison": tuned.to_json()})
+
+
+class Coaster(nd.Problem):
+    """Left alone it coasts to a stop at p + v, which is beyond the wall from one start in 101."""
+
+    states = (nd.State("position", "m", -1, 2), nd.State("velocity", "m/s", -1, 2))
+    controls = nd.Box(-1, 1, names="push")
+    supply = nd.Box([0, 0], [0, 1.01])
+    discount = 1.0
+    period = 0.02
+
+    def dynamics(self, state, control, disturbance):
+        return torch.cat([state[:, 1:], control - state[:, 1:]], -1)
+
+    def clearance(self, state):
+        return 1 - state[:, 0]
+
+    def barrier(self, state):
+        return 1 - state.sum(-1)
+
+    def legacy(self, state):
+        return torch.zeros_like(state[:, :1])
+
+
+@pytest.mark.parametrize("draw", range(2))
+def test_the_comparison_finds_a_cost_that_rare_starts_cause(draw):
+    model = NeuralModel(System(Coaster()), Shape(4, 1, [1.0], 1.0, 1.0))
+    found = compare(model, lambda state: -(state.sum(-1, keepdim=True) - 1).relu(), nd.AuditSettings(), draw)
+    # The overshoot s fades as exp(-t), and so costs s²/3. An even sample of 200 misses the mean by about 90%.
+    assert found.trained.cost == pytest.approx(0.01**3 / 9 / 1.01, rel=0.1)
+    assert sum(found.weights) == pytest.approx(1, abs=1e-5)
+    assert np.dot(found.weights, found.cbf.costs) == pytest.approx(found.cbf.cost, rel=1e-4)

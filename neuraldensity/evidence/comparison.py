@@ -13,6 +13,7 @@ from neuraldensity.base.settings import AuditSettings
 from neuraldensity.definition.problem import defines
 from neuraldensity.definition.system import System, least
 from neuraldensity.evidence.cbf import cbf_law
+from neuraldensity.evidence.strata import SELDOM, stratified_starts
 from neuraldensity.models.model import Model
 from neuraldensity.simulation import flow, signals
 from neuraldensity.simulation.scales import measure_scales
@@ -56,6 +57,13 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
         length = duration if runs == count else min(duration, PILOT_LIFETIMES / system.discount)
         return flow.simulate(system, controller, shared, starts[rows], length, record_every=every, **options)
 
+    legacy, weights = run(system.legacy) if system.has_legacy else None, None
+    has_cbf = system.has_legacy and system.has_constraints
+    if legacy and has_cbf and (unsafe_share := legacy.unsafe[1:].float().mean().item()) < SELDOM:
+        with seeded(seed, "strata"):
+            starts[1:], weights = stratified_starts(model, count, unsafe_share, duration)
+        legacy = run(system.legacy)
+
     def sweep(look_ahead: int, multiples: Sequence[float], runs: int = count) -> list[Contender]:
         alphas, each = [multiple * system.discount for multiple in multiples], 1 + runs
         law = flow.Tuned(cbf_law(model, look_ahead), torch.tensor(alphas).repeat_interleave(each))
@@ -63,7 +71,7 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
         blocks = [slice(index * each, (index + 1) * each) for index in range(len(alphas))]
         return [
             replace(
-                _entry(system, found, rows),
+                _entry(system, found, weights, rows),
                 alpha=alpha,
                 look_ahead=look_ahead,
                 infeasible_share=found.flagged[rows].mean().item(),
@@ -76,10 +84,11 @@ def compare(model: Model, policy: Feedback, settings: AuditSettings, seed: int) 
         disturbance="ordinary" if system.ordinary else "worst case",
         example_start=starts[0, : system.own.size].tolist(),
         example_start_by_name=system.by_name(starts[0].tolist()),
-        trained=_entry(system, run(policy), slice(None)),
-        legacy=_entry(system, run(system.legacy), slice(None)) if system.has_legacy else None,
+        weights=[] if weights is None else weights.tolist(),
+        trained=_entry(system, run(policy), weights),
+        legacy=_entry(system, legacy, weights) if legacy else None,
     )
-    if system.has_legacy and system.has_constraints:
+    if has_cbf:
         has_barrier = defines(model.trained.system.problem, "barrier")
         is_cheap = has_barrier and system.controls.size <= FEW_CONTROLS
         entries = _tuned(sweep, system, has_pilot=count > PILOT_RUNS, is_cheap=is_cheap)
@@ -147,7 +156,7 @@ def _best(entries: list[Contender]) -> Contender:
     return min(entries, key=_rank)
 
 
-def _entry(system: System, runs: flow.Runs, rows: slice) -> Contender:
+def _entry(system: System, runs: flow.Runs, weights: Tensor | None, rows: slice = slice(None)) -> Contender:
     shown = slice(len(runs.times) // 2)  # the second half hardly counts toward the cost
     cost, states = runs.cost[rows], runs.states[shown, rows][:, 0]
     example = Course(
@@ -156,8 +165,9 @@ def _entry(system: System, runs: flow.Runs, rows: slice) -> Contender:
         controls=(controls := runs.controls[shown, rows][:, 0]).tolist(),
         clearance=least(system.clearance(states, controls)).tolist(),
     )
+    shares = torch.ones_like(cost[1:]) if weights is None else weights[: len(cost) - 1]
     return Contender(
-        cost=cost[1:].mean().item(),
+        cost=(cost[1:] * shares / shares.mean()).mean().item(),
         unsafe_runs=int(runs.unsafe[rows][1:].sum()),
         example_cost=cost[0].item(),
         costs=cost[1:].tolist(),

@@ -161,7 +161,8 @@ def _against_the_cbf(comparison: Comparison, best: Contender) -> str:
         crashes = f"it was unsafe in {best.unsafe_runs} of {runs} runs at its safest {tuning_text(best)}"
         return f"{crashes}, so its cost of {number(best.cost)} is no measure for our {number(ours.cost)}"
     costs = f"{number(ours.cost)} to its {number(best.cost)} at the best {tuning_text(best)}"
-    return f"{costs}, on {counted(runs, 'starts')} ({comparison.disturbance})"
+    starts = counted(runs, "weighted starts" if comparison.weights else "starts")
+    return f"{costs}, on {starts} ({comparison.disturbance})"
 
 
 def summary(given: Report | dict[str, Any]) -> str:

@@ -145,6 +145,8 @@ class Comparison(Record):
     disturbance: str
     example_start: list[float]
     example_start_by_name: dict[str, float] = optional(dict)
+    weights: list[float] = optional(list)
+    """Of the starts in each mean cost, if they were not drawn evenly."""
     trained: Contender
     legacy: Contender | None = optional()
     cbf: Contender | None = optional()
