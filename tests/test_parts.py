@@ -15,7 +15,6 @@ from neuraldensity.models.parts import Partwise, aligned
 from neuraldensity.neural import solver
 from neuraldensity.neural.collocation import jitter
 from neuraldensity.neural.rounds.guard import Guard
-from neuraldensity.neural.safety.margin import MARGIN, margin_losses
 from neuraldensity.neural.structure import find_parts
 from neuraldensity.problems import BUILT_IN, Platoon
 
@@ -93,19 +92,6 @@ def test_the_guard_teaches_only_the_control_whose_limit_is_at_stake():
     model.networks["backup"].layers[-1].bias[:7] = -9
     Guard(model, states, 0.05).loss(torch.tensor([0])).backward()
     assert bias.grad[:7].sign().tolist() == [0, 0, 1, 0, 0, 0, 0]
-
-
-def test_the_one_margin_near_zero_teaches_more_than_all_the_others():
-    model = solver.NeuralSolver(System(Ovens()), TINY, seed=0).model
-    bias, margins = model.networks["margin"].requires_grad_().layers[-1].bias, torch.full((1, 7), 0.2)
-    margins[0, 2] = 0.01
-
-    def share(edge_weight):
-        fit, _ = margin_losses(model, torch.zeros(1, 7), torch.ones(1, 7), margins, MARGIN.knee, edge_weight)
-        pull = torch.autograd.grad(fit.sum(), bias)[0].abs()
-        return pull[2] / pull.sum()
-
-    assert share(0) < 0.3 and share(MARGIN.edge_weight) > 0.7
 
 
 def test_states_with_many_tight_constraints_survive_a_jitter():

@@ -32,24 +32,17 @@ class MarginTuning:
     clear: float = 0.02
     """Where a margin and its estimate both exceed this, their difference counts for at most a third of it in the
     error. Margins jump where the backup changes its route, and the stand-off would make a wall of that line."""
-    edge: float = 0.02
-    edge_weight: float = 40.0
-    """With parts, a margin or an estimate this near 0 counts so many times more. Few of a state's many margins are, and
-    the others would take up the small network that the parts share."""
 
 
 MARGIN = MarginTuning()
 
 
 def margin_losses(
-    model: NeuralModel, encoded: Tensor, clearance: Tensor, margins: Tensor, knee: float, edge_weight: float = 0
+    model: NeuralModel, encoded: Tensor, clearance: Tensor, margins: Tensor, knee: float
 ) -> tuple[Tensor, Tensor]:
     """For each row, the loss of clearance - h and of its local error. Misses beyond `knee` count linearly."""
     estimate, log_error = model.margin_outputs(encoded)
     deficit, weight = clearance - margins, relevance(margins)
-    if edge_weight:
-        distance = torch.minimum(margins.abs(), (clearance - estimate.detach().relu()).abs())
-        weight = weight + edge_weight * hope(least(margins))[:, None] / (1 + (distance / MARGIN.edge).square())
     # Where nothing is lost any negative output is right, which puts the kink of h in the right place.
     miss = torch.where(deficit > 0, estimate - deficit, estimate.relu())
     error = (estimate.detach().relu() - deficit).abs()
@@ -103,8 +96,7 @@ class MarginStage(Stage):
         states, margins = map(torch.cat, zip(*map(self._label, chunks), strict=True))
         clearance = scaled_clearance(self.model, states[None])[0]
         self.examples = self.model.encode(states), clearance, margins
-        edge_weight = MARGIN.edge_weight if self.model.shape.parts else 0
-        self.misses = work.system.fused(partial(margin_losses, work.model, knee=MARGIN.knee, edge_weight=edge_weight))
+        self.misses = work.system.fused(partial(margin_losses, work.model, knee=MARGIN.knee))
 
     def _label(self, starts: Tensor) -> tuple[Tensor, Tensor]:
         """Each rollout runs a little long, so that a few of its later states get a full horizon too."""
