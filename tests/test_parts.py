@@ -15,6 +15,7 @@ from neuraldensity.models.parts import Partwise, aligned
 from neuraldensity.neural import solver
 from neuraldensity.neural.collocation import jitter
 from neuraldensity.neural.rounds.guard import Guard
+from neuraldensity.neural.safety.game_stage import GameStage
 from neuraldensity.neural.structure import find_parts
 from neuraldensity.problems import BUILT_IN, Platoon
 
@@ -92,6 +93,25 @@ def test_the_guard_teaches_only_the_control_whose_limit_is_at_stake():
     model.networks["backup"].layers[-1].bias[:7] = -9
     Guard(model, states, 0.05).loss(torch.tensor([0])).backward()
     assert bias.grad[:7].sign().tolist() == [0, 0, 1, 0, 0, 0, 0]
+
+
+def test_a_refit_teaches_the_backup_of_parts_that_are_far_from_the_tightest():
+    work = solver.NeuralSolver(System(Ovens()), TINY, seed=0).work
+    backup, states = work.model.networks["backup"], torch.full((8, 7), 0.2)
+    states[:, 0] = 0.95
+    backup.layers[-1].bias[:7] = -2.0
+    backup.layers[-1].bias[0] = -0.9
+
+    def lesson_of_the_far_end(is_refit):
+        with seeded("game"):
+            stage = GameStage(work, 0, is_refit)
+            stage.pool = stage.regretted = states
+            backup.requires_grad_()
+            (pull,) = torch.autograd.grad(stage.losses()["objective"], backup.layers[-1].bias)
+        backup.requires_grad_(False)
+        return pull[6] / pull[0]
+
+    assert lesson_of_the_far_end(is_refit=True) > 5 * lesson_of_the_far_end(is_refit=False) > 0
 
 
 def test_states_with_many_tight_constraints_survive_a_jitter():

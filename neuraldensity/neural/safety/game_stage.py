@@ -42,6 +42,9 @@ class GameTuning:
     edge_weight: float = 2.0
     """A margin this near 0 counts so many times more. Where two routes meet, the backup would otherwise give up a
     narrow but safe one to widen the other, and dither where only one is left."""
+    each_part: float = 0.7
+    """With parts, a refit raises every constraint's margin too, by this weight at 0. The backup would otherwise waste
+    all but the least, erratically, and the margin's fit would miss pockets. A first game is the worse for it."""
     drift_ahead: float = 12.0
     most_drift: float = 0.05
     """What a run loses in the last quarter of the horizon counts this many times more, up to this much. The backup
@@ -64,6 +67,7 @@ class GameStage(Stage):
         super().__init__(work, self.steps_of_a_part(work), GAME.refit_rates if is_refit else rates)
         self.pool = margin_pool(work, 16 * work.settings.population, informed=is_refit or part > 0)
         self.regretted = resample(self.pool, work.settings.batch_size)
+        self.tends_each_part = is_refit and self.model.shape.parts is not None
         self.blocks = 2 + self.system.is_game
         runs = round(self.blocks * (GAME.fresh_batch + GAME.revisited_batch) * work.settings.batch_size)
         self.game, self.lessons = Game(self.model, work.plan, runs), work.system.fused(self._lessons)
@@ -82,6 +86,8 @@ class GameStage(Stage):
         outcome = soft_least(lowest) + GAME.lingering * usual
         weight = hope(outcome.detach())
         outcome = outcome + GAME.edge_weight * GAME.edge * (least(lowest) / GAME.edge).tanh()
+        if self.tends_each_part:
+            outcome = outcome + GAME.each_part * GAME.edge * (lowest / GAME.edge).asinh().sum(-1)
 
         outcomes, (control, disturbance) = outcome.detach().chunk(self.blocks), (detours.control, detours.disturbance)
         tried = outcomes[0], outcomes[1], outcomes[-1], control.chunk(self.blocks)[1], disturbance[-len(starts) :]
