@@ -44,7 +44,7 @@ class GameTuning:
     narrow but safe one to widen the other, and dither where only one is left."""
     each_part: float = 0.7
     """With parts, a refit raises every constraint's margin too, by this weight at 0. The backup would otherwise waste
-    all but the least, erratically, and the margin's fit would miss pockets. A first game is the worse for it."""
+    all but the least, erratically, and the margin's fit would miss pockets. A first game showed no clear gain."""
     drift_ahead: float = 12.0
     most_drift: float = 0.05
     """What a run loses in the last quarter of the horizon counts this many times more, up to this much. The backup
