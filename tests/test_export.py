@@ -55,6 +55,16 @@ def test_built_in_problems_export(name, kind, tmp_path):
     assert checked.export(random_model(BUILT_IN[name]()), tmp_path, kind, shield=False).difference < 1e-4
 
 
+@pytest.mark.parametrize("kind", FORMATS)
+def test_a_dead_zone_exports(kind, tmp_path):
+    model = random_model(Wall())
+    states = model.system.supply.spread(200)[0]
+    without = model.policy(states)
+    model.set_dead_zone(model.correction_of(model.view(states)).abs().median().item())
+    assert (model.policy(states) - without).abs().max() > 1e-2  # so an export without it would be refused
+    assert checked.export(model, tmp_path, kind, shield=False).difference < 1e-4
+
+
 def varied(state):
     scratch = torch.zeros_like(state)
     scratch[:, 0] = torch.atan2(state[:, 0], 3 + state[:, 1]) + torch.linalg.norm(state + 5, dim=-1) / 9

@@ -140,7 +140,7 @@ def comparison_figure(system: System, comparison: Comparison) -> Figure:
         starts.set(
             xlabel=f"CBF cost, {tuning_text(best)}",
             ylabel="trained cost",
-            title="Cost across starts",
+            title="Cost across weighted starts" if comparison.weights else "Cost across starts",
         )
         starts.locator_params(axis="x", nbins=4)  # small costs have long labels
         starts.legend()
