@@ -39,8 +39,6 @@ HEAVIEST = 1000.0
 LARGEST_LOG_RATIO = 5.0
 """In many states the flow gathers on thin sheets. Unbounded, the network would put mass there that no draw of the
 mixture finds, and that nothing holds to its size."""
-MANY_STATES, COMPONENTS_IN_MANY = 6, 32
-"""From so many states on, more components would each have too few members for their covariance."""
 
 
 class DensityStage(Stage):
@@ -72,13 +70,12 @@ class DensityStage(Stage):
         members, running = self._examples(cube)
         typical = (shares * running).mean().clamp(min=1e-30) if final and running.any() else torch.inf
         costly = cube[torch.multinomial(shares * (1 + running / typical), len(cube), replacement=True)]
-        size = self.system.size
-        components = min(24 * size if size < MANY_STATES else COMPONENTS_IN_MANY, tuning.most_components)
+        components = min(24 * self.system.size, tuning.most_components)
         self.model.mixture = Mixture.fit(costly, components, FACE_RESOLUTION, tuning.iterations)
         self.model.networks["density"].reset_output()  # the old correction belongs to the old mixture
         noise = self.model.mixture.sample(self.draws).to(cube)
         self.log_kept = math.log(len(noise) / self.draws)
-        self.classes = [_weighted(members, running, typical, shares), _weighted(*self._examples(noise), typical)]
+        self.classes = [_Class(members, running, typical, shares), _Class(*self._examples(noise), typical)]
         self.log_ratio = work.system.fused(lambda features: [work.model.log_density_ratio(features)])
 
     def _states(self, cube: Tensor) -> Tensor:
@@ -100,7 +97,7 @@ class DensityStage(Stage):
                 "liouville_pointwise": liouville.pointwise_residual(self.model, states).square().mean(),
                 "inflow": 10 * liouville.inflow(self.model, states).square().mean(),
             }
-        drawn = [(features[rows := self.draw(features, 2)], weight[rows]) for features, weight in self.classes]
+        drawn = [examples.batch(2 * self.work.settings.batch_size) for examples in self.classes]
         features, weight = map(torch.cat, zip(*drawn, strict=True))
         members, noise = (self.log_ratio(features)[0] + self.log_kept).chunk(2)
         return {"ratio_loss": (weight * softplus(torch.cat([-members, noise]))).mean()}
@@ -134,10 +131,15 @@ class DensityStage(Stage):
         )
 
 
-def _weighted(
-    features: Tensor, running: Tensor, typical: Tensor | float, shares: Tensor | float = 1.0
-) -> tuple[Tensor, Tensor]:
-    """Half of each point's weight, in logarithms, is in how often it is drawn."""
-    root = (1 + running / typical).clamp(max=HEAVIEST).sqrt()
-    rows = torch.multinomial(shares * root, len(root), replacement=True)
-    return features[rows], root[rows] * (shares * root).mean()
+class _Class:
+    """Half of each point's weight, in logarithms, is in how often it is drawn. Every batch draws from all of them: a
+    pool resampled once would lose many, and the network would put mass in the gaps between the rest."""
+
+    def __init__(self, features: Tensor, running: Tensor, typical: Tensor | float, shares: Tensor | float = 1) -> None:
+        root = (1 + running / typical).clamp(max=HEAVIEST).sqrt()
+        self.features, self.weights = features, root * (shares * root).mean()
+        self.ends = (shares * root).double().cumsum(0)
+
+    def batch(self, count: int) -> tuple[Tensor, Tensor]:
+        rows = torch.searchsorted(self.ends, self.ends.new_empty(count).uniform_() * self.ends[-1])
+        return self.features[rows], self.weights[rows]
