@@ -73,10 +73,14 @@ class Leak(nd.Problem):
 
 
 @pytest.mark.parametrize(
-    ("inflow", "push", "width", "sent"),
-    [(-0.005, -0.003, DEAD_ZONES[0], 0), (0.001, -0.003, DEAD_ZONES[1], -0.008 / 3), (0.0002, -0.0008, 0, -0.0008)],
+    ("inflow", "push", "width"),
+    [
+        pytest.param(-0.005, -0.003, DEAD_ZONES[0], id="never needed"),
+        pytest.param(0.00002, -0.006, DEAD_ZONES[1], id="needed at the edge"),
+        pytest.param(0.002, -0.003, 0, id="needed before the edge"),
+    ],
 )
-def test_corrections_are_dropped_only_as_far_as_safety_does_not_need_them(inflow, push, width, sent):
+def test_corrections_are_dropped_only_as_far_as_safety_does_not_need_them(inflow, push, width):
     work = NeuralSolver(System(Leak(inflow)), replace(TINY, extra_rounds=1), seed=0).work
     work.position.round = 1
     work.model.networks["policy"].layers[-1].bias.fill_(push)
@@ -84,7 +88,8 @@ def test_corrections_are_dropped_only_as_far_as_safety_does_not_need_them(inflow
         Judge(work, None, Monitor()).judgement().enact(work)
     stored = NeuralModel.restore(work.system, work.model.contents())
     assert work.rounds.stopped and stored.shape.dead_zone == width
-    assert stored.policy(torch.zeros(1, 1)).item() == pytest.approx(sent, rel=1e-4, abs=0)
+    sent = stored.policy(torch.tensor([[-0.005], [0.0]])).flatten().tolist()
+    assert sent == pytest.approx([0 if width else push, push], rel=1e-4, abs=0)
 
 
 def test_a_budget_that_is_spent_ends_the_rounds_and_the_result_is_still_audited(tmp_path, monkeypatch, seed):

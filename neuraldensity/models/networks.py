@@ -25,6 +25,7 @@ SPARE_RESOLUTION = 0.005
 FACE_RESOLUTION = 1e-4
 FACE_LAYER = 0.02
 LARGEST_VALUE = 12.0
+DEAD_ZONE_FADE = 0.03
 
 PLAYERS_OVERSHOOT = 0.5
 """It acts on gradients only. The policy has none, since it must stay just inside its limits over wide regions."""
@@ -45,7 +46,7 @@ class Shape:
     """Of the density to its mixture."""
     parts: Parts | None = None
     dead_zone: float = 0.0
-    """The finished policy drops smaller corrections, in half-widths of the control set."""
+    """Away from the edge, the finished policy drops smaller corrections. In half-widths of the control set."""
 
 
 class View(NamedTuple):
@@ -185,9 +186,7 @@ class NeuralModel(Model):
 
     def solved_control(self, state: Tensor) -> Tensor:
         correction = self.correction_of(view := self.view(state))
-        if floor := self.shape.dead_zone**2:  # continuous, and large corrections stay nearly whole
-            correction = correction * ((correction.square() - floor).relu() / correction.square().clamp(min=floor))
-        control = self.corrected(state, correction)
+        control = self.corrected(state, self._past_dead_zone(correction, view) if self.shape.dead_zone else correction)
         if self._may_jump:
             is_lost = least(view.spare + self.standoff) < 0
             if torch.is_grad_enabled():
@@ -195,6 +194,15 @@ class NeuralModel(Model):
             else:
                 (control,) = only_where(is_lost, lambda rows: [self.backup(rows)], [state], [control])
         return self._sent(state, control)
+
+    def _past_dead_zone(self, correction: Tensor, view: View) -> Tensor:
+        """Continuous, and large corrections stay nearly whole. At the edge small ones can be what keeps the plant safe,
+        so there the zone closes."""
+        width: Tensor | float = self.shape.dead_zone
+        if self.system.has_constraints:
+            room = self.least_in_reach(view.spare / self.clearance_scale.like(correction))
+            width = width * (room / DEAD_ZONE_FADE).clamp(0, 1)
+        return correction * ((correction.square() - width * width).relu() / correction.square().clamp(min=1e-12))
 
     def policy_of(self, view: View) -> Tensor:
         return self.corrected(view.state, self.correction_of(view))

@@ -12,7 +12,7 @@ from neuraldensity.neural.rounds.population import reference_cost
 from neuraldensity.neural.rounds.survey import Falsify, Survey, survey
 from neuraldensity.neural.workspace import Workspace
 
-DEAD_ZONES = 0.004, 0.001
+DEAD_ZONES = 0.004, 0.016
 """In half-widths of the control set."""
 WORTH_A_TEST = 0.05
 """The share of the cost that a dead zone must save."""
@@ -59,13 +59,17 @@ class Judge:
 
     def _with_dead_zone(self, own: Judgement) -> Judgement | None:
         """A network's output is never quite 0, and where the legacy controller is nearly always safe, that is most of
-        the cost. But small corrections can be what keeps a plant safe, so each width takes the test."""
+        the cost. The width that saves most takes the test."""
         work, cost = self.work, own.survey.figures["reference_cost"]
-        for width in DEAD_ZONES * work.system.has_legacy:
+
+        def cost_with(width: float) -> float:
             work.model.set_dead_zone(width)
-            if not reference_cost(work) < cost - WORTH_A_TEST * abs(cost):
-                break
-            if (quieter := self._test()).holds:
+            return reference_cost(work)
+
+        if work.system.has_legacy:
+            lowest, width = min((cost_with(width), width) for width in DEAD_ZONES)
+            work.model.set_dead_zone(width)
+            if lowest < cost - WORTH_A_TEST * abs(cost) and (quieter := self._test()).holds:
                 return replace(quieter, dead_zone=width)
         work.model.set_dead_zone(0.0)
         return None
