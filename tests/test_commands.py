@@ -161,6 +161,7 @@ def test_a_wheel_trains_outside_the_checkout_and_without_a_compiler(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     program = "import neuraldensity.cli.main as cli, os; assert os.getcwd() in cli.__file__;"
+    program += "from neuraldensity.simulation import settling; settling.LONGEST = 1;"  # or minutes of runs in torch
     program += "import thrift; thrift.leave_out_extras(); cli.main()"
     job = "train problem=double_integrator problem.period=0.1 debug=smoke audit.lifetimes=1"
     result = subprocess.run(

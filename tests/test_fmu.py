@@ -98,7 +98,9 @@ def test_it_decides_once_a_period_at_any_step_and_any_time(untrained, start, ste
     assert len(pushes) == decisions
 
 
-def test_fmpys_default_run_ends_and_is_warned(untrained):
+def test_fmpys_default_run_ends_and_is_warned(untrained, monkeypatch):
+    # FMPy's proxy is global. It would go on calling this logger once it is freed, and crash a later test.
+    monkeypatch.setattr("fmpy.logging.addLoggerProxy", lambda callbacks: None)
     said = []
     result = fmpy.simulate_fmu(untrained, stop_time=100, logger=lambda *entry: said.append(entry[3:]))
     declared = {category.name.encode() for category in fmpy.read_model_description(untrained).logCategories}
