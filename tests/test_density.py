@@ -36,8 +36,8 @@ def test_a_mixture_finds_a_point_mass_beside_a_thin_sheet():
 
 
 def test_batches_reach_every_cheap_point_beside_dear_ones_and_keep_their_weights():
-    count = 400
-    running, shares = torch.tensor([0.0, 99.0]).repeat(count // 2), torch.linspace(0.5, 1.5, count)
+    count = 200
+    running, shares = torch.tensor([0.0, 0.0, 99.0, 1e4]).repeat(count // 4), torch.linspace(0.5, 1.5, count)
     with seeded("batches"):
-        rows, weights = _Class(torch.arange(count), running, 1.0, shares).batch(2_000_000)
+        rows, weights = _Class(torch.arange(count), running, 1.0, shares).batch(4_000_000)
     assert torch.allclose(rows.bincount(weights.double()).float() * count / len(rows), shares * (1 + running), rtol=0.2)

@@ -35,7 +35,8 @@ class DensityTuning:
 
 FINAL = DensityTuning(Rates(0.4, 0.003), steps=1, members=1, most_components=96, iterations=40)
 INTERIM = DensityTuning(Rates(0.4, 0.05), steps=0.1, members=1 / 8, most_components=12, iterations=20)
-HEAVIEST = 1000.0
+HEAVIEST = 1e7
+"""The largest weight of a point. Where the policy seldom acts, half its cost can be at thousands of times the mean."""
 LARGEST_LOG_RATIO = 5.0
 """In many states the flow gathers on thin sheets. Unbounded, the network would put mass there that no draw of the
 mixture finds, and that nothing holds to its size."""
