@@ -1,14 +1,21 @@
-"""The parts of the density's fit, against closed forms."""
+"""The density's fit, against closed forms."""
+
+import math
 
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from problems import Decay
 from torch.distributions import MultivariateNormal
 
+import neuraldensity as nd
 from neuraldensity.base.seeding import seeded
+from neuraldensity.definition.system import System
 from neuraldensity.models.mixture import Mixture, _products
-from neuraldensity.neural.rounds.density import _Class
+from neuraldensity.models.networks import NeuralModel
+from neuraldensity.neural.rounds.density import DensityStage
+from neuraldensity.neural.solver import NeuralSolver
 
 
 @given(size=st.integers(1, 12), draw=st.integers(0, 1000))
@@ -35,9 +42,23 @@ def test_a_mixture_finds_a_point_mass_beside_a_thin_sheet():
     assert spreads[1, 0] == pytest.approx(0.05 * 2**0.5, rel=0.03)
 
 
-def test_batches_reach_every_cheap_point_beside_dear_ones_and_keep_their_weights():
-    count = 200
-    running, shares = torch.tensor([0.0, 0.0, 99.0, 1e4]).repeat(count // 4), torch.linspace(0.5, 1.5, count)
-    with seeded("batches"):
-        rows, weights = _Class(torch.arange(count), running, 1.0, shares).batch(4_000_000)
-    assert torch.allclose(rows.bincount(weights.double()).float() * count / len(rows), shares * (1 + running), rtol=0.2)
+class Comb(Decay):
+    """Its cost lies in five narrow teeth."""
+
+    def cost(self, state, control):
+        return (200 * ((4 * math.pi * state[:, 0]).cos() - 1)).exp()
+
+
+def test_the_density_keeps_a_cost_that_is_too_steep_for_its_network(seed):
+    solver = NeuralSolver(System(problem := Comb()), nd.NeuralSettings(width=16, density_steps=300), seed)
+    states = torch.linspace(-1, 1, 20_000)[:, None]
+    solver.work.rounds.points = {"population": states}
+    with seeded(seed, "comb"):
+        solver.driver.fit(stage := DensityStage(solver.work, final=True))
+        figures = stage.figures()
+    mass, mean_cost = problem.supply_rate / problem.discount, torch.special.i0e(torch.tensor(200.0)).item()
+    assert figures["cost_on_density"] == pytest.approx(mass * mean_cost, rel=0.2)  # threefold without the tilt
+    stored = NeuralModel.restore(solver.work.system, solver.model.contents())
+    priced = 2 * (stored.density(states) * problem.cost(states, None)).mean().item()
+    assert priced == pytest.approx(figures["cost_on_density"], rel=0.02)
+    assert problem.cost(stored.sample_density(20_000), None).mean().item() == pytest.approx(mean_cost, rel=0.35)

@@ -47,6 +47,8 @@ class Shape:
     parts: Parts | None = None
     dead_zone: float = 0.0
     """Away from the edge, the finished policy drops smaller corrections. In half-widths of the control set."""
+    typical_cost: float | None = None
+    """The mean running cost, if the density's mixture favours states that cost more."""
 
 
 class View(NamedTuple):
@@ -285,15 +287,23 @@ class NeuralModel(Model):
         return torch.cat([self.view(state).features, faces], -1)
 
     def log_density_ratio(self, features: Tensor) -> Tensor:
-        """log of the normalised ρ over the mixture."""
+        """log of the normalised ρ, with its `density_tilt`, over the mixture."""
         free, most = 2 * self.networks["density"].forward(features)[:, 0], self.shape.largest_log_ratio
         return free if most is None else most - nn.functional.softplus(most - free)
 
+    def density_tilt(self, state: Tensor) -> Tensor:
+        """log of the factor by which the mixture favours costly states. It can be too steep for a network to undo."""
+        if self.shape.typical_cost is None:
+            return torch.zeros_like(state[:, 0])
+        cost = self.system.cost(state, self.solved_control(state)).abs().nan_to_num(0, 0)
+        return (0.5 + 0.5 * cost / self.shape.typical_cost).log()
+
+    def _log_over_mixture(self, state: Tensor) -> Tensor:
+        return self.log_density_ratio(self.density_features(state)) - self.density_tilt(state)
+
     def log_relative_density(self, state: Tensor) -> Tensor:
         """log of ρ over the density that would spread its mass evenly across the domain."""
-        return self.log_density_ratio(self.density_features(state)) + self.mixture.log_density(
-            self.system.to_cube(state)
-        )
+        return self._log_over_mixture(state) + self.mixture.log_density(self.system.to_cube(state))
 
     def density(self, state: Tensor) -> Tensor:
         log_density = self.log_relative_density(state).double() - self._log_volume
@@ -302,7 +312,7 @@ class NeuralModel(Model):
     @torch.no_grad()
     def sample_density(self, count: int) -> Tensor:
         states = self.system.domain.from_unit(2 * self.mixture.sample(2 * count) - 1)
-        log_weight = torch.cat([self.log_density_ratio(self.density_features(chunk)) for chunk in states.split(8192)])
+        log_weight = torch.cat([self._log_over_mixture(chunk) for chunk in states.split(8192)])
         return states[torch.multinomial(log_weight.softmax(0), count, replacement=True)]
 
     def contents(self) -> dict[str, Any]:

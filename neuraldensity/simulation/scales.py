@@ -12,6 +12,8 @@ from neuraldensity.simulation.period import Sampled
 
 SAMPLES = 2048
 FARTHER = 1.5
+NEGLIGIBLE_COST = 1e-6
+"""Of a random control's."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ def measure_scales(system: System) -> Scales:
 def duality_gap(primal: float, dual: float, random_cost: float) -> float:
     """Relative to the larger. Where danger comes too late to be priced both are 0 but for rounding, and it is relative
     to a millionth of what a random control would cost."""
-    return abs(primal - dual) / max(abs(primal), abs(dual), 1e-6 * random_cost)
+    return abs(primal - dual) / max(abs(primal), abs(dual), NEGLIGIBLE_COST * random_cost)
 
 
 def input_units(system: System) -> Tensor:

@@ -15,7 +15,7 @@ from neuraldensity.neural.rounds import hjb, liouville
 from neuraldensity.neural.rounds.tail import Tail
 from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.workspace import Workspace
-from neuraldensity.simulation.scales import duality_gap
+from neuraldensity.simulation.scales import NEGLIGIBLE_COST, duality_gap
 
 
 @dataclass(frozen=True)
@@ -31,21 +31,22 @@ class DensityTuning:
     """Where the mixture misses a line or a point that mass gathers on, few of its draws land there, and the
     network's correction is left to chance."""
     iterations: int
+    favours_cost: bool
 
 
-FINAL = DensityTuning(Rates(0.4, 0.003), steps=1, members=1, most_components=96, iterations=40)
-INTERIM = DensityTuning(Rates(0.4, 0.05), steps=0.1, members=1 / 8, most_components=12, iterations=20)
-HEAVIEST = 1e7
-"""The largest weight of a point. Where the policy seldom acts, half its cost can be at thousands of times the mean."""
-LARGEST_LOG_RATIO = 5.0
+FINAL = DensityTuning(Rates(0.4, 0.003), steps=1, members=1, most_components=96, iterations=40, favours_cost=True)
+INTERIM = DensityTuning(
+    Rates(0.4, 0.05), steps=0.1, members=1 / 8, most_components=12, iterations=20, favours_cost=False
+)
+LARGEST_LOG_RATIO = 5.3
 """In many states the flow gathers on thin sheets. Unbounded, the network would put mass there that no draw of the
-mixture finds, and that nothing holds to its size."""
+mixture finds, and that nothing holds to its size. At 17 states, 0.7 more adds a tenth to the mass."""
 
 
 class DensityStage(Stage):
     """The weak form learns to tell the population from a mixture fitted to it: the odds are their ratio of
-    densities. Both count for more where the running cost is high. That leaves the best fit as it is, and spends the
-    network's accuracy where the duality check needs it."""
+    densities. Members are drawn more often where the running cost is high, and the odds allow for that. It leaves the
+    best fit as it is, and spends the network's accuracy where the duality check needs it."""
 
     title = "density"
     trains = ("density",)
@@ -65,19 +66,41 @@ class DensityStage(Stage):
         if work.settings.liouville_residual == "pointwise":
             self.model.mixture = Mixture.uniform(self.system.size)
             return
-        self.model.shape = replace(self.model.shape, largest_log_ratio=LARGEST_LOG_RATIO)
+        self.classes = self._classes(cube, shares, tuning)
+        self.model.networks["density"].reset_output()  # the old correction belongs to the old mixture
+        self.log_ratio = work.system.fused(lambda features: [work.model.log_density_ratio(features)])
+
+    def _classes(self, cube: Tensor, shares: Tensor, tuning: DensityTuning) -> list["_Class"]:
+        """The members and the draws of a new mixture."""
+        model = self.model
         # A point mass has no density, so members are blurred a little, and reflected back at the faces.
         cube = 1 - (1 - (cube + FACE_RESOLUTION * torch.randn_like(cube)).abs()).abs()
         members, running = self._examples(cube)
-        typical = (shares * running).mean().clamp(min=1e-30) if final and running.any() else torch.inf
-        costly = cube[torch.multinomial(shares * (1 + running / typical), len(cube), replacement=True)]
+        mean = max((shares * running).mean().item(), NEGLIGIBLE_COST * model.shape.cost_scale)
+        typical = mean if tuning.favours_cost else math.inf
+        # The cost of a policy that searches is too slow to be part of the density.
+        tilted = mean if tuning.favours_cost and not model.policy.searches else None
+        model.shape = replace(model.shape, largest_log_ratio=LARGEST_LOG_RATIO, typical_cost=tilted)
+        chances = shares * (1 + running / typical)
+        costly = cube[torch.multinomial(chances, len(cube), replacement=True)]
         components = min(24 * self.system.size, tuning.most_components)
-        self.model.mixture = Mixture.fit(costly, components, FACE_RESOLUTION, tuning.iterations)
-        self.model.networks["density"].reset_output()  # the old correction belongs to the old mixture
-        noise = self.model.mixture.sample(self.draws).to(cube)
-        self.log_kept = math.log(len(noise) / self.draws)
-        self.classes = [_Class(members, running, typical, shares), _Class(*self._examples(noise), typical)]
-        self.log_ratio = work.system.fused(lambda features: [work.model.log_density_ratio(features)])
+        model.mixture = Mixture.fit(costly, components, FACE_RESOLUTION, tuning.iterations)
+        noise = model.mixture.sample(self.draws).to(cube)
+        log_scale = math.log(len(noise) / self.draws / chances.mean().item())
+
+        def offsets(points: Tensor, running: Tensor) -> Tensor:
+            return (running / typical).log1p() - self._tilt(self._states(points)) + log_scale
+
+        others, their_running = self._examples(noise)
+        return [
+            _Class(members, offsets(cube, running), chances),
+            _Class(others, offsets(noise, their_running), torch.ones_like(their_running)),
+        ]
+
+    @torch.no_grad()
+    def _tilt(self, states: Tensor) -> Tensor:
+        """Traced anew, since it depends on the model's shape."""
+        return self.system.fused(lambda state: [self.model.density_tilt(state)])(states)[0]
 
     def _states(self, cube: Tensor) -> Tensor:
         return self.system.domain.from_unit(2 * cube - 1)
@@ -99,9 +122,9 @@ class DensityStage(Stage):
                 "inflow": 10 * liouville.inflow(self.model, states).square().mean(),
             }
         drawn = [examples.batch(2 * self.work.settings.batch_size) for examples in self.classes]
-        features, weight = map(torch.cat, zip(*drawn, strict=True))
-        members, noise = (self.log_ratio(features)[0] + self.log_kept).chunk(2)
-        return {"ratio_loss": (weight * softplus(torch.cat([-members, noise]))).mean()}
+        features, offset = map(torch.cat, zip(*drawn, strict=True))
+        members, noise = (self.log_ratio(features)[0] + offset).chunk(2)
+        return {"ratio_loss": softplus(torch.cat([-members, noise])).mean()}
 
     def diagnostics(self) -> dict[str, Tensor]:
         if not self.system.supply.has_density:
@@ -116,7 +139,8 @@ class DensityStage(Stage):
         cube = model.mixture.sample(self.draws).to(self.work.device)
         states = self._states(cube)
         features, running = self.measure(states)
-        mass = torch.cat([model.log_density_ratio(chunk) for chunk in features.split(CHUNK)]).exp() / self.draws
+        log_ratio = torch.cat([model.log_density_ratio(chunk) for chunk in features.split(CHUNK)])
+        mass = (log_ratio - self._tilt(states)).exp() / self.draws
         dual = system.mass * (mass @ running).item()
         if self.tail is None:
             values = model.value(system.supply.spread(CHUNK, states.device)[0])
@@ -133,14 +157,13 @@ class DensityStage(Stage):
 
 
 class _Class:
-    """Half of each point's weight, in logarithms, is in how often it is drawn. Every batch draws from all of them: a
-    pool resampled once would lose many, and the network would put mass in the gaps between the rest."""
+    """Every batch draws from all the points. A pool that was resampled once would lose many, and the network would put
+    mass in the gaps between the rest."""
 
-    def __init__(self, features: Tensor, running: Tensor, typical: Tensor | float, shares: Tensor | float = 1) -> None:
-        root = (1 + running / typical).clamp(max=HEAVIEST).sqrt()
-        self.features, self.weights = features, root * (shares * root).mean()
-        self.ends = (shares * root).double().cumsum(0)
+    def __init__(self, features: Tensor, offsets: Tensor, chances: Tensor) -> None:
+        """`offsets` turn the log ratio into the log odds between the classes, as they are drawn."""
+        self._features, self._offsets, self._ends = features, offsets, chances.double().cumsum(0)
 
     def batch(self, count: int) -> tuple[Tensor, Tensor]:
-        rows = torch.searchsorted(self.ends, self.ends.new_empty(count).uniform_() * self.ends[-1])
-        return self.features[rows], self.weights[rows]
+        rows = torch.searchsorted(self._ends, self._ends.new_empty(count).uniform_() * self._ends[-1])
+        return self._features[rows], self._offsets[rows]
