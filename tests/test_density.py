@@ -57,7 +57,7 @@ def test_the_density_keeps_a_cost_that_is_too_steep_for_its_network(seed):
         solver.driver.fit(stage := DensityStage(solver.work, final=True))
         figures = stage.figures()
     mass, mean_cost = problem.supply_rate / problem.discount, torch.special.i0e(torch.tensor(200.0)).item()
-    assert figures["cost_on_density"] == pytest.approx(mass * mean_cost, rel=0.2)  # threefold without the tilt
+    assert figures["cost_on_density"] == pytest.approx(mass * mean_cost, rel=0.2)  # 4.5 times it without the tilt
     stored = NeuralModel.restore(solver.work.system, solver.model.contents())
     priced = 2 * (stored.density(states) * problem.cost(states, None)).mean().item()
     assert priced == pytest.approx(figures["cost_on_density"], rel=0.02)

@@ -287,19 +287,21 @@ class NeuralModel(Model):
         return torch.cat([self.view(state).features, faces], -1)
 
     def log_density_ratio(self, features: Tensor) -> Tensor:
-        """log of the normalised ρ, with its `density_tilt`, over the mixture."""
+        """log of the normalised ρ, with its `density_tilt_of`, over the mixture."""
         free, most = 2 * self.networks["density"].forward(features)[:, 0], self.shape.largest_log_ratio
         return free if most is None else most - nn.functional.softplus(most - free)
 
-    def density_tilt(self, state: Tensor) -> Tensor:
+    def density_tilt_of(self, cost: Tensor) -> Tensor:
         """log of the factor by which the mixture favours costly states. It can be too steep for a network to undo."""
         if self.shape.typical_cost is None:
-            return torch.zeros_like(state[:, 0])
-        cost = self.system.cost(state, self.solved_control(state)).abs().nan_to_num(0, 0)
-        return (0.5 + 0.5 * cost / self.shape.typical_cost).log()
+            return torch.zeros_like(cost)
+        return (0.5 + 0.5 * cost.abs().nan_to_num(0, 0) / self.shape.typical_cost).log()
 
     def _log_over_mixture(self, state: Tensor) -> Tensor:
-        return self.log_density_ratio(self.density_features(state)) - self.density_tilt(state)
+        ratio = self.log_density_ratio(self.density_features(state))
+        if self.shape.typical_cost is None:
+            return ratio
+        return ratio - self.density_tilt_of(self.system.cost(state, self.solved_control(state)))
 
     def log_relative_density(self, state: Tensor) -> Tensor:
         """log of ρ over the density that would spread its mass evenly across the domain."""

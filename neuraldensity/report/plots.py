@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 from torch import Tensor
 
 from neuraldensity.base.seeding import seeded
@@ -36,7 +36,10 @@ def png(figure: Figure) -> bytes:
         for axis in (axes.xaxis, axes.yaxis):
             if axis.get_scale() != "linear":  # powers of ten would be typeset as formulas, slowly
                 axis.set_major_formatter("{x:g}")
+                low, high = axis.get_view_interval()
                 axis.set_minor_formatter(NullFormatter())
+                if axis.get_scale() == "log" and high < 20 * low:  # it may hold one power of ten, or none
+                    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         for text in (axes.title, axes.xaxis.label, axes.yaxis.label):
             text.set_parse_math(False)
     for text in figure.texts:

@@ -31,13 +31,10 @@ class DensityTuning:
     """Where the mixture misses a line or a point that mass gathers on, few of its draws land there, and the
     network's correction is left to chance."""
     iterations: int
-    favours_cost: bool
 
 
-FINAL = DensityTuning(Rates(0.4, 0.003), steps=1, members=1, most_components=96, iterations=40, favours_cost=True)
-INTERIM = DensityTuning(
-    Rates(0.4, 0.05), steps=0.1, members=1 / 8, most_components=12, iterations=20, favours_cost=False
-)
+FINAL = DensityTuning(Rates(0.4, 0.003), steps=1, members=1, most_components=96, iterations=40)
+INTERIM = DensityTuning(Rates(0.4, 0.05), steps=0.1, members=1 / 8, most_components=12, iterations=20)
 LARGEST_LOG_RATIO = 5.3
 """In many states the flow gathers on thin sheets. Unbounded, the network would put mass there that no draw of the
 mixture finds, and that nothing holds to its size. At 17 states, 0.7 more adds a tenth to the mass."""
@@ -66,20 +63,20 @@ class DensityStage(Stage):
         if work.settings.liouville_residual == "pointwise":
             self.model.mixture = Mixture.uniform(self.system.size)
             return
-        self.classes = self._classes(cube, shares, tuning)
+        self.classes = self._classes(cube, shares, tuning, favours_cost=final)
         self.model.networks["density"].reset_output()  # the old correction belongs to the old mixture
         self.log_ratio = work.system.fused(lambda features: [work.model.log_density_ratio(features)])
 
-    def _classes(self, cube: Tensor, shares: Tensor, tuning: DensityTuning) -> list["_Class"]:
+    def _classes(self, cube: Tensor, shares: Tensor, tuning: DensityTuning, favours_cost: bool) -> list["_Class"]:
         """The members and the draws of a new mixture."""
         model = self.model
         # A point mass has no density, so members are blurred a little, and reflected back at the faces.
         cube = 1 - (1 - (cube + FACE_RESOLUTION * torch.randn_like(cube)).abs()).abs()
-        members, running = self._examples(cube)
+        members, cost, running = self._examples(cube)
         mean = max((shares * running).mean().item(), NEGLIGIBLE_COST * model.shape.cost_scale)
-        typical = mean if tuning.favours_cost else math.inf
+        typical = mean if favours_cost else math.inf
         # The cost of a policy that searches is too slow to be part of the density.
-        tilted = mean if tuning.favours_cost and not model.policy.searches else None
+        tilted = mean if favours_cost and not model.policy.searches else None
         model.shape = replace(model.shape, largest_log_ratio=LARGEST_LOG_RATIO, typical_cost=tilted)
         chances = shares * (1 + running / typical)
         costly = cube[torch.multinomial(chances, len(cube), replacement=True)]
@@ -88,31 +85,26 @@ class DensityStage(Stage):
         noise = model.mixture.sample(self.draws).to(cube)
         log_scale = math.log(len(noise) / self.draws / chances.mean().item())
 
-        def offsets(points: Tensor, running: Tensor) -> Tensor:
-            return (running / typical).log1p() - self._tilt(self._states(points)) + log_scale
+        def offsets(cost: Tensor, running: Tensor) -> Tensor:
+            return (running / typical).log1p() - model.density_tilt_of(cost) + log_scale
 
-        others, their_running = self._examples(noise)
+        others, their_cost, their_running = self._examples(noise)
         return [
-            _Class(members, offsets(cube, running), chances),
-            _Class(others, offsets(noise, their_running), torch.ones_like(their_running)),
+            _Class(members, offsets(cost, running), chances),
+            _Class(others, offsets(their_cost, their_running), torch.ones_like(their_running)),
         ]
-
-    @torch.no_grad()
-    def _tilt(self, states: Tensor) -> Tensor:
-        """Traced anew, since it depends on the model's shape."""
-        return self.system.fused(lambda state: [self.model.density_tilt(state)])(states)[0]
 
     def _states(self, cube: Tensor) -> Tensor:
         return self.system.domain.from_unit(2 * cube - 1)
 
     @torch.no_grad()
-    def _examples(self, cube: Tensor) -> tuple[Tensor, Tensor]:
-        """The network's features, and the size of the running cost."""
-        features, running = self.measure(self._states(cube))
-        return features, running.abs().nan_to_num(0, 0)
+    def _examples(self, cube: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The network's features, the running cost, and its size with the penalty."""
+        features, cost, penalty = self.measure(self._states(cube))
+        return features, cost, (cost + penalty).abs().nan_to_num(0, 0)
 
-    def _measure(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        return self.model.density_features(state), torch.add(*hjb.prices(self.model, state))
+    def _measure(self, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self.model.density_features(state), *hjb.prices(self.model, state)
 
     def losses(self) -> dict[str, Tensor]:
         if self.work.settings.liouville_residual == "pointwise":
@@ -138,10 +130,10 @@ class DensityStage(Stage):
         model, system = self.model, self.system
         cube = model.mixture.sample(self.draws).to(self.work.device)
         states = self._states(cube)
-        features, running = self.measure(states)
+        features, cost, penalty = self.measure(states)
         log_ratio = torch.cat([model.log_density_ratio(chunk) for chunk in features.split(CHUNK)])
-        mass = (log_ratio - self._tilt(states)).exp() / self.draws
-        dual = system.mass * (mass @ running).item()
+        mass = (log_ratio - model.density_tilt_of(cost)).exp() / self.draws
+        dual = system.mass * (mass @ (cost + penalty)).item()
         if self.tail is None:
             values = model.value(system.supply.spread(CHUNK, states.device)[0])
         else:
