@@ -186,7 +186,8 @@ class BackupCourse:
         hold = holds_for(declared, self.horizon)[0]
         for share in SHARES * bool(declared.pushes.size or declared.sensor_error.any() or declared.window):
             if any(home.plain_rests(hold).rests for home in self._homes(declared.scaled(share), pool)[:2]):
-                return f"no rest set bears the disturbances and the errors; one would bear {share:.0%} of them"
+                bearable = f"one would bear {share:.0%} of them" if share else "there would be one without them"
+                return f"no rest set bears the disturbances and the errors; {bearable}"
         return "no rest set was found, even without disturbances: some state may drift, with nothing to restore it"
 
     def _would_do(self, safeguard: Safeguard, trial: Trial) -> str:
@@ -195,5 +196,7 @@ class BackupCourse:
             checker = Checker(declared.scaled(share), planner.has_feedback, planner.detail)
             with suppress(Unprovable):
                 if trial.supply_share(Safeguard(checker, planner)) >= SERVES:
+                    if not share:
+                        return "; without the disturbances and the errors they would be"
                     return f"; {share:.0%} of the disturbances and the errors would do"
         return ""
