@@ -15,10 +15,11 @@ from neuraldensity.control.filter import FilteredLegacy
 from neuraldensity.control.restoring import open_model
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.safe_set import attack_filter, audit_safe_set
+from neuraldensity.neural.budget import Budget
 from neuraldensity.neural.journal import Journal
 from neuraldensity.neural.rounds import judge
 from neuraldensity.neural.rounds.population import policy_runs
-from neuraldensity.neural.rounds.survey import Survey
+from neuraldensity.neural.rounds.survey import Survey, survey
 from neuraldensity.neural.safety.breaches import ATTACK, find_breaches
 from neuraldensity.neural.safety.safe_set import SafeSet
 from neuraldensity.neural.solver import NeuralSolver
@@ -179,6 +180,31 @@ def test_a_filter_that_only_looked_cheaper_is_spared_its_slow_stress_test(wall, 
     monkeypatch.setattr(judge.Judge, "_test", lambda _: tested.append(solver.model.policy.searches) or verdict)
     monkeypatch.setattr(judge, "filter_promises_more", lambda *_, **__: True)
     assert judge.Judge(solver.work, None, Monitor()).judgement() is verdict and tested == [False]
+
+
+@pytest.mark.parametrize(
+    ("budget", "tests", "said"), [(None, 2, "taken next"), (7300, 2, "taken next"), (7100, 1, "time_budget")]
+)
+def test_the_filter_is_tested_only_if_its_evidence_fits_the_budget(wall, seed, monkeypatch, budget, tests, said):
+    solver, tested, notes, monitor = NeuralSolver(System(Wall()), SMALL, seed), [], [], Monitor()
+    solver.restore(opened(wall), store.read(wall.directory / "checkpoint.pt")["training"])
+    solver.work.rounds.best, solver.work.rounds.rounds_skipped, monitor.note = {}, 100, notes.append
+    failed = judge.Judgement(Survey(solver.work.rounds.points, {"unsafe_runs": 0.5}), False)
+    monkeypatch.setattr(judge.Judge, "_test", lambda _: tested.append(solver.model.policy.searches) or failed)
+    monkeypatch.setattr(judge, "filter_promises_more", lambda *_, **__: True)
+    monkeypatch.setattr(judge, "seconds_with_the_filter", lambda _: 7200)
+    judge.Judge(solver.work, None, monitor, Budget(budget)).judgement()
+    assert tested == [False, True][:tests] and "120 min" in notes[0] and said in notes[0]
+
+
+def test_the_share_of_unsafe_runs_is_not_capped_by_those_that_are_repeated(wall, seed):
+    solver = NeuralSolver(System(Wall()), replace(SMALL, population=2048), seed)
+    solver.restore(opened(wall), store.read(wall.directory / "checkpoint.pt")["training"])
+    work = solver.work
+    work.model.networks["policy"].reset_output()  # the legacy controller, which always ends in the wall
+    work.plan = replace(work.plan, screening_period=2 * Wall.period)
+    with seeded(seed, "capped"):
+        assert survey(work, thorough=False).figures["unsafe_runs"] == pytest.approx(1)
 
 
 def test_the_filtered_legacy_controller_keeps_the_edge_when_it_is_screened_in_long_steps(wall):

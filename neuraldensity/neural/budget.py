@@ -16,11 +16,11 @@ class Budget:
 
     def is_spent(self) -> bool:
         """Whether one more round would leave too little for the ending."""
-        if self._seconds is None:
-            return False
-        stages = self._stages()
-        rounds = [stage["seconds"] for stage in stages if stage["name"].endswith("control")]
-        return sum(stage["seconds"] for stage in stages) + (1.5 + ENDING) * min(rounds, default=0) > self._seconds
+        rounds = [stage["seconds"] for stage in self._stages() if stage["name"].endswith("control")]
+        return not self.allows((1.5 + ENDING) * min(rounds, default=0))
+
+    def allows(self, seconds: float) -> bool:
+        return self._seconds is None or sum(stage["seconds"] for stage in self._stages()) + seconds <= self._seconds
 
 
 def wind_up(work: Workspace) -> None:

@@ -206,7 +206,7 @@ class NeuralSolver:
         driver, work = self.driver, self.work
         driver.announce("survey" if work.rounds_left > 0 else "stopping test")
         work.rounds.halvings = driver.decide("halvings", lambda: halvings_needed(work))
-        judgement = driver.decide("survey", Judge(work, self.falsify, self.monitor).judgement)
+        judgement = driver.decide("survey", Judge(work, self.falsify, self.monitor, self.budget).judgement)
         judgement.enact(work)
         found = judgement.survey
         if work.rounds.finished:

@@ -1,5 +1,6 @@
 """The legacy controller behind the live filter: the policy starts from it, and has to beat it."""
 
+import time
 from dataclasses import dataclass
 
 import torch
@@ -7,12 +8,14 @@ from torch import Tensor
 
 from neuraldensity.base.seeding import seeded
 from neuraldensity.control.filter import Filter, FilteredLegacy
+from neuraldensity.evidence.stress import Stress, run_length
 from neuraldensity.models.networks import View
 from neuraldensity.neural.rounds.control import round_pool
 from neuraldensity.neural.rounds.population import priced_runs
 from neuraldensity.neural.safety.game import input_distance
 from neuraldensity.neural.stage import Rates, Stage
 from neuraldensity.neural.workspace import Workspace
+from neuraldensity.simulation import flow
 from neuraldensity.simulation.signals import Feedback
 
 
@@ -26,6 +29,10 @@ class ImitationTuning:
     trial_lifetimes: float = 4
     negligible: float = 1e-5
     """A saving of less than this share of a random control's cost is none."""
+    timed_runs: int = 96
+    timed_lifetimes: float = 2
+    runs_ahead: float = 5
+    """In populations: about the whole runs of a stopping test, the duals and the default audit."""
 
 
 IMITATION = ImitationTuning()
@@ -73,3 +80,15 @@ def filter_promises_more(work: Workspace, is_safe: bool) -> bool:
         return unsafe_share < 0.1 and (not is_safe or is_cheaper(work, cost, trial(model.policy, count)[0]))
 
     return all(map(promises, IMITATION.trial_runs))
+
+
+@torch.no_grad()
+def seconds_with_the_filter(work: Workspace) -> float:
+    """What the rest of the run would take. It depends on how often the check must search, so a few runs are timed."""
+    system, policy = work.system, FilteredLegacy(work.model)
+    with seeded("timed"):
+        stress = Stress.draw(work.model, IMITATION.timed_runs, IMITATION.timed_lifetimes / system.discount)
+        started = time.perf_counter()
+        flow.simulate(system, policy, stress.signal, stress.starts, stress.duration)
+    pace = (time.perf_counter() - started) / len(stress.starts) / stress.duration
+    return pace * IMITATION.runs_ahead * work.settings.population * run_length(system)

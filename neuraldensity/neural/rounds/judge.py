@@ -1,13 +1,15 @@
 """The stopping test, and which controller takes it: the round's own, an earlier one, or the filtered legacy one."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from neuraldensity.base.monitor import Monitor
 from neuraldensity.control.filter import FilteredLegacy
 from neuraldensity.models.model import Solved
+from neuraldensity.neural.budget import Budget
 from neuraldensity.neural.rounds.best import as_in_best_round, go_back_to_best
-from neuraldensity.neural.rounds.imitation import filter_promises_more, is_cheaper
+from neuraldensity.neural.rounds.imitation import filter_promises_more, is_cheaper, seconds_with_the_filter
 from neuraldensity.neural.rounds.population import reference_cost
 from neuraldensity.neural.rounds.survey import Falsify, Survey, survey
 from neuraldensity.neural.workspace import Workspace
@@ -45,6 +47,7 @@ class Judge:
     work: Workspace
     falsify: Falsify | None
     monitor: Monitor
+    budget: Budget = field(default_factory=lambda: Budget(None))
 
     def judgement(self) -> Judgement:
         """The model may be left with a rival's policy, until the judgement is enacted."""
@@ -91,7 +94,12 @@ class Judge:
         work.model.policy = FilteredLegacy(work.model)
         if not (figures["unsafe_runs"] or is_cheaper(work, reference_cost(work), figures["reference_cost"])):
             return None
-        self.monitor.note("The filtered legacy controller does better, and is tested next. Its runs take far longer.")
+        seconds = seconds_with_the_filter(work)
+        wait = f"The filtered legacy controller does better. Its evidence may take {math.ceil(seconds / 60)} min"
+        if not self.budget.allows(seconds):
+            self.monitor.note(f"{wait}, which solver.time_budget does not leave.")
+            return None
+        self.monitor.note(f"{wait}, and is taken next.")
         return replace(rival, winner="filter") if (rival := self._test()).holds else None
 
     def _test(self) -> Judgement:

@@ -131,19 +131,21 @@ def _run(work: Workspace, stress: Stress, period: float) -> _Outcome:
     model, count = work.model, len(stress.starts)
     policy, anticipate = model.policy.in_steps_of(period)
     screened = runs = stress.run(policy, period=period, samples=SURVEY.samples, anticipate=anticipate)
-    supplied = count
+    supplied, stands_for = count, torch.ones(count, device=work.device)
     if period > work.system.period:
         suspects = room_left(model, screened).argsort()[: max(SURVEY.fewest_suspects, round(SURVEY.suspects * count))]
         lost, resumed = _before_the_mistake(model, screened, suspects[: SURVEY.fewest_suspects])
+        # Where more runs failed than are repeated, each of those stands for several.
+        stands_for = screened.unsafe[suspects] * max(0, int(screened.unsafe.sum()) / len(suspects) - 1) + 1
         again, supplied = stress.only(torch.cat([suspects, lost])), len(suspects)
         runs = replace(again, starts=torch.cat([again.starts[:supplied], resumed])).run(
             model.policy, samples=SURVEY.samples
         )
     failed = close_calls(model, runs)
-    unsafe, close = (flags.sum().item() / count for flags in (runs.unsafe[:supplied], failed))
+    unsafe, close = (stands_for * runs.unsafe[:supplied]).sum().item() / count, failed.sum().item() / count
     kept = least(runs.clearance / model.standoff)
     depth = -kept[failed].nan_to_num(0).median().item() if failed.any() else 0.0
-    return _Outcome(screened, unsafe, close, runs.states[:, failed], depth, _risk(kept, count))
+    return _Outcome(screened, unsafe, max(unsafe, close), runs.states[:, failed], depth, _risk(kept, count))
 
 
 def _before_the_mistake(model: Model, screened: flow.Runs, suspects: Tensor) -> tuple[Tensor, Tensor]:
