@@ -119,6 +119,18 @@ def test_a_short_budget_lowers_an_effort_that_was_left_open(monkeypatch):
     assert found == [None, None, 0.5, estimate.LEAST_EFFORT, 1.5]
 
 
+def test_the_estimate_follows_the_machine_and_the_controllers_rate(monkeypatch):
+    class QuickWall(Wall):
+        period = Wall.period / 100
+
+    def seconds(problem, slowness):
+        monkeypatch.setattr(estimate, "_least_seconds", lambda *calls: [slowness * 1e-3] * len(calls))
+        return estimate.seconds_for(System(problem), nd.NeuralSettings())
+
+    assert seconds(Wall(), 3) == pytest.approx(3 * seconds(Wall(), 1))
+    assert seconds(QuickWall(), 1) > 3 * seconds(Wall(), 1)
+
+
 def test_the_history_the_value_and_the_report_price_the_same_cost(wall):
     last = wall.report["history"][-1]
     assert last["cost"] == pytest.approx(wall.report["audit"]["cost"], rel=0.25)

@@ -1,6 +1,6 @@
 """What most tests do without, because it takes longer than their training and they do not look at it."""
 
-from neuraldensity.neural import solver
+from neuraldensity.neural import estimate, solver
 from neuraldensity.neural.rounds import judge
 from neuraldensity.report import page as report
 from neuraldensity.run import head_start
@@ -17,6 +17,7 @@ ORIGINALS = {name: getattr(*place) for name, place in EXTRAS.items()}
 
 
 def leave_out_extras(patch=setattr):
+    patch(estimate, "WATCH", 0)
     for place in EXTRAS.values():
         patch(*place, lambda *arguments, **options: None)
 

@@ -1,38 +1,54 @@
-"""How long a run will take, from the time of one step of its game on this machine."""
+"""How long a run will take, from the time of a few small steps on this machine."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from neuraldensity.base.seeding import seeded
 from neuraldensity.base.settings import NeuralSettings
+from neuraldensity.compiled.machine import available_threads, lending_threads
 from neuraldensity.definition.system import System
+from neuraldensity.evidence.stress import run_length
 from neuraldensity.models.networks import NeuralModel, Shape
-from neuraldensity.neural.plan import Plan, make_plan
-from neuraldensity.neural.safety.game import Game
+from neuraldensity.neural.plan import make_plan
 from neuraldensity.neural.structure import find_parts
+from neuraldensity.simulation import flow
 from neuraldensity.simulation.scales import measure_scales
 
-USUAL_RUN, USUAL_STEP, USUAL_OPERATION, GROWTH = 120.0, 5e-3, 1.2e-6, 0.6
-"""In seconds: a run of four states, a step of its game and a small operation of torch; and the power by which a run
-grows with its states. They were fitted to the problems of docs/benchmarks.md."""
-STIFF = 1.4
-"""Where a period needs sub-steps, the evidence takes longer."""
+OPERATIONS, RUNS, ROLLOUTS, GROWTH = 9.5e7, 2.6e4, 2.7e6, 0.7
+"""With four states a run takes as long as so many small operations of torch, whole closed-loop runs and priced
+rollouts. It grows with this power of its states. They were fitted to the problems of docs/benchmarks.md."""
+WITH_THREADS = 0.7
+WITHOUT_DANGER = 0.25
+"""There is then no game, no margin, no proof and no attack."""
+ROWS, FEWEST_TURNS, WATCH = 1024, 3, 0.5
 LEAST_EFFORT = 0.2
 
 
+@lending_threads()
+@torch.no_grad()
 def seconds_for(system: System, settings: NeuralSettings) -> float:
     """At the effort that is measured from the problem."""
-    scales = measure_scales(system)
-    plan, small = make_plan(system, scales, settings), torch.ones(8)
-    operation = _seconds(lambda: [small + small for _ in range(1000)]) / 1000 / USUAL_OPERATION
-    with seeded("estimate"), torch.enable_grad():
+    scales, small = measure_scales(system), torch.ones(8)
+    with seeded("estimate"):
         units = scales.clearance, scales.cost, 1.0
         model = NeuralModel(system, Shape(settings.width, settings.depth, *units, parts=find_parts(system)))
-        step = _game_step(model, plan, settings) / USUAL_STEP if system.has_constraints else operation / 4
-    return USUAL_RUN * (system.size / 4) ** GROWTH * (step * operation) ** 0.5 * STIFF ** (system.substeps > 1)
+        states = system.supply.sample(ROWS)
+
+    def advance(state: Tensor) -> tuple[Tensor, Tensor]:
+        return flow.swept(system, state, model.policy(state), model.disturbance(state), system.period)
+
+    period = system.fused(advance)
+    operations, rows = _least_seconds(lambda: [small + small for _ in range(1000)], lambda: period(states))
+    steps = RUNS * run_length(system) / system.period + ROLLOUTS * make_plan(system, scales, settings).priced_steps
+    seconds = (OPERATIONS * operations / 1000 + steps * rows / ROWS) * (system.size / 4) ** GROWTH
+    return (
+        seconds * (WITH_THREADS if available_threads() > 1 else 1) * (1 if system.has_constraints else WITHOUT_DANGER)
+    )
 
 
 def within_budget(system: System, settings: NeuralSettings) -> NeuralSettings:
@@ -46,18 +62,12 @@ def within_budget(system: System, settings: NeuralSettings) -> NeuralSettings:
     return settings if share >= 1 else replace(settings, effort=round(max(share, LEAST_EFFORT) * usual.effort, 2))
 
 
-def _game_step(model: NeuralModel, plan: Plan, settings: NeuralSettings) -> float:
-    game, starts = Game(model, plan), model.system.supply.sample(settings.batch_size).requires_grad_()
-    model.networks["backup"].requires_grad_()
-    step = plan.margin_horizon / plan.margin_steps
-    return _seconds(lambda: game.play(starts, plan.margin_steps, step).clearance.sum().backward())
-
-
-def _seconds(call: Callable[[], object]) -> float:
-    """The first call traces."""
-    times = []
-    for _ in range(4):
-        started = time.thread_time()
-        call()
-        times.append(time.thread_time() - started)
-    return min(times)
+def _least_seconds(*calls: Callable[[], object]) -> list[float]:
+    """In turns, since a shared machine can be twice as slow for a while. The first turn traces."""
+    least, turns, end = [math.inf] * len(calls), 0, time.perf_counter() + WATCH
+    while (turns := turns + 1) <= FEWEST_TURNS or time.perf_counter() < end:
+        for index, call in enumerate(calls):
+            started = time.perf_counter()
+            call()
+            least[index] = min(least[index], time.perf_counter() - started)
+    return least
