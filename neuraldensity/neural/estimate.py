@@ -23,8 +23,8 @@ OPERATIONS, RUNS, ROLLOUTS, GROWTH = 9.5e7, 2.6e4, 2.7e6, 0.7
 """With four states a run takes as long as so many small operations of torch, whole closed-loop runs and priced
 rollouts. It grows with this power of its states. They were fitted to the problems of docs/benchmarks.md."""
 WITH_THREADS = 0.7
-WITHOUT_DANGER = 0.25
-"""There is then no game, no margin, no proof and no attack."""
+WITHOUT_DANGER = 0.15
+"""There is then no game, margin, proof or attack. Fitted to benchmarks/linear_quadratic.py alone."""
 ROWS, FEWEST_TURNS, WATCH = 1024, 3, 0.5
 LEAST_EFFORT = 0.2
 
