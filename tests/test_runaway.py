@@ -8,9 +8,11 @@ import torch
 from problems import QUICK_AUDIT, SMALL
 
 import neuraldensity as nd
+from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import System
 from neuraldensity.neural.rounds import hjb
 from neuraldensity.neural.safety.game import Game
+from neuraldensity.neural.safety.game_stage import GameStage
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.simulation import flow
 from neuraldensity.simulation.integrator import unless_blown_up
@@ -76,3 +78,20 @@ def test_a_reaction_is_held_short_of_its_ignition_point(settings, tmp_path, seed
     starts, draught = torch.zeros(1, 1), lambda *_: torch.full((1, 1), 0.2)
     heat = flow.simulate(System(problem), solution.controller, draught, starts, 10, record_every=1).states
     assert heat[-1] > 0 and heat.max() < problem.ignition
+
+
+class Fleeing(Igniting):
+    """It blows up away from danger, so nothing stops such a run."""
+
+    def dynamics(self, state, control, disturbance):
+        return 3 * state + control + disturbance
+
+    def clearance(self, state):
+        return (state + 1.5).abs() - 0.5
+
+
+def test_runs_that_blow_up_far_from_danger_give_the_game_no_starts():
+    work = NeuralSolver(System(Fleeing()), SMALL, seed=0).work
+    with seeded("pool"):
+        stage = GameStage(work, part=1)
+        assert stage.pool.abs().max() < 1e3 and all(loss.isfinite() for loss in stage.losses().values())

@@ -9,6 +9,7 @@ from neuraldensity.definition.system import least
 from neuraldensity.evidence.hostile import extreme_commands
 from neuraldensity.evidence.stress import run_length
 from neuraldensity.neural.collocation import jitter, onto_edge, resample, scatter, states_of
+from neuraldensity.neural.safety.game import is_far_out
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.simulation import flow, signals
 
@@ -31,7 +32,13 @@ POOL = PoolTuning()
 
 @torch.no_grad()
 def margin_pool(work: Workspace, count: int, informed: bool) -> Tensor:
-    """The whole domain and, once the margin is roughly known, the states that guarded commands reach."""
+    """The whole domain and, once the margin is roughly known, the states that guarded commands reach. Not those of
+    runs that blew up: they may be far from danger, and so never have been stopped."""
+    pool = _candidates(work, count, informed)
+    return pool[~is_far_out(work.system, pool)[:, 0]]
+
+
+def _candidates(work: Workspace, count: int, informed: bool) -> Tensor:
     model, system, device = work.model, work.system, work.device
     anywhere, starts = system.domain.sample(count // 4, device), system.supply.sample(count // 8, device)
     if not informed:
