@@ -85,7 +85,7 @@ def test_corrections_are_dropped_only_as_far_as_safety_does_not_need_them(inflow
     work.position.round = 1
     work.model.networks["policy"].layers[-1].bias.fill_(push)
     with seeded("dead zone"):
-        Judge(work, None, Monitor()).judgement().enact(work)
+        Judge(work, None, Monitor(), Budget(None)).judgement().enact(work)
     stored = NeuralModel.restore(work.system, work.model.contents())
     assert work.rounds.stopped and stored.shape.dead_zone == width
     sent = stored.policy(torch.tensor([[-0.005], [0.0]])).flatten().tolist()

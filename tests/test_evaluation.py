@@ -73,7 +73,7 @@ def test_a_counterexample_fails_the_stopping_test_and_becomes_collocation_points
     solver.restore(open_model(contents, Wall()), contents["training"])
     path = torch.tensor([[0.0, 1.0], [0.5, 1.2], [1.1, 1.0]])
     with seeded("survey"):
-        found = Judge(solver.work, lambda model: path, Monitor())._test()
+        found = Judge(solver.work, lambda model: path, Monitor(), solver.budget)._test()
     assert not found.holds and torch.equal(found.survey.points["counterexamples"], path)
 
 

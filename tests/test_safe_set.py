@@ -179,7 +179,7 @@ def test_a_filter_that_only_looked_cheaper_is_spared_its_slow_stress_test(wall, 
     verdict = judge.Judgement(Survey(solver.work.rounds.points, wall.report["history"][-1]), True)
     monkeypatch.setattr(judge.Judge, "_test", lambda _: tested.append(solver.model.policy.searches) or verdict)
     monkeypatch.setattr(judge, "filter_promises_more", lambda *_, **__: True)
-    assert judge.Judge(solver.work, None, Monitor()).judgement() is verdict and tested == [False]
+    assert judge.Judge(solver.work, None, Monitor(), solver.budget).judgement() is verdict and tested == [False]
 
 
 @pytest.mark.parametrize(

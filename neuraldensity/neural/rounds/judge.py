@@ -1,7 +1,7 @@
 """The stopping test, and which controller takes it: the round's own, an earlier one, or the filtered legacy one."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from neuraldensity.base.monitor import Monitor
@@ -47,7 +47,7 @@ class Judge:
     work: Workspace
     falsify: Falsify | None
     monitor: Monitor
-    budget: Budget = field(default_factory=lambda: Budget(None))
+    budget: Budget
 
     def judgement(self) -> Judgement:
         """The model may be left with a rival's policy, until the judgement is enacted."""
