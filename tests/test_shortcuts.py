@@ -175,6 +175,18 @@ def test_a_higher_effort_takes_more_stress_runs_though_nothing_failed(stepped):
     assert steps_taken(2) > 1.5 * steps_taken(1)
 
 
+def test_the_margin_is_refitted_twice_though_the_cost_levels_off(monkeypatch):
+    monkeypatch.setattr("neuraldensity.neural.solver.is_too_coarse", lambda _: True)
+    solver, refitted = NeuralSolver(System(Wall()), NeuralSettings(rounds=6), seed=0), []
+    work = solver.work
+    while work.rounds_left > 0:
+        work.rounds.history.append({"close_calls": 0, "violating_mass": 0, "mass_in_standoff": 0, "cost": 1})
+        solver._plan_next_round()
+        work.position.round += 1
+        refitted += [work.position.round] * work.rounds.refit_margin
+    assert refitted == [3, 5]
+
+
 def planned(costs, close_calls=0.0, mass_in_standoff=0.0):
     solver = NeuralSolver(System(Wall()), NeuralSettings(rounds=9), seed=0)
     figures = {"close_calls": close_calls, "violating_mass": 0.0, "mass_in_standoff": mass_in_standoff}

@@ -30,7 +30,7 @@ from neuraldensity.neural.rounds.imitation import ImitationStage
 from neuraldensity.neural.rounds.judge import Judge
 from neuraldensity.neural.rounds.multiplier import MultiplierStage, pressure, raise_floor, step_size
 from neuraldensity.neural.rounds.population import halvings_needed
-from neuraldensity.neural.rounds.survey import Falsify, depth_of, lead_up
+from neuraldensity.neural.rounds.survey import SHALLOW, Falsify, depth_of, lead_up
 from neuraldensity.neural.rounds.tail import Tail, find_tail
 from neuraldensity.neural.rounds.value import ValueStage
 from neuraldensity.neural.safety.margin import is_too_coarse
@@ -49,8 +49,6 @@ class RoundTuning:
     """The same, from the last planned round on, unless the user chose it. Only a failed test asks for more."""
     more_caution: float = 2.0
     """What a failed stopping test multiplies the stand-off by, or the guard's look-ahead."""
-    shallow: float = 6.0
-    """In stand-offs. A failure that goes deeper was a wrong turn, which no small distance would have mended."""
     worthwhile_gain: float = 0.05
     """The share of the cost that a round must save. The shrinking stand-off alone saves a few percent."""
 
@@ -253,19 +251,21 @@ class NeuralSolver:
         """After a failed stopping test. A wider stand-off costs a percent or so. To commit to an escape sooner can
         triple the cost, so that is kept for wrong turns."""
         work, last = self.work, self.work.rounds.history[-1]
-        if work.settings.standoff is None and last.get("depth", 0) < ROUNDS.shallow:
+        if work.settings.standoff is None and last.get("depth", 0) < SHALLOW:
             work.rounds.caution *= ROUNDS.more_caution
         elif last.get("falsified") or last["unsafe_runs"]:
             work.rounds.foresight *= ROUNDS.more_caution
 
     def _plan_next_round(self) -> None:
         """The margin is refitted after a third and two thirds of the planned rounds, if it is what holds the policy
-        back. Otherwise a safe round that gained little skips the next."""
+        back. Otherwise a safe round that gained little skips the next, unless a refit would follow that one."""
         work, rounds = self.work, self.work.settings.rounds
         place, skips = rounds - work.rounds_left, work.rounds_left > 1 and _has_levelled_off(work.rounds.history)
-        is_due = work.position.round > 0 and {place, place + skips} & {rounds // 3, 2 * rounds // 3}
-        work.rounds.refit_margin = bool(is_due) and work.system.has_constraints and is_too_coarse(work)
-        work.rounds.rounds_skipped += skips and not work.rounds.refit_margin
+        turns = {rounds // 3, 2 * rounds // 3}
+        is_due = work.position.round > 0 and {place, place + skips} & turns
+        is_needed = bool(is_due) and work.system.has_constraints and is_too_coarse(work)
+        work.rounds.refit_margin = is_needed and place in turns
+        work.rounds.rounds_skipped += skips and not is_needed
 
     def _set_standoff(self) -> None:
         work, last = self.work, 1 if self.work.settings.standoff else ROUNDS.last_standoff

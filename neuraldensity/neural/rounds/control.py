@@ -1,14 +1,13 @@
 """The primal step: the value and the policy, under the current multiplier and disturbance."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from neuraldensity.models.networks import View
 from neuraldensity.neural.collocation import control_pool, edge_pool, jitter, resample, tightest, viable
 from neuraldensity.neural.rounds import hjb
+from neuraldensity.neural.rounds.ambush import Ambush
 from neuraldensity.neural.rounds.guard import Guard
 from neuraldensity.neural.rounds.ridges import states_on_ridges
 from neuraldensity.neural.safety.game import input_distance
@@ -83,7 +82,7 @@ class ControlStage(Stage):
         takes_detours = work.rounds.detours_pay and work.position.round > 1
         self.detours = hjb.priced_rollouts(work, takes_detours=True) if takes_detours else None
         self.straying, self.paid = system.fused(self._straying), list[float]()
-        self.stressed = hjb.Rollouts(work, self._ambush, partial(hjb.worst_penalty, model))
+        self.ambush = Ambush(work)
         self.final_value, self.value_miss = system.fused(self._final_value), system.fused(self._value_miss)
 
     def _ridge_guard(self) -> Guard | None:
@@ -112,7 +111,7 @@ class ControlStage(Stage):
             residual, objective = self._pointwise(self.pool[self.draw(self.pool, 2)])
         elif self.system.is_game and self.system.has_constraints:
             residual, objective = self._integrated(self.pool[self.draw(self.pool, 1 - CONTROL.stress_batch)])
-            stress = self._stress(self.tight[self.draw(self.tight, CONTROL.stress_batch)])
+            stress = self.ambush.loss(self.tight[self.draw(self.tight, CONTROL.stress_batch)])
             objective = objective + CONTROL.stress_weight * stress
         else:
             residual, objective = self._integrated(self.pool[self.draw(self.pool)])
@@ -180,21 +179,6 @@ class ControlStage(Stage):
         return [
             ((self.model.squashed_value_of(self.model.view(state)) - target) * ~self.system.outside(state)).square()
         ]
-
-    def _stress(self, starts: Tensor) -> Tensor:
-        """These runs face the margin's adversary and pay the penalty alone. Without them the policy would learn to
-        rely on the one disturbance that its cost is priced under.
-
-        Each first holds a random extreme for a random time, a third of them for none.
-        """
-        steps, step = self.stressed.steps, self.stressed.step
-        held = self.system.disturbances.sample_extremes(len(starts), self.device).expand(steps, -1, -1)
-        turn = torch.randint(-steps // 3, 2 * steps // 3, (len(starts), 1), device=self.device)
-        penalty = self.stressed(starts, torch.arange(steps, device=self.device)[:, None, None] < turn, held)[2]
-        return (penalty.sum(0) * step / self.model.shape.value_scale).asinh().mean()
-
-    def _ambush(self, view: View, holding: Tensor, held: Tensor) -> Tensor:
-        return torch.where(holding, held, self.model.disturbance_of("adversary", view.encoded))
 
     def _pointwise(self, states: Tensor) -> tuple[Tensor, Tensor]:
         model, system = self.model, self.system

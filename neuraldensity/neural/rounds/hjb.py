@@ -10,6 +10,7 @@ from torch import Tensor
 from neuraldensity.definition.system import System
 from neuraldensity.models.layers import MLP
 from neuraldensity.models.networks import NeuralModel, View
+from neuraldensity.neural.plan import Pace
 from neuraldensity.neural.safety.game import tamed, without_overflow
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.simulation import flow
@@ -57,12 +58,12 @@ class Rollouts:
         disturb: Disturb,
         price: Price,
         takes_detours: bool = False,
-        steps: int | None = None,
+        pace: Pace | None = None,
     ) -> None:
         """With detours, the last two cues say when to replace the policy's correction, and by what."""
         self.takes_detours = takes_detours
         self.model, self.disturb, self.price = work.model, disturb, price
-        self.steps, self.step, self.substeps = work.plan.pace(steps or work.settings.rollout_steps, work.maturity)
+        self.steps, self.step, self.substeps = pace or work.plan.pace(work.settings.rollout_steps, work.maturity)
         self._first_rate, self._loop = work.system.fused(self._rate), work.system.loop(self._advance)
 
     def __call__(self, starts: Tensor, *cues: Tensor, steps: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
@@ -147,9 +148,8 @@ def priced_rollouts(work: Workspace, takes_detours: bool = False) -> Rollouts:
 
     may_creep = model.shape.parts and work.system.saturating  # elsewhere the cure costs a few percent, and buys nothing
     is_strict = may_creep and model.multiplier_floor > 0 and not work.settings.tolerance
-    return Rollouts(
-        work, usual, partial(safety_first if is_strict else running_cost, model), takes_detours, work.plan.priced_steps
-    )
+    price = partial(safety_first if is_strict else running_cost, model)
+    return Rollouts(work, usual, price, takes_detours, work.plan.pace(work.plan.priced_steps, work.maturity))
 
 
 def ordinary_cues(system: System, starts: Tensor, steps: int, step: float) -> list[Tensor]:

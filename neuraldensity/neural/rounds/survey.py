@@ -18,6 +18,8 @@ from neuraldensity.simulation import flow
 
 Falsify = Callable[[Model], Tensor]
 """Searches for an unsafe run, and gives its states: none if it finds none."""
+SHALLOW = 6.0
+"""In stand-offs. No small distance would have mended a failure that goes deeper."""
 
 
 @dataclass(frozen=True)
