@@ -4,10 +4,12 @@ import io
 import re
 
 import pytest
+from matplotlib.figure import Figure
 from problems import QUICK_AUDIT, TINY, Wall
 from rich.console import Console
 
 import neuraldensity as nd
+from neuraldensity.report import plots
 from neuraldensity.run import display
 from neuraldensity.run.timetable import USUAL_SECONDS, Timetable
 
@@ -48,3 +50,10 @@ def test_a_terminal_shows_the_time_left(tmp_path, monkeypatch):
         shown.plan(["game"])
         shown._progress.refresh()
     assert re.search(r"margin .*about 0:0\d:\d\d left", screen.getvalue())
+
+
+def test_a_log_axis_between_two_powers_of_ten_has_labels():
+    axes = (figure := Figure()).subplots()
+    axes.set(yscale="log", ylim=(1.5, 7))
+    plots.png(figure)
+    assert [label.get_text() for label in axes.get_yticklabels() if 1.5 <= label.get_position()[1] <= 7] == ["2", "5"]
