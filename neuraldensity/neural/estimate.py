@@ -13,9 +13,8 @@ from neuraldensity.base.settings import NeuralSettings
 from neuraldensity.compiled.machine import available_threads, lending_threads
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.stress import run_length
-from neuraldensity.models.networks import NeuralModel, Shape
-from neuraldensity.neural.plan import make_plan
-from neuraldensity.neural.structure import find_parts
+from neuraldensity.models.networks import NeuralModel
+from neuraldensity.neural.plan import make_plan, shape_for
 from neuraldensity.simulation import flow
 from neuraldensity.simulation.scales import measure_scales
 
@@ -35,8 +34,7 @@ def seconds_for(system: System, settings: NeuralSettings) -> float:
     """At the effort that is measured from the problem."""
     scales, small = measure_scales(system), torch.ones(8)
     with seeded("estimate"):
-        units = scales.clearance, scales.cost, 1.0
-        model = NeuralModel(system, Shape(settings.width, settings.depth, *units, parts=find_parts(system)))
+        model = NeuralModel(system, shape_for(system, scales, settings))
         states = system.supply.sample(ROWS)
 
     def advance(state: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 from neuraldensity.base.settings import NeuralSettings
 from neuraldensity.definition.system import System
 from neuraldensity.evidence.stress import screening_period
+from neuraldensity.models.networks import Shape
+from neuraldensity.neural.structure import find_parts
 from neuraldensity.simulation.scales import Scales
 
 STANDOFF_SHARE = 0.002
@@ -103,3 +105,8 @@ def make_plan(system: System, scales: Scales, settings: NeuralSettings, horizon_
         standoff=[settings.standoff or STANDOFF_SHARE * scale for scale in scales.clearance],
         value_scale=settings.value_scale or 0.1 * scales.cost / system.discount,
     )
+
+
+def shape_for(system: System, scales: Scales, settings: NeuralSettings) -> Shape:
+    units = scales.clearance, scales.cost, make_plan(system, scales, settings).value_scale
+    return Shape(settings.width, settings.depth, *units, parts=find_parts(system))

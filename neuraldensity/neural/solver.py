@@ -15,12 +15,12 @@ from neuraldensity.compiled.machine import lending_threads
 from neuraldensity.control.filter import FilteredLegacy
 from neuraldensity.definition.system import System
 from neuraldensity.models.model import Model, Solved
-from neuraldensity.models.networks import NeuralModel, Shape
+from neuraldensity.models.networks import NeuralModel
 from neuraldensity.neural.backup.course import BackupCourse
 from neuraldensity.neural.budget import Budget, wind_up
 from neuraldensity.neural.driver import Driver
 from neuraldensity.neural.journal import Journal
-from neuraldensity.neural.plan import make_plan
+from neuraldensity.neural.plan import shape_for
 from neuraldensity.neural.records import Round
 from neuraldensity.neural.rounds.best import keep_if_best
 from neuraldensity.neural.rounds.control import ControlStage
@@ -35,7 +35,6 @@ from neuraldensity.neural.rounds.tail import Tail, find_tail
 from neuraldensity.neural.rounds.value import ValueStage
 from neuraldensity.neural.safety.margin import is_too_coarse
 from neuraldensity.neural.safety.safe_set import SafeSet
-from neuraldensity.neural.structure import find_parts
 from neuraldensity.neural.team import Team
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.simulation.scales import measure_scales
@@ -63,11 +62,8 @@ class NeuralSolver:
                 "The pointwise Liouville residual needs a supply with a density. Use liouville_residual=weak."
             )
         scales = measure_scales(system)
-        plan = make_plan(system, scales, settings)
         with seeded(seed, "weights"):
-            units = scales.clearance, scales.cost, plan.value_scale
-            shape = Shape(settings.width, settings.depth, *units, parts=find_parts(system))
-            model = NeuralModel(system, shape)
+            model = NeuralModel(system, shape_for(system, scales, settings))
         self.work = Workspace(model, settings, scales)
         self.seed, self.falsify = seed, falsify
         self.team, self.monitor, self.budget = Team(TrainerSettings()), Monitor(), Budget(settings.time_budget)
