@@ -1,7 +1,9 @@
 """The safe set as it is trained and audited, and the filtered legacy controller as the policy's rival."""
 
+import itertools
 import shutil
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -17,7 +19,7 @@ from neuraldensity.definition.system import System
 from neuraldensity.evidence.safe_set import attack_filter, audit_safe_set
 from neuraldensity.neural.budget import Budget
 from neuraldensity.neural.journal import Journal
-from neuraldensity.neural.rounds import judge
+from neuraldensity.neural.rounds import imitation, judge
 from neuraldensity.neural.rounds.population import policy_runs
 from neuraldensity.neural.rounds.survey import Survey, survey
 from neuraldensity.neural.safety.breaches import ATTACK, find_breaches
@@ -192,9 +194,19 @@ def test_the_filter_is_tested_only_if_its_evidence_fits_the_budget(wall, seed, m
     failed = judge.Judgement(Survey(solver.work.rounds.points, {"unsafe_runs": 0.5}), False)
     monkeypatch.setattr(judge.Judge, "_test", lambda _: tested.append(solver.model.policy.searches) or failed)
     monkeypatch.setattr(judge, "filter_promises_more", lambda *_, **__: True)
-    monkeypatch.setattr(judge, "seconds_with_the_filter", lambda _: 7200)
+    monkeypatch.setattr(judge, "seconds_with_the_filter", lambda *_: 7200)
     judge.Judge(solver.work, None, monitor, Budget(budget)).judgement()
     assert tested == [False, True][:tests] and "120 min" in notes[0] and said in notes[0]
+
+
+def test_the_filters_evidence_takes_longer_by_the_audits_own_runs(wall, monkeypatch):
+    solver = NeuralSolver(System(Wall()), SMALL, 0)
+    solver.restore(opened(wall), store.read(wall.directory / "checkpoint.pt")["training"])
+    monkeypatch.setattr(imitation, "time", SimpleNamespace(perf_counter=itertools.count().__next__))
+    timed = imitation.IMITATION  # these runs now take a second
+    audits = (nd.AuditSettings(times * timed.timed_runs, timed.timed_lifetimes) for times in (1, 101))
+    small, large = (imitation.seconds_with_the_filter(solver.work, audit) for audit in audits)
+    assert small > 1 and large - small == pytest.approx(100)
 
 
 def test_the_share_of_unsafe_runs_is_not_capped_by_those_that_are_repeated(wall, seed):

@@ -1,26 +1,31 @@
 """A limit on a run's time. When it is near, the rounds end."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+from neuraldensity.base.settings import AuditSettings
 from neuraldensity.neural.workspace import Workspace
 
 ENDING = 5.0
 """What is left after the last round's training, in such rounds: the stopping test, the backup and the evidence."""
 
 
+@dataclass(frozen=True)
 class Budget:
-    def __init__(self, seconds: float | None, stages: Callable[[], Sequence[Mapping[str, Any]]] = list) -> None:
-        """`stages` gives the name and the seconds of each so far."""
-        self._seconds, self._stages = seconds, stages
+    seconds: float | None
+    stages: Callable[[], Sequence[Mapping[str, Any]]] = list
+    """Gives the name and the seconds of each so far."""
+    audit: AuditSettings = field(default_factory=AuditSettings)
+    """The one that must fit in too."""
 
     def is_spent(self) -> bool:
         """Whether one more round would leave too little for the ending."""
-        rounds = [stage["seconds"] for stage in self._stages() if stage["name"].endswith("control")]
+        rounds = [stage["seconds"] for stage in self.stages() if stage["name"].endswith("control")]
         return not self.allows((1.5 + ENDING) * min(rounds, default=0))
 
     def allows(self, seconds: float) -> bool:
-        return self._seconds is None or sum(stage["seconds"] for stage in self._stages()) + seconds <= self._seconds
+        return self.seconds is None or sum(stage["seconds"] for stage in self.stages()) + seconds <= self.seconds
 
 
 def wind_up(work: Workspace) -> None:

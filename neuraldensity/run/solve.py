@@ -166,7 +166,7 @@ def _run(
     origin, assumed = provenance(own_of(system).problem), assumptions(system)
     head_start, audits = HeadStart(job.trainer == TrainerSettings()), None
     if isinstance(solver, NeuralSolver):
-        solver.team, solver.budget = team, Budget(solver.work.settings.time_budget, lambda: timetable.stages)
+        solver.team, solver.budget = team, Budget(solver.work.settings.time_budget, lambda: timetable.stages, job.audit)
         audits = Audits(solver, job.audit, job.seed, head_start)
         solver.on_final_policy = partial(_begin_evidence, head_start, solver, audits, job)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from neuraldensity.base.seeding import seeded
+from neuraldensity.base.settings import AuditSettings
 from neuraldensity.control.filter import Filter, FilteredLegacy
 from neuraldensity.evidence.stress import Stress, run_length
 from neuraldensity.models.networks import View
@@ -31,8 +32,8 @@ class ImitationTuning:
     """A saving of less than this share of a random control's cost is none."""
     timed_runs: int = 96
     timed_lifetimes: float = 2
-    runs_ahead: float = 5
-    """In populations: about the whole runs of a stopping test, the duals and the default audit."""
+    runs_ahead: float = 2.5
+    """In populations: about the whole runs of a stopping test and the duals."""
 
 
 IMITATION = ImitationTuning()
@@ -83,7 +84,7 @@ def filter_promises_more(work: Workspace, is_safe: bool) -> bool:
 
 
 @torch.no_grad()
-def seconds_with_the_filter(work: Workspace) -> float:
+def seconds_with_the_filter(work: Workspace, audit: AuditSettings) -> float:
     """What the rest of the run would take. It depends on how often the check must search, so a few runs are timed."""
     system, policy = work.system, FilteredLegacy(work.model)
     with seeded("timed"):
@@ -91,4 +92,5 @@ def seconds_with_the_filter(work: Workspace) -> float:
         started = time.perf_counter()
         flow.simulate(system, policy, stress.signal, stress.starts, stress.duration)
     pace = (time.perf_counter() - started) / len(stress.starts) / stress.duration
-    return pace * IMITATION.runs_ahead * work.settings.population * run_length(system)
+    tested = IMITATION.runs_ahead * work.settings.population * run_length(system)
+    return pace * (tested + audit.runs * audit.lifetimes / system.discount)

@@ -94,7 +94,7 @@ class Judge:
         work.model.policy = FilteredLegacy(work.model)
         if not (figures["unsafe_runs"] or is_cheaper(work, reference_cost(work), figures["reference_cost"])):
             return None
-        seconds = seconds_with_the_filter(work)
+        seconds = seconds_with_the_filter(work, self.budget.audit)
         wait = f"The filtered legacy controller does better. Its evidence may take {math.ceil(seconds / 60)} min"
         if not self.budget.allows(seconds):
             self.monitor.note(f"{wait}, which solver.time_budget does not leave.")
