@@ -5,6 +5,7 @@ from torch import Tensor
 
 from neuraldensity.base.errors import Infeasible
 from neuraldensity.definition.system import least
+from neuraldensity.neural.safety.escapes import Escapes
 from neuraldensity.neural.safety.game import Game, scaled_clearance
 from neuraldensity.neural.workspace import Workspace
 from neuraldensity.simulation import flow
@@ -26,6 +27,9 @@ def require_feasible(work: Workspace) -> None:
         path, clearance, *_ = Game(model, plan).play(starts, steps, step)
         outcome, order = least(clearance.amin(0)).sort()
         suspects = order[:SUSPECTS][outcome[:SUSPECTS] < -CLEARLY]
+        if len(suspects):  # over a long horizon the game's steps are long too, and can lose what the backup holds
+            kept = Escapes(work, system.period).margins(starts[suspects], plan.margin_horizon)
+            suspects = suspects[least(kept) < -CLEARLY]
         if not len(suspects):
             return
         controls = model.backup(path[:, suspects].flatten(0, 1)).unflatten(0, (steps, -1))
