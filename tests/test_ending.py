@@ -94,7 +94,7 @@ def test_corrections_are_dropped_only_as_far_as_safety_does_not_need_them(inflow
 
 def test_a_budget_that_is_spent_ends_the_rounds_and_the_result_is_still_audited(tmp_path, monkeypatch, seed):
     def after_four_rounds(budget):
-        return sum(stage["name"].endswith("control") for stage in budget._stages()) >= 4
+        return sum(stage["name"].endswith("control") for stage in budget.stages()) >= 4
 
     monkeypatch.setattr(Budget, "is_spent", after_four_rounds)
     settings = replace(SMALL, rounds=12, time_budget=1000.0)

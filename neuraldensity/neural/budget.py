@@ -8,7 +8,8 @@ from neuraldensity.base.settings import AuditSettings
 from neuraldensity.neural.workspace import Workspace
 
 ENDING = 5.0
-"""What is left after the last round's training, in such rounds: the stopping test, the backup and the evidence."""
+"""What is kept for the stopping test, the backup and the evidence, in rounds. They take about three times as long, but
+to keep all of that cuts off the rounds that mend rare failures, and the run ends unsafe."""
 
 
 @dataclass(frozen=True)
