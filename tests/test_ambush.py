@@ -38,7 +38,7 @@ def test_the_policy_holds_a_load_that_reverses_after_any_wait(seed, monkeypatch)
     monkeypatch.setattr(SafeSet, "_attack", lambda _: None)
     monkeypatch.setattr(SafeSet, "confirm_allowance", lambda _: None)
     steps = {"game_steps": 600, "margin_steps": 1000, "control_steps": 400, "rollout_steps": 16, "density_steps": 20}
-    solver = NeuralSolver(system := System(WindUp()), replace(SMALL, extra_rounds=0, **steps), seed)
+    solver = NeuralSolver(system := System(WindUp()), replace(SMALL, rounds=6, extra_rounds=0, **steps), seed)
     solver.run(Monitor(), lambda: None)
     sides = torch.where(torch.arange(60)[:, None] < torch.arange(1, 41), 1.0, -1.0)
     loads = signals.recorded(torch.cat([sides, -sides], 1)[..., None], 1.0)
