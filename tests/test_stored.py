@@ -20,8 +20,6 @@ from neuraldensity.store import runs
 STORED = Path(__file__).parent / "stored"
 RUNS = sorted(path.name for path in STORED.glob("v*"))
 WITH_OLDER_SAFEGUARDS = [name for name in RUNS if name < "v6"]
-UNRELEASED = "v2", "v3", "v4", "v5"
-"""These need only open. Their files go through the same migrations as those of v1."""
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run in", "ignore:Do not rely", "ignore:This run's margin")
 
@@ -38,7 +36,7 @@ def test_a_stored_run_keeps_its_answers(name):
             assert (np.abs(found[method] - pinned[method]) > 1e-2).mean() < 0.003, method
 
 
-@pytest.mark.parametrize("name", [name for name in WITH_OLDER_SAFEGUARDS if not name.startswith(UNRELEASED)])
+@pytest.mark.parametrize("name", WITH_OLDER_SAFEGUARDS)
 def test_todays_safeguards_lose_no_more_runs_than_a_stored_runs_own_did(name):
     pinned = np.load(STORED / name / pins.FILE)
     for safeguard, least in pins.least_clearances(STORED / name, pinned).items():
