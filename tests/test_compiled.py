@@ -201,12 +201,26 @@ def test_a_step_may_take_the_slope_of_a_network(learns, with_gradients):
     torch.testing.assert_close(found, wanted, rtol=1e-4, atol=1e-4)
 
 
-def test_a_compiled_step_sees_new_weights():
-    network = MLP(3, 1, 8, 2).requires_grad_(False)
-    loop = Stepper(lambda x: [network(x)])
-    assert not loop.once(rows())[0].any()
+@pytest.mark.parametrize("steps", [1, machine.LONG])
+def test_a_compiled_step_sees_new_weights(steps):
+    network, few = MLP(3, 1, 8, 2).requires_grad_(False), rows()[:2]
+    loop = Stepper(lambda x: [x, network(x)])
+    assert not loop([few], [], steps)[1][0].any()
     network.layers[-1].weight.fill_(1)
-    torch.testing.assert_close(loop.once(rows())[0], network(rows()))
+    torch.testing.assert_close(loop([few], [], steps)[1][0][-1], network(few))
+    torch.testing.assert_close(loop([rows()], [], steps)[1][0][-1], network(rows()))
+
+
+@given(st.integers(1, 40), st.integers(1, 70), st.integers(1, 3), st.integers(1, 45))
+def test_a_long_run_is_the_same_to_the_bit_in_a_batch_of_any_size(size, width, depth, batch):
+    with seeded("networks"):
+        network, starts = MLP(size, size, width, depth).requires_grad_(False), torch.randn(64, size)
+        for parameter in network.layers[-1].parameters():
+            parameter.normal_(std=0.3 / width**0.5)
+    loop = Stepper(lambda state: [state / 2 + network(state)])
+    (few,), (many,) = (loop([part], [], machine.LONG)[0] for part in (starts[:batch], starts))
+    assert loop.obstacle is None
+    assert torch.equal(few, many[:batch])
 
 
 @pytest.mark.parametrize("threads", [1, 3])

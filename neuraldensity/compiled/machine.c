@@ -1,9 +1,11 @@
 /* Runs the programs that program.py assembles. A register holds one number for each row of a batch, so every
  * instruction is a vector loop, and decoding it costs next to nothing. machine.py prepends vectors.c and the opcodes. */
 enum { TILE = 2 * VECTOR }; /* Rows pass through a network in tiles, so that its activations stay in the cache. */
+enum { FEW = 3 * VECTOR / 4 };
 
 typedef struct { float *data; Size step_stride, row_stride, column_stride, every; } Buffer;
-typedef struct { Size inputs, outputs; float *weight, *bias, *weight_gradient, *bias_gradient; } Layer;
+/* `by_input` may be NULL. It has the bias and then the weight's columns, each padded to whole tiles. */
+typedef struct { Size inputs, outputs; float *weight, *bias, *by_input, *weight_gradient, *bias_gradient; } Layer;
 typedef void (*Callback)(int function, float *arguments, Size lanes, Size rows);
 typedef struct {
     const Buffer *buffers;
@@ -82,12 +84,41 @@ static void silu(float *restrict values, float *restrict slopes, Size count) {
  * For each tile the tape holds, layer by layer, the inputs if the network learns, and the activation's slopes. */
 typedef struct { int32_t first_layer, layers, tape, tape_size, learns, registers[]; } Pass;
 
+/* A few rows would leave most lanes idle, so here a vector holds one row's outputs. Each sum is taken in the same order,
+ * and comes out the same. */
+static void forward_few(const Context *context, const Pass *pass, float *frame, Size rows) {
+    const Layer *first = context->layers + pass->first_layer, *last = first + pass->layers - 1;
+    const int32_t *results = pass->registers + first->inputs;
+    float *in = context->scratch, *out = in + context->widest * TILE;
+    Size width = first->inputs;
+    for (Size row = 0; row < rows; row++)
+        for (Size k = 0; k < width; k++) in[row * width + k] = REGISTER(pass->registers[k])[row];
+    for (const Layer *layer = first; layer <= last; layer++) {
+        const Matrix given = {in, width, 1};
+        width = whole_tiles(layer->outputs);
+        for (Size row = 0; row < rows; row++) memcpy(out + row * width, layer->by_input, 4 * width);
+        for (Size k = 0; k < width; k += TILE) product(2, out + k, given, layer->by_input + width + k, rows, layer->inputs, width, 0, 1);
+        if (layer < last) silu(out, 0, rows * width);
+        float *swap = in;
+        in = out, out = swap;
+    }
+    for (Size k = 0; k < last->outputs; k++) {
+        float *result = REGISTER(results[k]);
+        for (Size lane = 0; lane < TILE; lane++) result[lane] = in[k];
+        for (Size row = 1; row < rows; row++) result[row] = in[row * width + k];
+    }
+}
+
 static const int32_t *forward(const Context *context, const Pass *pass, float *frame, Size rows) {
     const Layer *first = context->layers + pass->first_layer, *last = first + pass->layers - 1;
     const int32_t *results = pass->registers + first->inputs;
     float *spare[2] = {context->scratch, context->scratch + context->widest * TILE};
     for (Size lane = 0; lane < rows; lane += TILE) {
         float *tape = pass->tape_size ? REGISTER(pass->tape) + lane * pass->tape_size : 0;
+        if (!tape && first->by_input && rows - lane <= FEW) {
+            forward_few(context, pass, frame + lane, rows - lane);
+            break;
+        }
         /* The last few runs of an audit go on the longest, so they get half a tile. */
         const Size width = !tape && rows - lane <= VECTOR ? VECTOR : TILE;
         float *in = pass->learns ? tape : spare[0];

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from neuraldensity.base.torch_internals import weight_and_bias
 from neuraldensity.compiled.graph import CALLS, PRIMITIVES
@@ -92,6 +92,9 @@ class Machine:
     def run(self, buffers: Sequence[list[int]], rows: int, steps: int) -> None:
         """The forward pass. Rows do not affect each other, so the number of threads does not change the result."""
         half_tile, layers = self._tile // 2, self._layers()
+        if steps >= LONG:  # the copies would cost a shorter loop more than they save
+            copies = list(map(self._by_input, self.program.tables.layers))
+            layers[:, -3] = [copy.ctypes.data for copy in copies]
         even = half_tile * math.ceil(rows / half_tile / available_threads()) if steps >= LONG else SHARE
         share = rows if self.program.mixes_rows else min(SHARE, even)
 
@@ -201,8 +204,15 @@ class Machine:
         """Addresses are read at every call, since moving or loading a network may change them."""
         table: list[int] = []
         for layer in self.program.tables.layers:
-            table += layer.in_features, layer.out_features, *map(Tensor.data_ptr, weight_and_bias(layer)), 0, 0
-        return np.array(table, np.int64).reshape(-1, 6)
+            table += layer.in_features, layer.out_features, *map(Tensor.data_ptr, weight_and_bias(layer)), 0, 0, 0
+        return np.array(table, np.int64).reshape(-1, 7)
+
+    def _by_input(self, layer: nn.Linear) -> np.ndarray:
+        """As in `Layer` of machine.c."""
+        weight, bias = (tensor.numpy(force=True) for tensor in weight_and_bias(layer))
+        copy = aligned(1 + layer.in_features, self._padded(layer.out_features))
+        copy[0, : len(bias)], copy[1:, : len(bias)] = bias, weight.T
+        return copy
 
     def _execute(
         self,
