@@ -82,6 +82,12 @@ def edge_pool(model: NeuralModel, reached: Tensor, count: int, inside: float, ou
     return viable(model, onto_edge(model, torch.cat([near, anywhere]), inside, outside), 2 * outside)
 
 
+def counterexamples_in(points: Points) -> list[Tensor]:
+    """The last survey's and the earlier ones, where there are any."""
+    parts = points["counterexamples"], points.get("earlier_counterexamples")
+    return [part for part in parts if part is not None and len(part)]
+
+
 def control_pool(model: NeuralModel, points: Points, count: int, band: float) -> Tensor:
     """The collocation points of a round. `band` is the width of the layer at the edge, in clearance scales."""
     system = model.system
@@ -98,6 +104,5 @@ def control_pool(model: NeuralModel, points: Points, count: int, band: float) ->
         system.domain.sample(share, device),
         edge_pool(model, reached, 4 * share, 10 * band, band),
     ]
-    if len(points["counterexamples"]):
-        parts.append(jitter(system, resample(points["counterexamples"].to(device), 2 * share), 0.01))
+    parts += [jitter(system, resample(part.to(device), 2 * share), 0.01) for part in counterexamples_in(points)]
     return viable(model, torch.cat(parts), 2 * band)

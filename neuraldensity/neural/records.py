@@ -16,6 +16,8 @@ class Points(TypedDict):
     reached: Tensor
     """Under stress."""
     counterexamples: Tensor
+    earlier_counterexamples: NotRequired[Tensor]
+    """A policy that is no longer trained on them soon fails there again."""
 
 
 class SurveyFigures(TypedDict):

@@ -37,6 +37,9 @@ class ControlTuning:
     imitation: float = 8.0
     value_targets: int = 3
     """The value is fitted at this many states from the first half of each rollout."""
+    continued: float = 1 / 6
+    """This share of the rollouts starts where earlier ones ended. The value is read there, and in many states the pool
+    holds nothing like them: its errors would feed on themselves, and lead the policy astray."""
     ridge_share: float = 1 / 8
     ridge_width: float = 0.01
     """Of the pool and of the domain, for the states around the lines on which runs part."""
@@ -77,7 +80,7 @@ class ControlStage(Stage):
         self.ridge_guard = self._ridge_guard() if system.has_constraints and work.position.round > 1 else None
         self.tight = tightest(model, self.pool, len(self.pool) // 2) if system.has_constraints else self.pool
         self.guard = self._guard() if system.has_constraints else None
-        self.priced = hjb.priced_rollouts(work)
+        self.priced, self.ends = hjb.priced_rollouts(work), self.pool
         # In the first round the value is too rough to say whether a detour paid.
         takes_detours = work.rounds.detours_pay and work.position.round > 1
         self.detours = hjb.priced_rollouts(work, takes_detours=True) if takes_detours else None
@@ -110,11 +113,11 @@ class ControlStage(Stage):
         if form == "pointwise":
             residual, objective = self._pointwise(self.pool[self.draw(self.pool, 2)])
         elif self.system.is_game and self.system.has_constraints:
-            residual, objective = self._integrated(self.pool[self.draw(self.pool, 1 - CONTROL.stress_batch)])
+            residual, objective = self._integrated(self._starts(1 - CONTROL.stress_batch))
             stress = self.ambush.loss(self.tight[self.draw(self.tight, CONTROL.stress_batch)])
             objective = objective + CONTROL.stress_weight * stress
         else:
-            residual, objective = self._integrated(self.pool[self.draw(self.pool)])
+            residual, objective = self._integrated(self._starts(1))
         losses = {f"hjb_{form}": residual, "objective": objective}
         if self.guard is not None:
             losses["guard"] = self.guard.loss(self.draw(self.guard.owed, CONTROL.guard_batch))
@@ -131,10 +134,16 @@ class ControlStage(Stage):
     def diagnostics(self) -> dict[str, Tensor]:
         return {"hjb_pointwise": self._pointwise(self.pool[self.draw(self.pool)])[0]}
 
+    def _starts(self, batches: float) -> Tensor:
+        fresh = self.pool[self.draw(self.pool, batches)]
+        count = round(CONTROL.continued * len(fresh))
+        return torch.cat([fresh[count:], resample(self.ends, count)])
+
     def _integrated(self, starts: Tensor) -> tuple[Tensor, Tensor]:
         system, steps, step = self.system, self.priced.steps, self.priced.step
         cues = hjb.ordinary_cues(system, starts, steps, step)
         last, states, running = self.priced(starts, *cues)
+        self.ends = system.into_domain(last.detach())
         returns = hjb.returns(system, running, self.final_value(last)[0], step)
         squashed = (returns / self.model.shape.value_scale).asinh()
         taken = [index * steps // (2 * CONTROL.value_targets) for index in range(CONTROL.value_targets)]

@@ -9,7 +9,7 @@ from torch import Tensor
 from neuraldensity.definition.system import least
 from neuraldensity.evidence.stress import Stress, batches_of, close_calls, room_left, run_length, screening_period
 from neuraldensity.models.model import Model
-from neuraldensity.neural.collocation import states_of
+from neuraldensity.neural.collocation import counterexamples_in, resample, states_of
 from neuraldensity.neural.records import Points, SurveyFigures
 from neuraldensity.neural.rounds.population import MEMBERS, population_from, reference_cost, share_of
 from neuraldensity.neural.rounds.ridges import failures_on_ridges
@@ -93,7 +93,10 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
         figures["falsified"] = float(falsified.numel() > 0)
     reached = states_of(stress.reached, 0.3 * system.discount, len(population))
     found = (system.into_domain(states).cpu() for states in (population, reached, counterexamples))
-    return Survey(Points(population=next(found), reached=next(found), counterexamples=next(found)), figures)
+    points = Points(population=next(found), reached=next(found), counterexamples=next(found))
+    if work.position.round > 1 and (earlier := counterexamples_in(work.rounds.points)):
+        points["earlier_counterexamples"] = torch.cat([resample(part, size // len(earlier)) for part in earlier])
+    return Survey(points, figures)
 
 
 def _stress_test(work: Workspace, thorough: bool) -> _Outcome:
