@@ -9,6 +9,7 @@ from problems import SMALL
 import neuraldensity as nd
 from neuraldensity.base.monitor import Monitor
 from neuraldensity.definition.system import System
+from neuraldensity.evidence.stress import ambushed_share
 from neuraldensity.neural.rounds.ambush import calls_for_patience
 from neuraldensity.neural.safety.safe_set import SafeSet
 from neuraldensity.neural.solver import NeuralSolver
@@ -47,8 +48,17 @@ def test_the_policy_holds_a_load_that_reverses_after_any_wait(seed, monkeypatch)
 
 @pytest.mark.parametrize(
     ("change", "is_called_for"),
-    [({}, True), ({"unsafe_runs": 0.001}, False), ({"depth": 2}, False), ({"violating_mass": 0.01}, False)],
+    [({}, True), ({"ambushed_runs": 0.001}, False), ({"depth": 2}, False), ({"violating_mass": 0.01}, False)],
     ids=["unexplained", "rare", "shallow", "priced already"],
 )
 def test_only_failures_that_nothing_cheaper_mends_lengthen_the_rollouts(change, is_called_for):
-    assert calls_for_patience({"unsafe_runs": 0.4, "depth": 30, "violating_mass": 0.0} | change) == is_called_for
+    assert calls_for_patience({"ambushed_runs": 0.4, "depth": 30, "violating_mass": 0.0} | change) == is_called_for
+
+
+@pytest.mark.parametrize(("loses_when_held", "ambushed"), [(False, 2 / 3), (True, 0)], ids=["ambush", "creep"])
+def test_failures_that_the_worst_case_shares_are_no_ambush(loses_when_held, ambushed):
+    system = System(WindUp())
+    loads = torch.tensor([float(loses_when_held), 1, 1]).repeat_interleave(4)
+    signal = signals.recorded(loads[None, :, None], 1.0)
+    runs = flow.simulate(system, system.legacy, signal, torch.zeros(12, 2), 5)
+    assert ambushed_share(system, runs) == pytest.approx(ambushed)

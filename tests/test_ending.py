@@ -16,6 +16,7 @@ from neuraldensity.neural.budget import Budget
 from neuraldensity.neural.rounds.judge import DEAD_ZONES, Judge
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.run import audits
+from neuraldensity.run.evaluate import FinishedRun, evaluate
 from neuraldensity.simulation import flow, signals
 
 
@@ -102,6 +103,15 @@ def test_a_budget_that_is_spent_ends_the_rounds_and_the_result_is_still_audited(
     assert found.report["history"][-1]["round"] <= 5
     audit = found.report["audit"]
     assert audit["runs"] == QUICK_AUDIT.runs and (found.status == "safe") == (audit["unsafe_runs"] == 0)
+
+
+def test_a_budget_that_is_overrun_keeps_the_evidence_of_safety_and_leaves_the_comparisons_for_later(tmp_path, seed):
+    settings = replace(TINY, effort=1.0, time_budget=0.01)
+    report = nd.solve(Wall(), settings, directory=tmp_path, audit=QUICK_AUDIT, seed=seed, quiet=True).report
+    assert report["audit"]["runs"] == QUICK_AUDIT.runs and {"filter", "safe_set", "proof"} <= report.keys()
+    assert "comparison" not in report
+    later = evaluate(FinishedRun.open(tmp_path, Wall()), QUICK_AUDIT, seed, False, 0, 0, attack_runs=0)
+    assert later.comparison.cbf
 
 
 def test_a_budget_leaves_room_for_the_ending():

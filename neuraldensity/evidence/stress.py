@@ -75,6 +75,12 @@ def batches_of(system: System, runs: int) -> list[int]:
     return [(runs + index) // count for index in range(count)]
 
 
+def ambushed_share(system: System, runs: Runs) -> float:
+    """The share of a drawn `Stress` that is unsafe, beyond that of its first block, which faces the worst case."""
+    unsafe = runs.unsafe.float()
+    return max(0.0, (unsafe.mean() - unsafe.chunk(3)[0].mean()).item()) if system.is_game else 0.0
+
+
 def room_left(model: Model, runs: Runs) -> Tensor:
     """How far each run stayed from using up most of the stand-off, in stand-offs. It is -inf after a NaN."""
     room = torch.minimum(KEPT_STANDOFF * model.standoff, 0.5 * model.margins(runs.states[0])).clamp(min=0)

@@ -28,6 +28,8 @@ class SurveyFigures(TypedDict):
     mass_in_standoff: float
     mass_outside_domain: float
     unsafe_runs: float
+    ambushed_runs: NotRequired[float]
+    """The part of those that is due to a disturbance that changes."""
     close_calls: float
     depth: NotRequired[float]
     """How far into danger the median close call went, or what a search found, in stand-offs."""

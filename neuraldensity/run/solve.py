@@ -165,8 +165,9 @@ def _run(
     # Now, since the source may be edited while it trains.
     origin, assumed = provenance(own_of(system).problem), assumptions(system)
     head_start, audits = HeadStart(job.trainer == TrainerSettings()), None
+    budget = Budget(getattr(job.settings, "time_budget", None), lambda: timetable.stages, job.audit)
     if isinstance(solver, NeuralSolver):
-        solver.team, solver.budget = team, Budget(solver.work.settings.time_budget, lambda: timetable.stages, job.audit)
+        solver.team, solver.budget = team, budget
         audits = Audits(solver, job.audit, job.seed, head_start)
         solver.on_final_policy = partial(_begin_evidence, head_start, solver, audits, job)
 
@@ -198,6 +199,7 @@ def _run(
             report.failed_audits = audits.failed if audits else []
             checkup = Checkup(folder, deployed(model), report, monitor=monitor, head_start=head_start)
             _examine(checkup, job, audits.last if audits else None)
+            _compare(checkup, job, budget)
         else:
             report = verdict.of_failure(report, system, failure)
         monitor.stage("report")
@@ -250,6 +252,16 @@ def _examine(checkup: Checkup, job: Job, audited: Audited | None) -> None:
         checkup.audit("bare", model.policy, job.audit, job.seed, audited)
     if system.has_constraints:
         _examine_safeguard(checkup, job)
+
+
+def _compare(checkup: Checkup, job: Job, budget: Budget) -> None:
+    """With the CBF, and on worse plants. The audit has judged the policy, so these can wait."""
+    model, system = checkup.model.trained, checkup.model.system
+    if isinstance(model, SceneModel):
+        return
+    if not budget.allows(0):
+        checkup.monitor.note("solver.time_budget is spent, so the comparisons are left to the evaluate command.")
+        return
     if not system.is_filter_only:
         checkup.compare(job.audit, job.seed)
     if system.has_constraints:

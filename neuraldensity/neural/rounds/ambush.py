@@ -21,18 +21,23 @@ UNSEEN = 1e-3
 
 
 def calls_for_patience(figures: Round) -> bool:
-    """Whether many stress runs failed deeply, though the policy's own population hardly did."""
-    unsafe, is_deep = figures["unsafe_runs"], figures.get("depth", 0) > SHALLOW
+    """Whether many stress runs failed deeply, though the policy's own population hardly did. A slow creep into danger
+    looks the same, but shows in the worst case too. Long rollouts would only unsettle that policy."""
+    unsafe, is_deep = figures.get("ambushed_runs", 0), figures.get("depth", 0) > SHALLOW
     return is_deep and unsafe > MULTIPLIER.telling_failures and figures["violating_mass"] < UNSEEN * unsafe
 
 
 class Ambush:
     """Each run holds a random extreme for a random time, a third of them for none, and then faces the adversary."""
 
-    def __init__(self, work: Workspace) -> None:
+    def __init__(self, work: Workspace, tight: Tensor) -> None:
         self._model, self._is_patient = work.model, any(map(calls_for_patience, work.rounds.history[1:]))
         pace = work.plan.pace(PATIENT_STEPS * work.settings.rollout_steps) if self._is_patient else None
         self._rollouts = hjb.Rollouts(work, self._disturbance, partial(hjb.worst_penalty, work.model), pace=pace)
+        # The margin knows nothing of a wind-up, which can begin anywhere.
+        self.pool = (
+            torch.cat([tight, work.system.supply.sample(len(tight), work.device)]) if self._is_patient else tight
+        )
 
     def loss(self, starts: Tensor) -> Tensor:
         inputs, steps, device = self._model.system.disturbances, self._rollouts.steps, starts.device

@@ -85,7 +85,7 @@ class ControlStage(Stage):
         takes_detours = work.rounds.detours_pay and work.position.round > 1
         self.detours = hjb.priced_rollouts(work, takes_detours=True) if takes_detours else None
         self.straying, self.paid = system.fused(self._straying), list[float]()
-        self.ambush = Ambush(work)
+        self.ambush = Ambush(work, self.tight)
         self.final_value, self.value_miss = system.fused(self._final_value), system.fused(self._value_miss)
 
     def _ridge_guard(self) -> Guard | None:
@@ -114,7 +114,7 @@ class ControlStage(Stage):
             residual, objective = self._pointwise(self.pool[self.draw(self.pool, 2)])
         elif self.system.is_game and self.system.has_constraints:
             residual, objective = self._integrated(self._starts(1 - CONTROL.stress_batch))
-            stress = self.ambush.loss(self.tight[self.draw(self.tight, CONTROL.stress_batch)])
+            stress = self.ambush.loss(self.ambush.pool[self.draw(self.ambush.pool, CONTROL.stress_batch)])
             objective = objective + CONTROL.stress_weight * stress
         else:
             residual, objective = self._integrated(self._starts(1))

@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 
 from neuraldensity.definition.system import least
-from neuraldensity.evidence.stress import Stress, batches_of, close_calls, room_left, run_length, screening_period
+from neuraldensity.evidence.stress import (
+    Stress,
+    ambushed_share,
+    batches_of,
+    close_calls,
+    room_left,
+    run_length,
+    screening_period,
+)
 from neuraldensity.models.model import Model
 from neuraldensity.neural.collocation import counterexamples_in, resample, states_of
 from neuraldensity.neural.records import Points, SurveyFigures
@@ -86,6 +94,7 @@ def survey(work: Workspace, thorough: bool, falsify: Falsify | None = None) -> S
         mass_outside_domain=share_of(system.outside(population)),
         # A population that moved in long steps may cut a corner that the controller does not.
         unsafe_runs=max(stress.unsafe_runs, unsafe_share * (work.pricing_period == system.period)),
+        ambushed_runs=min(stress.unsafe_runs, ambushed_share(system, stress.reached)),
         close_calls=stress.close_calls,
         depth=depth_of(model, falsified) if falsified.numel() else stress.depth,
     )
