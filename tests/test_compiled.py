@@ -201,8 +201,16 @@ def test_a_step_may_take_the_slope_of_a_network(learns, with_gradients):
     torch.testing.assert_close(found, wanted, rtol=1e-4, atol=1e-4)
 
 
+def test_a_compiled_step_sees_new_weights():
+    network = MLP(3, 1, 8, 2).requires_grad_(False)
+    loop = Stepper(lambda x: [network(x)])
+    assert not loop.once(rows())[0].any()
+    network.layers[-1].weight.fill_(1)
+    torch.testing.assert_close(loop.once(rows())[0], network(rows()))
+
+
 @pytest.mark.parametrize("steps", [1, machine.LONG])
-def test_a_compiled_step_sees_new_weights(steps):
+def test_a_loop_of_a_few_rows_sees_new_weights(steps):
     network, few = MLP(3, 1, 8, 2).requires_grad_(False), rows()[:2]
     loop = Stepper(lambda x: [x, network(x)])
     assert not loop([few], [], steps)[1][0].any()

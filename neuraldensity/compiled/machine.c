@@ -1,7 +1,7 @@
 /* Runs the programs that program.py assembles. A register holds one number for each row of a batch, so every
  * instruction is a vector loop, and decoding it costs next to nothing. machine.py prepends vectors.c and the opcodes. */
 enum { TILE = 2 * VECTOR }; /* Rows pass through a network in tiles, so that its activations stay in the cache. */
-enum { FEW = 3 * VECTOR / 4 };
+enum { FEW = 3 * VECTOR / 4 }; /* Up to so many rows, `forward_few` is faster than half a tile. */
 
 typedef struct { float *data; Size step_stride, row_stride, column_stride, every; } Buffer;
 /* `by_input` may be NULL. It has the bias and then the weight's columns, each padded to whole tiles. */

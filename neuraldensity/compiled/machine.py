@@ -93,7 +93,7 @@ class Machine:
         """The forward pass. Rows do not affect each other, so the number of threads does not change the result."""
         half_tile, layers = self._tile // 2, self._layers()
         if steps >= LONG:  # the copies would cost a shorter loop more than they save
-            copies = list(map(self._by_input, self.program.tables.layers))
+            copies = list(map(self._by_input, self.program.tables.layers))  # C has only their addresses: keep the name
             layers[:, -3] = [copy.ctypes.data for copy in copies]
         even = half_tile * math.ceil(rows / half_tile / available_threads()) if steps >= LONG else SHARE
         share = rows if self.program.mixes_rows else min(SHARE, even)

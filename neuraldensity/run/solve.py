@@ -198,8 +198,7 @@ def _run(
             origin.update(of_controller(folder / store.CONTROLLER))
             report.failed_audits = audits.failed if audits else []
             checkup = Checkup(folder, deployed(model), report, monitor=monitor, head_start=head_start)
-            _examine(checkup, job, audits.last if audits else None)
-            _compare(checkup, job, budget)
+            _examine(checkup, job, audits.last if audits else None, budget)
         else:
             report = verdict.of_failure(report, system, failure)
         monitor.stage("report")
@@ -242,7 +241,7 @@ def _begin_evidence(head_start: HeadStart, solver: NeuralSolver, audits: Audits,
             head_start.begin(work.system, filter=attack)
 
 
-def _examine(checkup: Checkup, job: Job, audited: Audited | None) -> None:
+def _examine(checkup: Checkup, job: Job, audited: Audited | None, budget: Budget) -> None:
     model, system = checkup.model.trained, checkup.model.system
     if isinstance(model, SceneModel):
         examine_scenes(checkup, model, job.audit, job.seed)
@@ -252,14 +251,7 @@ def _examine(checkup: Checkup, job: Job, audited: Audited | None) -> None:
         checkup.audit("bare", model.policy, job.audit, job.seed, audited)
     if system.has_constraints:
         _examine_safeguard(checkup, job)
-
-
-def _compare(checkup: Checkup, job: Job, budget: Budget) -> None:
-    """With the CBF, and on worse plants. The audit has judged the policy, so these can wait."""
-    model, system = checkup.model.trained, checkup.model.system
-    if isinstance(model, SceneModel):
-        return
-    if not budget.allows(0):
+    if not budget.allows(0):  # the audit has judged the policy, so the rest can wait
         checkup.monitor.note("solver.time_budget is spent, so the comparisons are left to the evaluate command.")
         return
     if not system.is_filter_only:
