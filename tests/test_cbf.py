@@ -13,7 +13,7 @@ from neuraldensity.base.seeding import seeded
 from neuraldensity.definition.system import System
 from neuraldensity.evidence import qp
 from neuraldensity.evidence.cbf import Barrier
-from neuraldensity.evidence.comparison import ALPHAS_IN_DISCOUNTS, about_best_alpha, best_look_ahead, compare
+from neuraldensity.evidence.comparison import ALPHAS_IN_DISCOUNTS, _tuned, about_best_alpha, best_look_ahead, compare
 from neuraldensity.models.networks import NeuralModel, Shape
 from neuraldensity.problems import CruiseControl, Platoon
 from neuraldensity.report.text import summary
@@ -155,6 +155,27 @@ def test_the_search_about_a_guess_finds_the_alpha_that_trying_all_would(guess, c
     found = about_best_alpha(sweep, guess)
     assert min(found, key=lambda entry: (entry.unsafe_runs, entry.cost)).alpha == min(cheapest, fastest_safe)
     assert len(found) <= 3 or not guess == cheapest <= fastest_safe
+
+
+@pytest.mark.parametrize(("safe_at_one_period", "best"), [((), 4), ((1,), 1)])
+def test_one_period_is_run_in_full_only_if_it_can_still_win(safe_at_one_period, best):
+    """Four periods win the pilot, whose α then fails in full. The slowest α is none of the pilot's."""
+    system, in_full = System(Blunt()), set()
+
+    def sweep(periods, multiples, runs=200):
+        in_full.update([periods] * (runs == 200))
+
+        def entry(multiple):
+            is_safe = multiple in safe_at_one_period if periods == 1 else periods == 4 and (multiple, runs) != (10, 200)
+            cost, alpha = periods * (1 + abs(np.log(multiple / 10))) ** 0.1, multiple * system.discount
+            return Contender(
+                alpha=alpha, look_ahead=periods, unsafe_runs=runs * (not is_safe), cost=cost, example_cost=0
+            )
+
+        return list(map(entry, multiples))
+
+    found = _tuned(sweep, system, has_pilot=True, is_cheap=False)
+    assert {entry.look_ahead for entry in found} == {best} and in_full == {4, best}
 
 
 def test_the_comparison_gives_a_short_sighted_cbf_the_look_ahead_that_it_needs(wall, monkeypatch):

@@ -111,9 +111,12 @@ def _tuned(sweep: Callable[..., list[Contender]], system: System, has_pilot: boo
     pilot = best_look_ahead(tried, 1 / (system.discount * system.period))
     entries = in_full((pilot.look_ahead or 1) if pilot else 1)
     # The pilot is too small to see rare failures, and those can undo what it gained.
-    if pilot and any(entry.unsafe_runs for entry in entries if entry.alpha == pilot.alpha):
-        return min(entries, in_full(1), key=lambda entries: _rank(_best(entries)))
-    return entries
+    if not (pilot and any(entry.unsafe_runs for entry in entries if entry.alpha == pilot.alpha)):
+        return entries
+    # A pilot's runs are among the full ones. If each α already fails more of those, one period cannot win.
+    if _best(sweep(1, ALPHAS_IN_DISCOUNTS, PILOT_RUNS)).unsafe_runs > _best(entries).unsafe_runs:
+        return entries
+    return min(entries, in_full(1), key=lambda entries: _rank(_best(entries)))
 
 
 def about_best_alpha(sweep: Callable[[Sequence[float]], list[Contender]], guess: float) -> list[Contender]:
