@@ -16,6 +16,7 @@ from neuraldensity.neural import solver
 from neuraldensity.neural.collocation import jitter
 from neuraldensity.neural.rounds.guard import Guard
 from neuraldensity.neural.safety.game_stage import GameStage
+from neuraldensity.neural.safety.pools import margin_pool
 from neuraldensity.neural.structure import find_parts
 from neuraldensity.problems import BUILT_IN, Platoon
 
@@ -112,6 +113,16 @@ def test_a_refit_teaches_the_backup_of_parts_that_are_far_from_the_tightest():
         return pull[6] / pull[0]
 
     assert lesson_of_the_far_end(is_refit=True) > 5 * lesson_of_the_far_end(is_refit=False) > 0
+
+
+def test_a_refit_sees_each_part_at_its_edge_while_another_is_far_from_its_usual_place():
+    work = solver.NeuralSolver(System(Ovens()), TINY, seed=0).work
+    usual = torch.tensor([[0.95] + [0.2] * 6])
+    work.position.round, work.rounds.points = 2, {"population": usual, "reached": usual}
+    with seeded("pool"):
+        pool = margin_pool(work, 20_000, informed=True)
+    stayed = pool[pool[:, 0] == usual[0, 0]]
+    assert (stayed[:, 1:] > 0.8).float().mean(0).min() > 0.005
 
 
 def test_states_with_many_tight_constraints_survive_a_jitter():

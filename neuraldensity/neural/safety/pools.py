@@ -25,6 +25,10 @@ class PoolTuning:
     runs: float = 1 / 8
     """Of the population."""
     samples: int = 120
+    blur: float = 0.08
+    blur_of_parts: float = 0.5
+    """Of the domain, about the states that the policy visits. Among many parts one is now and then far from its usual
+    place, and the others' margins must have learned to ignore that."""
 
 
 POOL = PoolTuning()
@@ -52,7 +56,8 @@ def _candidates(work: Workspace, count: int, informed: bool) -> Tensor:
         edge = onto_edge(model, torch.cat([far, anywhere[: count // 8]]), 0.2, 0.1)
         return torch.cat([anywhere[-count // 6 :], starts[: count // 12], near, edge, hostile])
     visited = torch.cat([work.rounds.points["population"], work.rounds.points["reached"]]).to(device)
-    near, far = jitter(system, resample(visited, 3 * count // 4), 0.08).chunk(2)
+    blur = POOL.blur_of_parts if model.shape.parts else POOL.blur
+    near, far = jitter(system, resample(visited, 3 * count // 4), blur).chunk(2)
     edge = onto_edge(model, torch.cat([far, anywhere[: count // 16]]), 0.1, 0.1)
     return torch.cat([anywhere[-count // 8 :], starts[: count // 16], near, edge, hostile[: count // 4]])
 
