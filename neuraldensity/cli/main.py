@@ -1,7 +1,9 @@
 """`neuraldensity COMMAND [overrides]`, and the one place where errors become messages and exit codes."""
 
+import atexit
 import difflib
 import functools
+import gc
 import os
 import re
 import signal
@@ -88,6 +90,7 @@ def run(command: str, arguments: list[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, in place of printing them
     warnings.formatwarning = lambda message, *place, **line: f"warning: {message}\n"
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    atexit.register(gc.freeze)  # or the last collections would walk through all that the command made
     with _errors_as_messages():
         hydra.main(config_path=str(config.directory()), config_name=command, version_base="1.3")(task)()
 

@@ -24,7 +24,7 @@ from neuraldensity.compiled.toolchain import NoCompiler, cached_library
 
 FLAGS = ["-O2", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
 SHARE = 256
-"""The rows that one thread takes through all steps at a time."""
+"""The most rows that one thread takes through all steps at a time."""
 LONG = 40
 """A loop of so many steps is worth sharing even if it has few rows."""
 WORTH_HALVING = 2e6
@@ -95,8 +95,9 @@ class Machine:
         if steps >= LONG:  # the copies would cost a shorter loop more than they save
             copies = list(map(self._by_input, self.program.tables.layers))  # C has only their addresses: keep the name
             layers[:, -3] = [copy.ctypes.data for copy in copies]
-        even = half_tile * math.ceil(rows / half_tile / available_threads()) if steps >= LONG else SHARE
-        share = rows if self.program.mixes_rows else min(SHARE, even)
+        parts = available_threads() * math.ceil(rows / SHARE / available_threads())  # as many for each thread
+        even = half_tile * math.ceil(rows / half_tile / parts) if steps >= LONG or rows > 2 * SHARE else SHARE
+        share = rows if self.program.mixes_rows else even
 
         def part(first: int) -> None:
             count = min(share, rows - first)

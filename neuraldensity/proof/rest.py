@@ -78,14 +78,14 @@ def _conditions(phases: Sequence[Phase], boxes: np.ndarray, reference: np.ndarra
         terms = abs(matrix) @ reach + abs(inputs).sum(-1) + abs(middle) + abs(phase.centre)
         rounding = ROUNDING * (abs(phase.matrix) @ terms + abs(phase.image))
         matrix, middle = phase.matrix @ matrix, phase.image + phase.matrix @ (middle - phase.centre)
-        inputs = np.c_[phase.matrix @ inputs, phase.inputs, np.diag(rounding)]
+        inputs = np.hstack([phase.matrix @ inputs, phase.inputs, np.diag(rounding)])
         # The last term is for the rounding of the weights to float32.
         slack = (1 + 1e-9) * abs(inputs).sum(-1) + 1e-7 * abs(matrix) @ (reach + abs(first - reference)) + rounding
-        room = box - middle[:, None] + np.c_[slack, -slack]
+        room = box - middle[:, None] + slack[:, None] * [1, -1]
         if not (room[:, 0] < room[:, 1]).all():
             return None
         binds = np.minimum(-room[:, 0], room[:, 1]) < abs(matrix) @ reach
-        conditions.append(np.c_[matrix, room + (matrix @ (first - reference))[:, None]][binds])
+        conditions.append(np.hstack([matrix, room + (matrix @ (first - reference))[:, None]])[binds])
         idle = 0 if binds.any() else idle + 1
         if sum(map(len, conditions)) > MOST_CONDITIONS:
             return None

@@ -35,6 +35,7 @@ from neuraldensity.report.text import (
 from neuraldensity.store.report import Replay, Report
 
 DENSITY_DRAWS = 100_000
+Images = dict[str, str | None]
 
 
 def _embedded(draw: Callable[[], Figure]) -> str | None:
@@ -47,13 +48,8 @@ def _embedded(draw: Callable[[], Figure]) -> str | None:
         return None
 
 
-def write_page(
-    path: Path, report: Report, system: System, model: Model | None, changed: Collection[str] | None = None
-) -> None:
-    """Without a `model`, as after a failure, the page has the verdict and no plots of it.
-
-    If the names of the `changed` figures are given, the others are taken from the page that is there.
-    """
+def draw_figures(report: Report, system: System, model: Model | None, drawn: Images | None = None) -> Images:
+    """Those that the report has the makings of, unless they are `drawn` already."""
     figures: dict[str, Callable[[], Figure]] = {}
     system = own_of(system)
     if tolerance := report.tolerance:
@@ -71,13 +67,28 @@ def write_page(
         figures["scenes"] = partial(scenes_figure, model)
     for name, trace in report.traces.items():
         figures[f"trace {name}"] = partial(trace_figure, system, trace)
-    drawn = {} if changed is None else {name: image for name, image in _images(path).items() if name not in changed}
+    return {name: (drawn or {}).get(name) or _embedded(draw) for name, draw in figures.items()}
 
+
+def write_page(
+    path: Path,
+    report: Report,
+    system: System,
+    model: Model | None,
+    changed: Collection[str] | None = None,
+    drawn: Images | None = None,
+) -> None:
+    """Without a `model`, as after a failure, the page has the verdict and no plots of it.
+
+    If the names of the `changed` figures are given, the others are taken from the page that is there.
+    """
+    if changed is not None:
+        drawn = {name: image for name, image in _images(path).items() if name not in changed}
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     environment.filters["number"] = number
     page = environment.get_template("report.html.jinja").render(
         report=report,
-        describe=system.describe,
+        describe=own_of(system).describe,
         names=plots.NAMES,
         tuning_text=tuning_text,
         counted=counted,
@@ -88,7 +99,7 @@ def write_page(
         simulated_sentence=simulated_sentence,
         safe_set=safe_set_sentence,
         tolerance_rows=tolerance_rows,
-        figures={name: drawn.get(name) or _embedded(draw) for name, draw in figures.items()},
+        figures=draw_figures(report, system, model, drawn),
     )
     write_atomically(path, page)
 

@@ -36,7 +36,7 @@ from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.neural.team import Team
 from neuraldensity.plant.fitted import as_written
 from neuraldensity.plant.layer import declared, memory_of, own_of
-from neuraldensity.report.page import write_page
+from neuraldensity.report.page import Images, draw_figures, write_page
 from neuraldensity.report.text import summary
 from neuraldensity.run import verdict
 from neuraldensity.run.audits import Audits
@@ -197,12 +197,14 @@ def _run(
             store.save(folder / store.CONTROLLER, model, job=asdict(job))
             origin.update(of_controller(folder / store.CONTROLLER))
             report.failed_audits = audits.failed if audits else []
+            head_start.begin(system, figures=partial(draw_figures, report, system, model))
             checkup = Checkup(folder, deployed(model), report, monitor=monitor, head_start=head_start)
             _examine(checkup, job, audits.last if audits else None, budget)
         else:
             report = verdict.of_failure(report, system, failure)
         monitor.stage("report")
-        write_page(folder / PAGE, report, system, None if failure else model)
+        drawn: Images = head_start.result(system, "figures", dict)
+        write_page(folder / PAGE, report, system, None if failure else model, drawn=drawn)
         report.seconds, report.stages = time.monotonic() - started, timetable.stages
         store.write_report(folder, report)  # last, since it marks the run as finished
         return report
