@@ -19,6 +19,7 @@ from neuraldensity.neural.rounds import hjb
 from neuraldensity.neural.rounds import survey as surveys
 from neuraldensity.neural.rounds.multiplier import MultiplierStage, step_size
 from neuraldensity.neural.rounds.population import halvings_needed, reference_cost
+from neuraldensity.neural.rounds.standoff import scheduled_standoff, widen_while_cheap
 from neuraldensity.neural.solver import NeuralSolver
 from neuraldensity.problems import CruiseControl
 from neuraldensity.simulation import flow, signals
@@ -237,6 +238,24 @@ def test_the_remedy_grows_with_the_failure_and_only_a_wrong_turn_calls_for_the_d
         assert wider > 1 and reach == 1
         wider, reach = remedies(1, **turn, depth=20.0)
         assert wider == 1 and reach > 1, "no stand-off mends a wrong turn"
+
+
+@pytest.mark.parametrize(
+    ("caution", "room", "price", "widened"),
+    [(1, 100, 1, 1), (2, 100, 1, 16), (2, 9, 1, 8), (2, 3, 1, 2), (2, 3, 0, 16), (32, 100, 1, 32)],
+)
+def test_a_failed_test_widens_the_stand_off_as_far_as_that_is_cheap(caution, room, price, widened):
+    """The population rests at that `room` from the wall. Lengths are in stand-offs of the last planned round."""
+    work = NeuralSolver(System(Wall()), TINY, seed=0).work
+    model, work.position.round = work.model, TINY.rounds + 1
+    unit = scheduled_standoff(work).item()
+    model.networks["margin"].layers[-1].bias[1] = -20  # the margin is the clearance, and has no error
+    model.networks["policy"].layers[-1].bias[0] = -0.1
+    model.multiplier_floor, work.rounds.caution = price, caution
+    work.rounds.points = {"population": torch.tensor([[1 - room * unit, 0.0]])}
+    model.standoff = scheduled_standoff(work)
+    widen_while_cheap(work)
+    assert model.standoff.item() == pytest.approx(widened * unit)
 
 
 @pytest.mark.parametrize("shape", [(64, 64), (64, 5), (2, 64), (37, 70), (1, 1), (33,)])

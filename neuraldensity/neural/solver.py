@@ -30,6 +30,7 @@ from neuraldensity.neural.rounds.imitation import ImitationStage
 from neuraldensity.neural.rounds.judge import Judge
 from neuraldensity.neural.rounds.multiplier import MultiplierStage, pressure, raise_floor, step_size
 from neuraldensity.neural.rounds.population import halvings_needed
+from neuraldensity.neural.rounds.standoff import scheduled_standoff, widen_while_cheap
 from neuraldensity.neural.rounds.survey import SHALLOW, Falsify, depth_of, lead_up
 from neuraldensity.neural.rounds.tail import Tail, find_tail
 from neuraldensity.neural.rounds.value import ValueStage
@@ -42,10 +43,6 @@ from neuraldensity.simulation.scales import measure_scales
 
 @dataclass(frozen=True)
 class RoundTuning:
-    first_standoff: float = 8.0
-    """As a multiple of the plan's. A wide hinge is easier to learn."""
-    last_standoff: float = 0.5
-    """The same, from the last planned round on, unless the user chose it. Only a failed test asks for more."""
     more_caution: float = 2.0
     """What a failed stopping test multiplies the stand-off by, or the guard's look-ahead."""
     worthwhile_gain: float = 0.05
@@ -185,6 +182,7 @@ class NeuralSolver:
         driver, system = self.driver, self.work.system
         driver.announce("control")
         self._set_standoff()
+        widen_while_cheap(self.work)
         if system.has_legacy and system.has_constraints and self.model.networks["policy"].is_zero:
             driver.fit(ImitationStage(self.work), announce=False)
         driver.fit(stage := ControlStage(self.work))
@@ -264,9 +262,7 @@ class NeuralSolver:
         work.rounds.rounds_skipped += skips and not is_needed
 
     def _set_standoff(self) -> None:
-        work, last = self.work, 1 if self.work.settings.standoff else ROUNDS.last_standoff
-        factor = work.rounds.caution * ROUNDS.first_standoff ** (1 - work.maturity) * last**work.maturity
-        self.model.standoff = factor * torch.tensor(work.plan.standoff, device=work.device)
+        self.model.standoff = scheduled_standoff(self.work)
 
 
 def _has_levelled_off(history: list[Round]) -> bool:
