@@ -258,6 +258,41 @@ def test_a_failed_test_widens_the_stand_off_as_far_as_that_is_cheap(caution, roo
     assert model.standoff.item() == pytest.approx(widened * unit)
 
 
+@pytest.mark.parametrize(
+    ("rounds_left", "found", "settings", "widened"),
+    [
+        (0, {}, {}, 16),
+        (1, {}, {}, 1),
+        (0, {"close_calls": 0.0}, {}, 1),
+        (0, {"depth": 20.0}, {}, 1),
+        (0, {}, {"standoff": 0.001}, 1),
+        (0, {}, {"tolerance": 0.1}, 1),
+    ],
+)
+def test_runs_that_graze_the_edge_get_cheap_room_before_the_first_test_and_keep_it(
+    rounds_left, found, settings, widened
+):
+    work = NeuralSolver(System(Wall()), replace(TINY, rounds=4, **settings), seed=0).work
+    model, work.position.round = work.model, 4 - rounds_left
+    model.networks["margin"].layers[-1].bias[1] = -20
+    model.networks["policy"].layers[-1].bias[0] = -0.1
+    work.rounds.points = {"population": torch.zeros(1, 2)}
+    work.rounds.history = [{"close_calls": 0.001, "depth": 0.5} | found]
+    model.standoff = planned = scheduled_standoff(work)
+    widen_while_cheap(work)
+    assert (model.standoff / planned).item() == widened
+    assert scheduled_standoff(work).item() == pytest.approx(model.standoff.item())
+
+
+def test_failure_after_failure_does_not_widen_the_stand_off_without_end():
+    solver = NeuralSolver(System(Wall()), TINY, seed=0)
+    rounds = solver.work.rounds
+    rounds.caution, rounds.history = 16, [{"close_calls": 0.001, "unsafe_runs": 0.001, "depth": 0.5}]
+    for _ in range(4):
+        solver._grow_cautious()
+    assert (rounds.caution, rounds.foresight) == (64, 4)
+
+
 @pytest.mark.parametrize("shape", [(64, 64), (64, 5), (2, 64), (37, 70), (1, 1), (33,)])
 def test_the_compiled_optimizer_takes_the_librarys_steps(shape, monkeypatch):
     """Each from the same state, since rounding decides between the eigenvectors of a young preconditioner."""

@@ -114,7 +114,8 @@ def _tuned(sweep: Callable[..., list[Contender]], system: System, has_pilot: boo
     if not (pilot and any(entry.unsafe_runs for entry in entries if entry.alpha == pilot.alpha)):
         return entries
     # A pilot's runs are among the full ones. If each α already fails more of those, one period cannot win.
-    if _best(sweep(1, ALPHAS_IN_DISCOUNTS, PILOT_RUNS)).unsafe_runs > _best(entries).unsafe_runs:
+    fewest, untried = _best(entries).unsafe_runs, sorted({*ALPHAS_IN_DISCOUNTS} - {*PILOT_ALPHAS})
+    if tried(1).unsafe_runs > fewest and _best(sweep(1, untried, PILOT_RUNS)).unsafe_runs > fewest:
         return entries
     return min(entries, in_full(1), key=lambda entries: _rank(_best(entries)))
 

@@ -45,6 +45,8 @@ from neuraldensity.simulation.scales import measure_scales
 class RoundTuning:
     more_caution: float = 2.0
     """What a failed stopping test multiplies the stand-off by, or the guard's look-ahead."""
+    most_caution: float = 64.0
+    """The stand-off is then over 6% of the clearance scale. What still fails does not lack room."""
     worthwhile_gain: float = 0.05
     """The share of the cost that a round must save. The shrinking stand-off alone saves a few percent."""
 
@@ -245,7 +247,8 @@ class NeuralSolver:
         """After a failed stopping test. A wider stand-off costs a percent or so. To commit to an escape sooner can
         triple the cost, so that is kept for wrong turns."""
         work, last = self.work, self.work.rounds.history[-1]
-        if work.settings.standoff is None and last.get("depth", 0) < SHALLOW:
+        may_widen = work.settings.standoff is None and work.rounds.caution < ROUNDS.most_caution
+        if may_widen and last.get("depth", 0) < SHALLOW:
             work.rounds.caution *= ROUNDS.more_caution
         elif last.get("falsified") or last["unsafe_runs"]:
             work.rounds.foresight *= ROUNDS.more_caution

@@ -83,7 +83,7 @@ def write_page(
     If the names of the `changed` figures are given, the others are taken from the page that is there.
     """
     if changed is not None:
-        drawn = {name: image for name, image in _images(path).items() if name not in changed}
+        drawn = {name: image for name, image in _images(path).items() if name not in changed} | (drawn or {})
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     environment.filters["number"] = number
     page = environment.get_template("report.html.jinja").render(

@@ -5,12 +5,13 @@ from torch import Tensor
 
 from neuraldensity.neural.collocation import CHUNK
 from neuraldensity.neural.rounds.hjb import penalty
+from neuraldensity.neural.rounds.survey import SHALLOW
 from neuraldensity.neural.workspace import Workspace
 
 FIRST = 8.0
 """As a multiple of the plan's. A wide hinge is easier to learn."""
 LAST = 0.5
-"""The same, from the last planned round on, unless the user chose it. Only a failed test asks for more."""
+"""The same, from the last planned round on, unless the user chose it. Only runs that failed ask for more."""
 CHEAP = 0.02
 """Of the cost."""
 
@@ -23,16 +24,26 @@ def scheduled_standoff(work: Workspace) -> Tensor:
 
 @torch.no_grad()
 def widen_while_cheap(work: Workspace) -> None:
-    """After a failed test, and up to the first round's. Where few runs graze the edge, room is nearly free, and to find
-    out how much they need would take a round for each doubling. The penalty that the last policy would pay bounds what
-    room costs, since the next can only do better."""
-    model, caution = work.model, work.rounds.caution
-    if caution == 1:
+    """Up to the first round's. Where few runs graze the edge, room is nearly free, and to find out how much they need
+    would take a round for each doubling. Its price is estimated by the penalty that the last population would pay."""
+    model, rounds = work.model, work.rounds
+    if not _needs_room(work):
         return
-    chunks = work.rounds.points["population"].to(work.device).split(CHUNK)
+    chunks = rounds.points["population"].to(work.device).split(CHUNK)
     cost = sum(work.system.cost(states, model.solved_control(states)).sum().item() for states in chunks)
-    while (caution := 2 * caution) * LAST <= FIRST:
+    while 2 * rounds.caution * LAST <= FIRST:
         model.standoff = 2 * model.standoff
         if not sum(penalty(model, model.view(states)).sum().item() for states in chunks) <= CHEAP * abs(cost):
             model.standoff = model.standoff / 2
             return
+        rounds.caution *= 2
+
+
+def _needs_room(work: Workspace) -> bool:
+    """After a failed test, or just before the first if runs grazed the edge even with the last round's wider one."""
+    if work.rounds.caution > 1:
+        return True
+    if work.rounds_left or work.position.round < 2 or work.settings.standoff or not work.is_meant_to_hold:
+        return False
+    last = work.rounds.history[-1]
+    return last["close_calls"] > 0 and last.get("depth", 0) < SHALLOW
