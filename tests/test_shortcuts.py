@@ -284,6 +284,15 @@ def test_runs_that_graze_the_edge_get_cheap_room_before_the_first_test_and_keep_
     assert scheduled_standoff(work).item() == pytest.approx(model.standoff.item())
 
 
+def test_a_deep_failure_that_outlasts_more_foresight_gets_room_too():
+    solver = NeuralSolver(System(Wall()), TINY, seed=0)
+    rounds = solver.work.rounds
+    rounds.history = [{"falsified": 1.0, "unsafe_runs": 0.0, "depth": 20.0}]
+    for _ in range(2):
+        solver._grow_cautious()
+    assert (rounds.caution, rounds.foresight) == (2, 4)
+
+
 def test_failure_after_failure_does_not_widen_the_stand_off_without_end():
     solver = NeuralSolver(System(Wall()), TINY, seed=0)
     rounds = solver.work.rounds

@@ -251,6 +251,8 @@ class NeuralSolver:
         if may_widen and last.get("depth", 0) < SHALLOW:
             work.rounds.caution *= ROUNDS.more_caution
         elif last.get("falsified") or last["unsafe_runs"]:
+            if may_widen and work.rounds.foresight > 1:  # foresight did not mend it, so it may be no wrong turn
+                work.rounds.caution *= ROUNDS.more_caution
             work.rounds.foresight *= ROUNDS.more_caution
 
     def _plan_next_round(self) -> None:
