@@ -2,6 +2,7 @@
 
 import pickle
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -19,9 +20,12 @@ from neuraldensity.definition.system import System
 from neuraldensity.evidence.proof import share_once_settled
 from neuraldensity.export import checked
 from neuraldensity.plant.layer import declaring, designed, memory_of, own_of
+from neuraldensity.plant.truth import Plant
 from neuraldensity.problems import CruiseControl, DoubleIntegrator
 from neuraldensity.proof.declared import Declared
 from neuraldensity.proof.native import Checker
+from neuraldensity.simulation import flow, signals
+from neuraldensity.simulation.integrator import displacement
 
 RADAR = nd.Imperfections(
     delay=0.125, lag=0.3, sensor_error=[0.2, 0.1, 0.5], uncertain={"input_gain": (0.9, 1)}, measured=["speed", "gap"]
@@ -96,6 +100,26 @@ def test_the_windows_bound_is_that_of_the_best_difference_quotient():
     best = (2 * error / times + wind * times / 2).min()
     assert best <= found <= 1.1 * best
     assert best <= memory.bounds.settled[1] <= 1.5 * best
+
+
+@pytest.mark.parametrize(
+    ("kind", "imperfections"),
+    [(CruiseControl, replace(RADAR, delay=0.1)), (DoubleIntegrator, ENCODER), (Ranger, None), (Wheel, None)],
+)
+def test_training_allows_for_the_error_that_the_belief_has_on_the_true_plant(kind, imperfections):
+    """A belief within a sensor's error of the reading can be twice that from the truth."""
+    design = designed(System(declaring(kind(), imperfections) if imperfections else kind()))
+    memory, own = memory_of(design), own_of(design)
+    plant, bounds, ahead = Plant(memory, design, [memory.hardware]), memory.bounds, round(memory.hardware.periods)
+    with seeded("beliefs"), torch.no_grad():
+        starts, held = plant.supply.sample(400), own.controls.sample_extremes(400) / 2
+        duration = (bounds.settling + 60) * own.period
+        runs = flow.simulate(plant, lambda _: held, signals.switching(plant, starts), starts, duration, record_every=1)
+    rows = plant.parts(runs.states[bounds.settling :])
+    truth, belief = rows.state[ahead:].flatten(0, 1), rows.belief[: len(rows.belief) - ahead].flatten(0, 1)
+    errors = displacement(own, truth, belief[:, : own.size]).abs()[~own.outside(truth)]
+    shares = errors.amax(0) / torch.tensor(bounds.error)
+    assert shares.min() > 0.3 and shares.max() < 1.05, "the bounds are sampled too"
 
 
 @needs_compiler

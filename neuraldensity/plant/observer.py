@@ -108,7 +108,7 @@ class Observer(Memory):
         return known._replace(estimate=estimate, radius=((covariance + covariance.mT) / 2).flatten(1))
 
     def _near_readings(self, state: Tensor, measured: Tensor) -> Tensor:
-        """A belief is never worse than a state's own sensor. The filter keeps its miss, or it would learn slowly."""
+        """A belief is one that a state's own sensor allows. The filter keeps its miss, or it would learn slowly."""
         axes, off = list(state.unbind(-1)), displacement(self.sensors, measured, self.sensors.read(state))
         for at, (source, error) in enumerate(
             zip(self.sensors.sources, self.hardware.error.exact.tolist(), strict=True)
@@ -184,8 +184,9 @@ class Observer(Memory):
                 )
 
     def _within_sensor(self, axis: int, error: Tensor) -> Tensor:
+        """The belief and the truth may lie on opposite sides of the reading."""
         pairs = zip(self.sensors.sources, self.hardware.error.like(error), strict=True)
-        return min([error, *(own for source, own in pairs if source == axis)])
+        return min([error, *(2 * own for source, own in pairs if source == axis)])
 
     def _trial(self, steps: int) -> list[Tensor]:
         """For each period: the largest errors, the usual spreads, and the largest misses of the predictions."""
