@@ -19,8 +19,8 @@ from neuraldensity.neural.rounds import hjb
 from neuraldensity.neural.rounds import survey as surveys
 from neuraldensity.neural.rounds.multiplier import MultiplierStage, step_size
 from neuraldensity.neural.rounds.population import halvings_needed, reference_cost
-from neuraldensity.neural.rounds.standoff import scheduled_standoff, widen_while_cheap
-from neuraldensity.neural.solver import NeuralSolver
+from neuraldensity.neural.rounds.standoff import grow_cautious, scheduled_standoff, widen_while_cheap
+from neuraldensity.neural.solver import ROUNDS, NeuralSolver
 from neuraldensity.problems import CruiseControl
 from neuraldensity.simulation import flow, signals
 
@@ -226,7 +226,7 @@ def remedies(extra_round, **found):
     )
     solver._set_standoff()
     before = solver.model.standoff
-    solver._grow_cautious()
+    grow_cautious(solver.work, ROUNDS.more_caution)
     solver._set_standoff()
     return (solver.model.standoff / before).item(), work.rounds.foresight
 
@@ -289,7 +289,7 @@ def test_a_deep_failure_that_outlasts_more_foresight_gets_room_too():
     rounds = solver.work.rounds
     rounds.history = [{"falsified": 1.0, "unsafe_runs": 0.0, "depth": 20.0}]
     for _ in range(2):
-        solver._grow_cautious()
+        grow_cautious(solver.work, ROUNDS.more_caution)
     assert (rounds.caution, rounds.foresight) == (2, 4)
 
 
@@ -298,7 +298,7 @@ def test_failure_after_failure_does_not_widen_the_stand_off_without_end():
     rounds = solver.work.rounds
     rounds.caution, rounds.history = 16, [{"close_calls": 0.001, "unsafe_runs": 0.001, "depth": 0.5}]
     for _ in range(4):
-        solver._grow_cautious()
+        grow_cautious(solver.work, ROUNDS.more_caution)
     assert (rounds.caution, rounds.foresight) == (64, 4)
 
 

@@ -30,8 +30,8 @@ from neuraldensity.neural.rounds.imitation import ImitationStage
 from neuraldensity.neural.rounds.judge import Judge
 from neuraldensity.neural.rounds.multiplier import MultiplierStage, pressure, raise_floor, step_size
 from neuraldensity.neural.rounds.population import halvings_needed
-from neuraldensity.neural.rounds.standoff import scheduled_standoff, widen_while_cheap
-from neuraldensity.neural.rounds.survey import SHALLOW, Falsify, depth_of, lead_up
+from neuraldensity.neural.rounds.standoff import grow_cautious, scheduled_standoff, widen_while_cheap
+from neuraldensity.neural.rounds.survey import Falsify, depth_of, lead_up
 from neuraldensity.neural.rounds.tail import Tail, find_tail
 from neuraldensity.neural.rounds.value import ValueStage
 from neuraldensity.neural.safety.margin import is_too_coarse
@@ -45,8 +45,6 @@ from neuraldensity.simulation.scales import measure_scales
 class RoundTuning:
     more_caution: float = 2.0
     """What a failed stopping test multiplies the stand-off by, or the guard's look-ahead."""
-    most_caution: float = 64.0
-    """The stand-off is then over 6% of the clearance scale. What still fails does not lack room."""
     worthwhile_gain: float = 0.05
     """The share of the cost that a round must save. The shrinking stand-off alone saves a few percent."""
 
@@ -240,20 +238,8 @@ class NeuralSolver:
             self.driver.fit(MultiplierStage(work))
             raise_floor(work)
         if work.rounds_left <= 0:
-            self._grow_cautious()
+            grow_cautious(work, ROUNDS.more_caution)
         self._plan_next_round()
-
-    def _grow_cautious(self) -> None:
-        """After a failed stopping test. A wider stand-off costs a percent or so. To commit to an escape sooner can
-        triple the cost, so that is kept for wrong turns."""
-        work, last = self.work, self.work.rounds.history[-1]
-        may_widen = work.settings.standoff is None and work.rounds.caution < ROUNDS.most_caution
-        if may_widen and last.get("depth", 0) < SHALLOW:
-            work.rounds.caution *= ROUNDS.more_caution
-        elif last.get("falsified") or last["unsafe_runs"]:
-            if may_widen and work.rounds.foresight > 1:  # foresight did not mend it, so it may be no wrong turn
-                work.rounds.caution *= ROUNDS.more_caution
-            work.rounds.foresight *= ROUNDS.more_caution
 
     def _plan_next_round(self) -> None:
         """The margin is refitted after a third and two thirds of the planned rounds, if it is what holds the policy
