@@ -15,6 +15,7 @@ from neuraldensity.base.monitor import Monitor
 from neuraldensity.base.seeding import seeded
 from neuraldensity.control.restoring import open_model
 from neuraldensity.definition.system import System
+from neuraldensity.neural.rounds.control import narrow_value_scale
 from neuraldensity.neural.rounds.survey import survey
 from neuraldensity.neural.rounds.value import ValueStage
 from neuraldensity.neural.solver import NeuralSolver
@@ -42,6 +43,40 @@ def test_linear_quadratic_value_and_policy(residual, steps, seed):
     value, control = problem.exact(states)
     assert relative_error(model.value(states), value) < 0.02
     assert relative_error(model.policy(states), control) < 0.02
+
+
+class Oversized(LinearQuadratic):
+    """A random control costs 100,000 times as much as the best."""
+
+    controls = nd.Box(-400, 400)
+
+
+def test_an_oversized_actuator_does_not_hide_the_optimum(seed):
+    """With the value's scale left at its first guess, the policy errs by over half."""
+    settings = replace(SMALL, effort=1, control_steps=200, density_steps=10, population=128)
+    model, states = train(Oversized(), settings, seed).model, supplied(Oversized())
+    assert relative_error(model.policy(states), Oversized().exact(states)[1]) < 0.12
+
+
+@pytest.mark.parametrize(
+    ("found", "chosen", "place", "share"),
+    [
+        ({}, None, 2, 0.1),
+        ({"cost": -1e-3}, None, 3, 0.1),
+        ({"cost": 0.0}, None, 2, 1 / 256),
+        ({"cost": 0.02}, None, 2, 1),
+        ({"violating_mass": 0.1}, None, 2, 1),
+        ({}, 0.5, 2, 1),
+        ({}, None, 1, 1),
+        ({}, None, 4, 1),
+    ],
+)
+def test_the_values_scale_narrows_only_after_a_safe_planned_round_that_cost_little(found, chosen, place, share):
+    work = NeuralSolver(System(Wall()), replace(SMALL, value_scale=chosen), 0).work
+    first, last = work.model.shape.value_scale, {"round": place - 1, "cost": 1e-3, "violating_mass": 0.0} | found
+    work.position.round, work.rounds.history = place, [last | {"cost": last["cost"] * first}]
+    narrow_value_scale(work)
+    assert work.model.shape.value_scale == pytest.approx(share * first)
 
 
 class Steep(Decay):

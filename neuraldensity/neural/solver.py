@@ -23,7 +23,7 @@ from neuraldensity.neural.journal import Journal
 from neuraldensity.neural.plan import shape_for
 from neuraldensity.neural.records import Round
 from neuraldensity.neural.rounds.best import keep_if_best
-from neuraldensity.neural.rounds.control import ControlStage
+from neuraldensity.neural.rounds.control import ControlStage, narrow_value_scale
 from neuraldensity.neural.rounds.density import DensityStage
 from neuraldensity.neural.rounds.disturbance import DisturbanceStage
 from neuraldensity.neural.rounds.imitation import ImitationStage
@@ -183,6 +183,7 @@ class NeuralSolver:
         driver.announce("control")
         self._set_standoff()
         widen_while_cheap(self.work)
+        narrow_value_scale(self.work)
         if system.has_legacy and system.has_constraints and self.model.networks["policy"].is_zero:
             driver.fit(ImitationStage(self.work), announce=False)
         driver.fit(stage := ControlStage(self.work))

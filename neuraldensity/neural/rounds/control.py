@@ -1,6 +1,6 @@
 """The primal step: the value and the policy, under the current multiplier and disturbance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -54,6 +54,10 @@ class ControlTuning:
     most_reach: float = 6.0
     """After an unsafe run in a stopping test the guard looks farther ahead, up to this many times, so that the
     policy commits to an escape sooner."""
+    widest_value_scale: float = 100.0
+    """In the policy's costs. The value errs by a few thousandths of its scale, and the policy follows those errors."""
+    narrowest_value_scale: float = 1 / 256
+    """Of the first guess. The network must still reach the value of a doomed state."""
 
 
 CONTROL = ControlTuning()
@@ -64,6 +68,16 @@ def round_pool(work: Workspace, count: int) -> Tensor:
     band = 2 * max((model.standoff / model.clearance_scale.like(model.standoff)).tolist(), default=0)
     with torch.no_grad():
         return control_pool(model, work.rounds.points, work.plan.scaled(count), band)
+
+
+def narrow_value_scale(work: Workspace) -> None:
+    """The first guess comes from a random control's cost, and a safe policy's can be a ten-thousandth of that. An
+    unsafe policy's says nothing, and the rounds after the planned ones learn too slowly to follow a change."""
+    shape, last = work.model.shape, work.rounds.history[-1]
+    if work.settings.value_scale is None and last["round"] and not last["violating_mass"] and work.rounds_left >= 0:
+        least = CONTROL.narrowest_value_scale * work.plan.value_scale
+        scale = max(CONTROL.widest_value_scale * abs(last["cost"]), least)
+        work.model.shape = replace(shape, value_scale=min(shape.value_scale, scale))
 
 
 class ControlStage(Stage):
