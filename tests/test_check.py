@@ -218,6 +218,14 @@ def test_the_commands_take_awkward_parameters_and_keep_them_with_the_run(tmp_pat
     assert (run / "report.json").is_file(), resumed.stderr
 
 
+def test_check_takes_an_experiments_problem_and_says_that_it_leaves_its_solver():
+    checked = run_script("check", "experiment=acc_comfort")
+    assert checked.returncode == 0 and "a run will take" in checked.stdout, checked.stderr
+    assert "warning: check does not use the solver's settings" in checked.stderr
+    refused = run_script("check", "experiment=acc_vehicle", "imperfections.sensor_error=[0.1,0.1]")
+    assert refused.returncode == 2 and "sensor_error" in refused.stderr
+
+
 def test_the_tutorials_moving_goal_and_obstacle_is_a_sound_problem():
     text, names = (ROOT / "docs" / "own-problem.md").read_text(), {}
     exec(next(block for block in re.findall(r"```python\n(.*?)```", text, re.S) if "class Crossing" in block), names)

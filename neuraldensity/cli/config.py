@@ -50,6 +50,8 @@ class CheckConfig:
     problem: Any = MISSING
     imperfections: ImperfectionsConfig = field(default_factory=ImperfectionsConfig)
     model: str | None = None
+    solver: Any = None
+    """An experiment may set it."""
 
 
 @dataclass

@@ -5,6 +5,7 @@ import os
 import shlex
 import shutil
 import sys
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -49,6 +50,8 @@ def check(given: DictConfig) -> None:
     from neuraldensity.cli.problems import problem_to_train
     from neuraldensity.run.check import check
 
+    if config.solver:
+        warnings.warn("check does not use the solver's settings. Its estimate is for the defaults.", stacklevel=1)
     print(check(problem_to_train(config.problem, config.model, vars(config.imperfections))))
 
 
