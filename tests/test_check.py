@@ -224,6 +224,8 @@ def test_check_takes_an_experiments_problem_and_says_that_it_leaves_its_solver()
     assert "warning: check does not use the solver's settings" in checked.stderr
     refused = run_script("check", "experiment=acc_vehicle", "imperfections.sensor_error=[0.1,0.1]")
     assert refused.returncode == 2 and "sensor_error" in refused.stderr
+    refused = run_script("check", "+solver.effort=2")
+    assert refused.returncode == 2 and "solver is not a setting" in refused.stderr
 
 
 def test_the_tutorials_moving_goal_and_obstacle_is_a_sound_problem():

@@ -50,6 +50,8 @@ def check(given: DictConfig) -> None:
     from neuraldensity.cli.problems import problem_to_train
     from neuraldensity.run.check import check
 
+    if any(override.lstrip("+").startswith("solver") for override in HydraConfig.get().overrides.task):
+        raise InputError("solver is not a setting of check, whose estimate is for the defaults. Leave it out.")
     if config.solver:
         warnings.warn("check does not use the solver's settings. Its estimate is for the defaults.", stacklevel=1)
     print(check(problem_to_train(config.problem, config.model, vars(config.imperfections))))
